@@ -1,0 +1,1 @@
+"""The daemon and its command line: readings in; intervals, bills, prices and load commands out."""

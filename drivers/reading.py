@@ -1,0 +1,22 @@
+"""One poll of one meter, in the vocabulary that every profile shares."""
+
+from typing import NamedTuple
+
+
+class Count(NamedTuple):
+    """An energy counter as the meter shows it, in Wh or varh on the primary side."""
+
+    value: float
+    resolution: float
+    """The smallest step the counter can take at this value."""
+    rollover: float | None = None
+    """The counter wraps to zero on reaching this; None where it does not, or that is not known."""
+
+
+class Reading(NamedTuple):
+    """A value that the meter lacks, or marks as unavailable, is left out. All values are finite."""
+
+    values: dict[str, float]
+    """`kw` and `kvar` (positive for import and lagging), `kva`, `volts`, `amps`, `hertz`, ..."""
+    counters: dict[str, Count]
+    """`import_wh`, `export_wh` and `import_varh` (lagging)."""
