@@ -1,0 +1,1 @@
+"""OpenADR clients: a utility's server is polled, and its events and prices are handed to the agent."""
