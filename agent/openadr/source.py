@@ -1,0 +1,125 @@
+"""What the client needs of a protocol, and the form in which each gives its events."""
+
+import math
+import re
+from collections.abc import Collection, Iterable
+from datetime import UTC
+from decimal import Decimal
+from typing import NamedTuple, Protocol
+
+from agent.text import parse_time
+
+HOUR = 3600
+DAY = 24 * HOUR
+BILL_SECONDS = 35 * DAY
+"""The longest billing cycle."""
+FOREVER = 9999 * 365 * DAY
+LOWEST_PRIORITY = math.inf
+MAX_SPANS = 50_000
+"""In a whole listing: a month of five-minute prices, several times over."""
+MAX_PRICE = 1000
+
+_YEAR = 366 * DAY
+_DURATION = re.compile(
+    r"\+?P(?=.)(?:(N)Y)?(?:(N)M)?(?:(N)W)?(?:(N)D)?(?:T(?=.)(?:(N)H)?(?:(N)M)?(?:(N)S)?)?".replace(
+        "N", r"[0-9]{1,12}(?:\.[0-9]+)?"
+    )
+)
+_UNITS = (365 * DAY, 30 * DAY, 7 * DAY, DAY, HOUR, 60, 1)
+
+
+class OutageError(Exception):
+    """The server gave no complete answer. The message is shown to the user and holds no secret."""
+
+    def __init__(self, message: str, retry_seconds: float = 0) -> None:
+        super().__init__(message)
+        self.retry_seconds = retry_seconds
+
+
+class Span(NamedTuple):
+    """A level or a price, and when it holds."""
+
+    start: int
+    end: int
+    value: Decimal
+    label: str
+    """Names the span within its event, even when the event is moved."""
+
+
+class Offer(NamedTuple):
+    """One of the server's events."""
+
+    id: str
+    """Empty where it only carries a note about the server."""
+    levels: tuple[Span, ...] = ()
+    prices: tuple[Span, ...] = ()
+    priority: float = LOWEST_PRIORITY
+    """The lower number wins."""
+    modified: int = 0
+    not_before: int = 0
+    """Its levels count from here at the earliest."""
+    cut_at: int | None = None
+    """For one that repeats: the turns before this time are left out."""
+    note: str | None = None
+    """Something about it for the log."""
+    fault: str | None = None
+    """Why it could not be read."""
+
+
+class Source(Protocol):
+    """A conversation with a server. Both methods raise OutageError."""
+
+    poll_seconds: float
+
+    def read(self) -> list[Offer]:
+        """Everything that the server holds for us."""
+
+    def answer(self, refused: Collection[str]) -> None:
+        """Tell the server which of those offers we do not follow."""
+
+
+def parse_duration(text: str) -> int:
+    """Seconds in an ISO 8601 duration, with years of 365 days and months of 30."""
+    match = _DURATION.fullmatch(text)
+    if not match:
+        raise ValueError("a duration is not like PT1H")
+    return round(sum(float(count or 0) * unit for count, unit in zip(match.groups(), _UNITS, strict=True)))
+
+
+def parse_moment(text: str) -> int:
+    try:
+        return math.floor(parse_time(text.upper(), UTC))
+    except (ValueError, OverflowError):
+        raise ValueError("a time is not like 2026-07-01T18:00:00Z") from None
+
+
+def parse_value(value: object, is_price: bool) -> Decimal:
+    """A price, or else a SIMPLE level."""
+    try:
+        number = Decimal(str(value))
+        if abs(number) <= MAX_PRICE if is_price else number in (0, 1, 2, 3):
+            return number
+    except ArithmeticError:
+        pass
+    raise ValueError(
+        f"a price is not a number within {MAX_PRICE} $/kWh" if is_price else "a SIMPLE level is not 0 to 3"
+    )
+
+
+def horizon(moment: float) -> int:
+    """Where "forever" ends, seen from `moment`.
+
+    It moves on by the hour, so that the ledger is seldom written, and is near enough that a load is not
+    held off for long by a server that has gone away.
+    """
+    return int(moment) // HOUR * HOUR + 2 * DAY
+
+
+def bounded(spans: Iterable[Span], now: int) -> tuple[Span, ...]:
+    """A signal's spans with "forever" cut short, or none if it is too old to touch an open bill."""
+    kept = tuple(
+        span._replace(end=horizon(max(span.start, now))) if span.end > max(span.start, now) + _YEAR else span
+        for span in spans
+        if span.start < min(span.end, now + _YEAR)
+    )
+    return kept if any(span.end > now - BILL_SECONDS for span in kept) else ()
