@@ -1,0 +1,91 @@
+"""The `meter-agent` command: finds the command's module, and turns failures into one message."""
+
+import argparse
+import importlib
+import os
+import sqlite3
+import sys
+from pathlib import Path
+
+from drivers.errors import MeterError
+
+# Each command's module in agent.commands, which defines NAME(args) and may define NAME_arguments(parser).
+COMMANDS = {
+    "run": ("service", "run the daemon"),
+    "demo": ("demo", "a simulated meter, a broker and the agent on a fast clock"),
+    "status": ("status", "meters, price, demand, bill and loads at a glance"),
+    "release": ("service", "restore every load that is shed"),
+    "bill": ("bills", "itemised bills, from the ledger or from a usage file"),
+    "price": ("price", "the price now, or at another time"),
+    "rebill": ("bills", "work closed bills out again, showing the difference first"),
+    "reconcile": ("reconcile", "hold a paper bill against ours and propose settings"),
+    "tariffs": ("schedules", "list, show and import rate schedules"),
+    "event": ("events", "add, cancel and list critical-peak and other events"),
+    "read": ("meters", "take one reading from a meter"),
+    "probe": ("meters", "find out which meter answers at a URL"),
+    "simulate": ("meters", "serve a simulated Modbus meter"),
+    "import": ("records", "add a usage file or hourly prices to the ledger"),
+    "export": ("records", "write intervals or bills as CSV or JSON"),
+    "backup": ("records", "copy the ledger, also while the daemon runs"),
+}
+
+
+def add_shared_arguments(parser: argparse.ArgumentParser) -> None:
+    """The flags that every command takes, before or after its own sub-command."""
+    keep = argparse.SUPPRESS  # or a sub-command's default would wipe a flag given ahead of it
+    parser.add_argument("--config", type=Path, metavar="PATH", default=keep, help="the config file")
+    parser.add_argument("--account", metavar="ID", default=keep, help="needed if there are several")
+    parser.add_argument("--json", action="store_true", default=keep, help="print JSON")
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
+        from importlib.metadata import version  # slow to import
+
+        print(f"meter-agent {version('meter-agent')}")
+        parser.exit()
+
+
+def parse(argv: list[str]) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        prog="meter-agent", description="Modbus meters to a running bill, prices and load control."
+    )
+    parser.add_argument("--version", action=_Version, nargs=0, help="print the version")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, (module_name, summary) in COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=summary)
+        if argv[:1] == [name]:
+            module = importlib.import_module(f"agent.commands.{module_name}")
+            add_shared_arguments(command)
+            if add_arguments := getattr(module, f"{name}_arguments", None):
+                add_arguments(command)
+            command.set_defaults(handler=getattr(module, name, None) or getattr(module, f"{name}_"))
+    parser.set_defaults(config=None, account=None, json=False)
+    return parser.parse_args(argv)
+
+
+def main(argv: list[str] | None = None) -> int:
+    args = parse(sys.argv[1:] if argv is None else argv)
+    try:
+        status: int | None = args.handler(args)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        # The reader, such as `head`, has seen enough. Python would complain again as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except KeyboardInterrupt:
+        return 130
+    except MeterError as error:
+        return _fail(error, 1)
+    except sqlite3.Error as error:
+        return _fail(f"the ledger cannot be used: {error}", 1)
+    except OSError as error:
+        return _fail(f"{error.filename}: {error.strerror}" if error.filename else error, 2)
+    except ValueError as error:
+        return _fail(error, 2)
+    return status or 0
+
+
+def _fail(message: object, status: int) -> int:
+    print(f"meter-agent: {message}", file=sys.stderr)
+    return status

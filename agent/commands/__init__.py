@@ -1,0 +1,1 @@
+"""The commands of `meter-agent`, one module for each group. Each is imported only when it is run."""

@@ -1,0 +1,1 @@
+"""The broker connection, and every message that goes out or comes in."""
