@@ -1,0 +1,146 @@
+"""Polls meters on the monotonic clock, with one thread for each socket or serial line."""
+
+import os
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from drivers.clock import Clock
+from drivers.errors import MeterError, NoReplyError
+from drivers.link import Link
+from drivers.meter import Meter
+from drivers.reading import Reading
+from drivers.url import SerialUrl, Url
+
+_STOP_SECONDS = 1.0
+_HUNG_SECONDS = 60.0
+"""With 30 timeouts on top, far more than any poll takes."""
+_MAX_BACK_OFF_ALONE = 5.0
+_MAX_BACK_OFF_SHARED = 30.0
+_SILENT_SHARE = 0.2
+"""The most of a bus's time that meters known to be silent may take from those that answer."""
+
+
+class Poll(NamedTuple):
+    """One attempt: either `reading` or `error` is set."""
+
+    meter: str
+    time: float
+    monotonic: float
+    reading: Reading | None
+    error: str | None
+
+
+@dataclass
+class _Turn:
+    name: str
+    meter: Meter
+    due: float = 0.0
+    back_off: float = 0.0
+    """Zero while the meter answers."""
+
+
+class Poller:
+    """Calls `deliver`, from the bus's thread, after each attempt. It is started and stopped once."""
+
+    def __init__(self, meters: dict[str, Meter], clock: Clock, deliver: Callable[[Poll], None]) -> None:
+        self._stop = threading.Event()
+        self._buses = [_Bus(turns, clock, deliver, self._stop) for turns in _group(meters)]
+
+    def start(self) -> None:
+        for bus in self._buses:
+            bus.start()
+
+    def stop(self) -> None:
+        self._stop.set()
+        deadline = time.monotonic() + _STOP_SECONDS
+        for bus in self._buses:
+            if bus.is_alive() and bus is not threading.current_thread():
+                bus.join(max(deadline - time.monotonic(), 0))
+
+    def alive(self) -> bool:
+        """False once any bus's thread has died or hung."""
+        now = time.monotonic()
+        return all(bus.is_alive() and now < bus.hung_at for bus in self._buses)
+
+
+def _group(meters: dict[str, Meter]) -> list[list[_Turn]]:
+    buses: dict[object, list[_Turn]] = {}
+    for name, meter in meters.items():
+        place, manner = _bus_of(meter.url)
+        turns = buses.setdefault(place, [])
+        if turns and _bus_of(turns[0].meter.url)[1] != manner:
+            raise ValueError(
+                f"meters {turns[0].name} and {name} share a line but differ in its settings: "
+                f"{turns[0].meter.url} and {meter.url}"
+            )
+        turns.append(_Turn(name, meter))
+    return list(buses.values())
+
+
+def _bus_of(url: Url) -> tuple[object, object]:
+    """Which line a URL means, and how it is spoken on."""
+    if isinstance(url, SerialUrl):
+        return os.path.realpath(url.device), (url.baud, url.format)
+    return (url.host, url.port), url.scheme
+
+
+class _Bus(threading.Thread):
+    def __init__(
+        self, turns: list[_Turn], clock: Clock, deliver: Callable[[Poll], None], stop: threading.Event
+    ) -> None:
+        super().__init__(name=f"poll {turns[0].meter.url}", daemon=True)
+        self.hung_at = float("inf")
+        """In real time, whatever the clock's speed."""
+        self._turns = turns
+        self._clock = clock
+        self._deliver = deliver
+        self._stopping = stop
+
+    def run(self) -> None:
+        clock = self._clock
+        start = clock.monotonic()
+        for turn in self._turns:
+            turn.due = start
+        with Link(self._turns[0].meter.url, self._stopping) as link:
+            while not self._stopping.is_set():
+                turn = min(self._turns, key=lambda turn: turn.due)
+                wait = turn.due - clock.monotonic()
+                if wait > 0 and clock.wait(self._stopping, wait):
+                    return
+                self.hung_at = time.monotonic() + _HUNG_SECONDS + 30 * turn.meter.settings.timeout_seconds
+                self._poll(turn, link)
+                self.hung_at = float("inf")
+
+    def _poll(self, turn: _Turn, link: Link) -> None:
+        began = self._clock.monotonic()
+        reading, error, silent = None, None, False
+        try:
+            reading = turn.meter.read(link, began)
+        except MeterError as failure:
+            error, silent = str(failure), isinstance(failure, NoReplyError)
+        poll = Poll(turn.name, self._clock.time(), self._clock.monotonic(), reading, error)
+        if silent:
+            self._back_off(turn, began, poll.monotonic)
+        else:
+            # Polls keep to their grid; those that a slow bus has missed are not made up.
+            period = turn.meter.settings.poll_seconds
+            turn.due += period * (max(poll.monotonic - turn.due, 0) // period + 1)
+            turn.back_off = 0.0
+        if not self._stopping.is_set():
+            self._deliver(poll)
+
+    def _back_off(self, turn: _Turn, began: float, now: float) -> None:
+        shared = any(other is not turn and not other.back_off for other in self._turns)
+        longest = _MAX_BACK_OFF_SHARED if shared else _MAX_BACK_OFF_ALONE
+        known_silent = bool(turn.back_off)
+        turn.back_off = max(min(2 * turn.back_off, longest), turn.meter.settings.poll_seconds)
+        turn.due = now + turn.back_off
+        if shared and known_silent:
+            rested = began + (now - began) / _SILENT_SHARE
+            for place, other in enumerate(sorted(self._turns, key=lambda each: (each is turn, each.due))):
+                if other.back_off:
+                    # A hair apart, so that the silent keep their order and each gets its turn.
+                    other.due = max(other.due, rested + place * 1e-3)
