@@ -1,7 +1,7 @@
 """What the user can tell us about a file that the file does not say, and the flags that carry it."""
 
 import argparse
-from datetime import timedelta, timezone, tzinfo
+from datetime import UTC, timedelta, timezone, tzinfo
 from re import fullmatch
 from typing import NamedTuple
 from zoneinfo import ZoneInfo, available_timezones
@@ -9,6 +9,15 @@ from zoneinfo import ZoneInfo, available_timezones
 
 class FileError(ValueError):
     """A file that cannot be read. The message names the cause and any flag that settles it."""
+
+
+class NotUsageError(FileError):
+    """A file or sheet that holds something else. Beside one that holds usage, it is passed over."""
+
+
+class OtherCommodityError(NotUsageError):
+    def __init__(self, name: str, commodity: str) -> None:
+        super().__init__(f"{name} holds {commodity} usage, not electricity: download the electric usage")
 
 
 class Hints(NamedTuple):
@@ -25,6 +34,8 @@ class Hints(NamedTuple):
     usage_point: str | None = None
     column: str | None = None
     sheet: str | None = None
+    duplicates: str | None = None
+    """`first`, `last` or `sum`."""
 
 
 NO_HINTS = Hints()
@@ -52,6 +63,12 @@ def hint_arguments(parser: argparse.ArgumentParser) -> None:
     add("--usage-point", metavar="ID", help="which of several meters to read, or 'all' for their sum")
     add("--column", metavar="NAME", help="the heading or number of the column of values")
     add("--sheet", metavar="NAME", help="which sheet of a workbook, or which file of a zip archive")
+    add(
+        "--duplicates",
+        choices=("first", "last", "sum"),
+        type=str.lower,
+        help="what to take where readings for the same time differ",
+    )
 
 
 def hints_from(args: argparse.Namespace) -> Hints:
@@ -63,6 +80,8 @@ def zone_named(name: str) -> tzinfo | None:
     if offset := fullmatch(r"(?i)(?:utc|gmt)?\s*([+-])(0?\d|1[0-4]):?([0-5]\d)?", name):
         shift = timedelta(hours=int(offset[2]), minutes=int(offset[3] or 0))
         return timezone(-shift if offset[1] == "-" else shift)
+    if name.lower() in ("utc", "gmt", "z"):
+        return UTC
     return next((ZoneInfo(key) for key in available_timezones() if key.lower() == name.lower()), None)
 
 

@@ -1,14 +1,128 @@
 """A file of hourly prices."""
 
-import csv
+from datetime import tzinfo
 from decimal import Decimal
 from pathlib import Path
-from zoneinfo import ZoneInfo
+from statistics import median
 
-from agent.text import parse_time, read_text
-from agent.usage.hints import NO_HINTS, Hints
+from agent.usage.columns import Layout, layout_of, listed, named_column, price_columns
+from agent.usage.documents import Xml, documents
+from agent.usage.headings import says, unit_in, words
+from agent.usage.hints import NO_HINTS, FileError, Hints, NotUsageError
+from agent.usage.numbers import plain_numbers
+from agent.usage.series import MAX_YEARS
+from agent.usage.slots import Slot, checked_price, hourly_prices
+from agent.usage.stamps import read_times
+from agent.usage.tables import Table
+from agent.usage.tabular import read_tables
+from agent.usage.timeline import HOUR, spans
+
+_PER_DOLLAR_KWH = {"usd/kwh": 1, "cents/kwh": 100, "usd/mwh": 1000}
+_MAX_USUAL_PRICE = Decimal("1.5")
+"""A file whose usual price is above this, and that names no unit, is not in $/kWh."""
 
 
-def read_prices(path: Path, zone: ZoneInfo, hints: Hints = NO_HINTS) -> dict[int, Decimal]:
-    rows = csv.DictReader(read_text(path, 1 << 27).splitlines())
-    return {int(parse_time(row["start"], zone)): Decimal(row["price"]) for row in rows}
+def read_prices(path: Path, zone: tzinfo, hints: Hints = NO_HINTS) -> dict[int, Decimal]:
+    """$/kWh by the start of the hour, from CSV, xlsx or JSON. Hours with a blank price are left out."""
+    slots: list[Slot] = []
+    refusals = []
+    for document in documents(path, hints):
+        try:
+            if isinstance(document, Xml):
+                raise NotUsageError(f"{document.name} is XML; prices are read from CSV, xlsx or JSON")
+            slots += read_tables(document, hints, None, lambda table, hints, _: _slots(table, zone, hints))
+        except NotUsageError as refusal:
+            refusals.append(refusal)
+    if not slots:
+        raise refusals[0]
+    try:
+        return hourly_prices(slots, zone, MAX_YEARS * 366)
+    except ValueError as error:
+        raise FileError(f"{path}: {error}") from None
+
+
+def _slots(table: Table, zone: tzinfo, hints: Hints) -> list[Slot]:
+    layout = layout_of(table)
+    index = _price_column(table, layout, hints)
+    cells = table.columns[index]
+    with table.reading(cells):
+        plain = plain_numbers(cells, hints.decimal_mark, table.sheet.separator)
+    numbers = {cell: Decimal(text) for cell, text in plain.items()}
+    if not numbers:
+        raise NotUsageError(f"{table.sheet.name} holds no prices: {listed(table, [index])} is blank")
+    divisor = _divisor(table, layout, index, numbers, hints)
+    prices = {}
+    for cell, number in numbers.items():
+        try:
+            prices[cell] = checked_price(number / divisor)
+        except ValueError as error:
+            raise table.error(f"{error}; see --file-unit", cells.index(cell)) from None
+    rows = _rows(table, layout, hints)
+    rows, starts, ends, _ = spans(
+        read_times(table, zone, hints), rows, lambda row: prices.get(cells[row]), HOUR
+    )
+    found: dict[int, tuple[int, Slot]] = {}
+    for row, start, end in zip(rows, starts, ends, strict=True):
+        if (price := prices.get(cells[row])) is None:
+            continue
+        earlier, slot = found.setdefault(start, (row, (start, end, price)))
+        if hints.duplicates == "last":
+            found[start] = row, (start, end, price)
+        elif slot[2] != price and hints.duplicates != "first":
+            other = f"{table.sheet.line_word} {table.lines[earlier]}"
+            raise table.error(
+                f"{other} has another price for the same time: give --duplicates first or last", row
+            )
+    return [slot for _, slot in found.values()]
+
+
+def _price_column(table: Table, layout: Layout, hints: Hints) -> int:
+    if hints.column:
+        return named_column(table, hints.column)
+    figures = [
+        i
+        for i in layout.figures
+        if not (unit_in(table.headings[i]) or says(table.headings[i], "usage", "other"))
+    ]
+    columns = price_columns(table, layout) or figures
+    if not columns:
+        raise NotUsageError(f"{table.sheet.name} has no column of prices among {listed(table)}: see --column")
+    if len(columns) > 1:
+        raise table.error(f"any of {listed(table, columns)} could be the price: name one with --column")
+    return columns[0]
+
+
+def _rows(table: Table, layout: Layout, hints: Hints) -> range | list[int]:
+    """All rows, or those of the chosen node where a market's file has several."""
+    for index in layout.points:
+        nodes = sorted({cell.strip() for cell in table.columns[index]})
+        if len(nodes) > 1:
+            wanted = (hints.usage_point or "").casefold()
+            rows = [row for row, cell in enumerate(table.columns[index]) if cell.strip().casefold() == wanted]
+            if not rows:
+                raise table.error(
+                    f"it has prices for {', '.join(nodes[:20]):.400}: choose with --usage-point"
+                )
+            return rows
+    return range(len(table.lines))
+
+
+def _divisor(table: Table, layout: Layout, index: int, numbers: dict[str, Decimal], hints: Hints) -> int:
+    if hints.file_unit:
+        if hints.file_unit not in _PER_DOLLAR_KWH:
+            raise FileError(f"--file-unit {hints.file_unit} is not one of usd/kWh, cents/kWh and usd/MWh")
+        return _PER_DOLLAR_KWH[hints.file_unit]
+    notes = [note for row in table.notes if says(note := " ".join(row), "price", "unit")]
+    labels = [table.columns[label][0] for label in layout.labels]
+    for text in (f"{table.headings[index]} {next(iter(numbers))}", *labels, *notes):
+        if "mwh" in words(text):
+            return 1000
+        if says(text, "cents"):
+            return 100
+        if "kwh" in words(text) and says(text, "money"):
+            return 1
+    if (usual := median(map(abs, numbers.values()))) > _MAX_USUAL_PRICE:
+        raise table.error(
+            f"prices of about {usual:.4g} do not look like $/kWh: give --file-unit cents/kWh, usd/MWh or usd/kWh"
+        )
+    return 1

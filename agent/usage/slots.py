@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from datetime import datetime, tzinfo
 from decimal import Decimal, InvalidOperation
 
-from agent.text import parse_time
+from agent.text import date_order, parse_time
 
 HOUR = 3600
 MAX_SLOTS = 40_000
@@ -18,14 +18,12 @@ Slot = tuple[int, int, Decimal]
 
 def prices_from_slots(slots: object, zone: tzinfo) -> dict[int, Decimal]:
     """$/kWh by the start of the hour. A slot whose value is null has no price yet and is left out."""
-    if isinstance(slots, list) and len(slots) > MAX_SLOTS:
-        raise ValueError(f"{len(slots):,} slots of prices are more than the limit of {MAX_SLOTS:,}")
-    return hourly_prices(checked_slots(slots, zone), zone, MAX_DAYS)
-
-
-def checked_slots(slots: object, zone: tzinfo) -> list[Slot]:
     if not isinstance(slots, list):
         raise ValueError("prices must be a list of {start, end, value}")
+    if len(slots) > MAX_SLOTS:
+        raise ValueError(f"{len(slots):,} slots of prices are more than the limit of {MAX_SLOTS:,}")
+    starts = (slot.get("start") for slot in slots if isinstance(slot, dict))
+    order = date_order(start for start in starts if isinstance(start, str) and start[4:5] != "-")
     checked = []
     for number, slot in enumerate(slots, 1):
         try:
@@ -35,14 +33,14 @@ def checked_slots(slots: object, zone: tzinfo) -> list[Slot]:
             for key in ("start", "end", "value"):
                 if key not in fields:
                     raise ValueError(f"it has no {key}")
-            start, end = _instant(fields["start"], zone), _instant(fields["end"], zone)
+            start, end = _instant(fields["start"], zone, order), _instant(fields["end"], zone, order)
             if end <= start:
                 raise ValueError("its end is not after its start")
             if fields["value"] is not None:
                 checked.append((start, end, checked_price(fields["value"])))
         except ValueError as error:
             raise ValueError(f"slot {number}: {error}") from None
-    return checked
+    return hourly_prices(checked, zone, MAX_DAYS)
 
 
 def checked_price(value: object) -> Decimal:
@@ -93,10 +91,10 @@ def hourly_prices(slots: Iterable[Slot], zone: tzinfo, max_days: int) -> dict[in
     return prices
 
 
-def _instant(value: object, zone: tzinfo) -> int:
+def _instant(value: object, zone: tzinfo, order: str | None) -> int:
     if not isinstance(value, str):
         raise ValueError(f"{value!r:.40} is not a time such as 2026-07-01T14:00:00-05:00")
-    return round(parse_time(value, zone))
+    return round(parse_time(value, zone, order))
 
 
 def _local(instant: int, zone: tzinfo) -> str:

@@ -1,0 +1,142 @@
+"""What the words of a heading, label or title mean, in English and the languages of Western Europe."""
+
+import re
+import unicodedata
+from functools import lru_cache
+from typing import NamedTuple
+
+
+class Unit(NamedTuple):
+    name: str
+    scale: int
+    """Wh, varh, W or var in one of these."""
+    power: bool = False
+    reactive: bool = False
+
+
+UNITS = {
+    unit.name.lower(): unit
+    for unit in (
+        Unit("kWh", 1000),
+        Unit("Wh", 1),
+        Unit("MWh", 1_000_000),
+        Unit("kvarh", 1000, reactive=True),
+        Unit("varh", 1, reactive=True),
+        Unit("kW", 1000, power=True),
+        Unit("MW", 1_000_000, power=True),
+        Unit("kvar", 1000, power=True, reactive=True),
+        Unit("var", 1, power=True, reactive=True),
+        Unit("W", 1, power=True),
+    )
+}
+
+# Each sense is a choice of whole words; a star stands for the rest of a word.
+_SENSES = {
+    "start": "start* begin* from von ab beginn van fra fran debut inicio desde inizio alku* hb",
+    "end": "end ends ended ending endtime enddate stop finish to until thru through bis ende tot til till "
+    "eind* fin hasta fine slut* loppu* he",
+    "time": "*time* *date* day hour* hr he hb period* interval* slot start* end ending epoch when ts utc "
+    "month datum *zeit* tag stunde tijd* uur horodat* heure jour fecha hora data ora dato tid*",
+    "count": "hour* hr he hb period* interval* slot time stunde uur heure hora ora",
+    "not time": "revis* updat* creat* modif* publish* download* generated process* due duration length "
+    "dauer duree account acct premise*",
+    "zone": "timezone tz zone offset zeitzone",
+    "to grid": "to_grid to_the_grid to_utility by_customer from_customer feed_in",
+    "from grid": "from_grid from_the_grid from_utility to_customer by_utility",
+    "net": "net netto",
+    "export": "export* received recd rec rcvd rev reverse surplus* outflow returned sold backfeed "
+    "*einspeis* inject* terug* vertid* excedent* immess*",
+    "import": "import* delivered del dlvd fwd forward inflow purchased bought supplied *bezug afname "
+    "levering soutir* prelev*",
+    "generation": "generat* produc* solar pv erzeugung produkt*",
+    "usage": "usage use used consum* energy electric* *verbrauch* verbruik consomm* energi* forbru* kulutus",
+    "amount": "value* quantity qty amount volume total read reading* wert menge valeur valor* waarde maengde",
+    "demand": "demand power load leistung puissance potencia vermogen",
+    "register": "cumul* register reading* read index odometer zahlerstand meterstand lectura state",
+    "running": "cumul* odometer zahlerstand meterstand running",
+    "summary": "daily monthly max* min minimum prior previous last_year neighbo* forecast* predicted ytd",
+    "average": "avg average mean",
+    "total": "*total* sum summe gesamt* totaal somme",
+    "period": "peak offpeak onpeak midpeak shoulder night tier ht nt dal normaal",
+    "price": "price* pricing rate lmp lbmp spp rtp *preis prix precio prijs *pris per_kwh per_mwh "
+    "$_kwh $_mwh usd_kwh usd_mwh eur_kwh eur_mwh cents ct_kwh c_kwh p_kwh",
+    "cents": "cent cents ct c_kwh p_kwh pence",
+    "money": "cost* charge charges credit* $ usd eur gbp dollar* tax* kosten betrag cout coste importe",
+    "other": "temp* humid* weather degree* deg % percent* factor pf volt* v amp amps ampere* kva kvah hz "
+    "frequency co_2 carbon emission* duration length multiplier constant id number no nr count year "
+    "zip code lead leading capacitive",
+    "unit": "unit units uom unite einheit eenheid unidad enhed enhet",
+    "label": "type direction channel register flow commodity service fuel resource description measure* "
+    "metric category kind richtung",
+    "quality": "quality status estimat* flag* note notes comment* remark* read_type reading_type valid* "
+    "actual *status kvalitet qualit* metodo",
+    "estimated": "estim* est interpolat* substitut* projected *geschatzt* ersatzwert geschat",
+    "missing": "missing no_data",
+    "point": "meter esiid esi mprn mpan nmi cups ean pod prm usage_point service_point service_id "
+    "service_agreement sdp account acct channel recorder zahlpunkt zahlernummer entity_id "
+    "node pnode* settlement_point",
+    "personal": "name address street customer holder tariff rate utility disclaimer",
+    "electric": "elec* elek* strom",
+    "gas": "gas gaz erdgas aardgas therm therms thm ccf mcf dth m_3 ft_3 cubic gj mmbtu",
+    "water": "gal gallon* kgal hcf litre* liter* water_usage water_use water_consumption type_water "
+    "resource_water service_water",
+}
+
+
+@lru_cache(maxsize=4096)
+def words(text: str) -> str:
+    """Lower-case words without accents, one space apart: `fwdKWH_Qté` gives `fwd kwh qte`."""
+    text = unicodedata.normalize("NFKD", text[:400].replace("¢", " cents ").replace("æ", "ae"))
+    text = re.sub(r"[\u0300-\u036f]", "", text).replace("€", "$").replace("£", "$")
+    text = re.sub(r"(?i)kvarh|kvah|kwh|mwh|kvar|kva\b|varh|kw\b", lambda unit: f" {unit[0].lower()} ", text)
+    text = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).lower()
+    text = " ".join(re.findall(r"[^\W\d_]+|\d+|[$%]", text))
+    return re.sub(r"\b(?:(k)ilo ?|(m)ega ?)?watts?( ?h(?:ou)?rs?)?\b", _symbol, text)
+
+
+@lru_cache(maxsize=4096)
+def says(text: str, *senses: str) -> bool:
+    """Whether `text` has a word with any of these senses."""
+    padded = f" {words(text)} "
+    return any(form in padded for sense in senses for form in _forms(sense))
+
+
+def unit_in(text: str) -> Unit | None:
+    named = words(text).split()
+    return next((unit for name, unit in UNITS.items() if name in named), None)
+
+
+def flow_in(text: str) -> str | None:
+    """`import`, `export` or `net`, as the utility sees it: what it delivers is the customer's import."""
+    if says(text, "to grid", "from grid"):
+        return "export" if says(text, "to grid") else "import"
+    if says(text, "net") and says(text, "import") == says(text, "export"):
+        return "net"
+    if says(text, "import", "export"):
+        return "export" if says(text, "export") else "import"
+    return "export" if says(text, "generation") else None
+
+
+def edge_in(heading: str) -> str | None:
+    """`start` or `end`, if the heading of a time says which."""
+    if says(heading, "start") == says(heading, "end"):
+        return None
+    return "start" if says(heading, "start") else "end"
+
+
+def other_commodity(text: str) -> str | None:
+    """`gas` or `water`, if `text` speaks of that and not of electricity."""
+    if says(text, "electric"):
+        return None
+    return "water" if says(text, "water") or words(text) == "water" else "gas" if says(text, "gas") else None
+
+
+@lru_cache
+def _forms(sense: str) -> list[str]:
+    return [
+        f" {word} ".replace("_", " ").replace(" *", "").replace("* ", "") for word in _SENSES[sense].split()
+    ]
+
+
+def _symbol(unit: re.Match[str]) -> str:
+    return f"{unit[1] or unit[2] or ''}w{'h' if unit[3] else ''}"

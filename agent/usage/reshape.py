@@ -1,0 +1,166 @@
+"""Brings other layouts to the usual one: a row for each reading, with its date and time as text."""
+
+import re
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+from itertools import pairwise, zip_longest
+
+from agent.text import split_stamp
+from agent.usage.headings import flow_in, says, words
+from agent.usage.numbers import is_blank, is_number
+from agent.usage.sheets import Sheet
+from agent.usage.tables import DATE, TIME_OF_DAY, Table, find_tables, sample
+
+_EXCEL_EPOCH = datetime(1899, 12, 30, tzinfo=UTC)
+_HEADING_ROWS = 60
+"""How far down to look for headings that call for another layout."""
+
+
+def tables_of(sheet: Sheet) -> list[Table]:
+    sheet = _days_down(sheet)
+    _spell_dates(sheet.rows)
+    return [_split_ranges(_slots_down(table)) for table in find_tables(sheet)]
+
+
+def _days_down(sheet: Sheet) -> Sheet:
+    """Turns a sheet with a column for each day and a row for each time of day."""
+    for index, (row, below) in enumerate(pairwise(sheet.rows[:_HEADING_ROWS])):
+        dated = (
+            len(row) > 1 and DATE.match(row[1]) and not DATE.match(row[0]) and not TIME_OF_DAY.match(row[0])
+        )
+        if dated and below and TIME_OF_DAY.match(below[0]) and not any(map(DATE.match, below)):
+            turned = [list(cells) for cells in zip_longest(*sheet.rows[index : index + 1500], fillvalue="")]
+            corner, turned[0][0] = turned[0][0], "date"
+            rows = [*sheet.rows[:index], [corner], *turned]
+            return sheet._replace(rows=rows, lines=range(-index, len(turned) + 1), line_word="column")
+    return sheet
+
+
+def _spell_dates(rows: list[list[str]]) -> None:
+    """Writes out dates that are bare numbers or in three columns. Only their headings give them away."""
+    for index, (row, below) in enumerate(pairwise(rows[:_HEADING_ROWS])):
+        if any(map(DATE.match, below)) or any(map(is_number, row)) or sum(map(is_number, below)) < 2:
+            continue
+        names = [words(cell) for cell in row]
+        if {"year", "month", "day"} <= set(names):
+            year, month, day = (names.index(name) for name in ("year", "month", "day"))
+            row[day], row[month] = "date", "month number"
+            for cells in rows[index + 1 :]:
+                if len(cells) > max(year, month, day) and cells[year].strip().isdecimal():
+                    cells[day] = "-".join(cells[part].strip().zfill(2) for part in (year, month, day))
+            return
+        for column, (heading, first) in enumerate(zip(row, below, strict=False)):
+            if says(heading, "time") and not says(heading, "not time", "usage") and _spelled(first) != first:
+                for cells in rows[index + 1 :]:
+                    if len(cells) > column:
+                        cells[column] = _spelled(cells[column])
+
+
+def _spelled(cell: str) -> str:
+    text = cell.strip()
+    if compact := re.fullmatch(r"((?:19|20)\d\d)([01]\d)([0-3]\d)(?:(\d\d)(\d\d)(\d\d)?|(\d\d))?", text):
+        year, month, day, hour, minute, second, bare_hour = compact.groups()
+        clock = f" {hour or bare_hour}:{minute or '00'}:{second or '00'}" if hour or bare_hour else ""
+        return f"{year}-{month}-{day}{clock}"
+    if epoch := re.fullmatch(r"([12]\d{9}|[6-9]\d{8})(?:\d{3}|\.\d+)?", text):
+        return datetime.fromtimestamp(int(epoch[1]), UTC).isoformat()
+    if re.fullmatch(r"[3-6]\d{4}(?:[.,]\d+)?", text):
+        minutes = round(float(text.replace(",", ".")) * 1440)
+        return f"{_EXCEL_EPOCH + timedelta(minutes=minutes):%Y-%m-%d %H:%M}"
+    return cell
+
+
+def _slots_down(table: Table) -> Table:
+    """Unfolds a table with a row for each day and a column for each time of day."""
+    if len(table.headings) < 12:
+        return table
+    slots = {index: slot for index, heading in enumerate(table.headings) if (slot := _slot(heading))}
+    if len(slots) < 12:
+        return table
+    kinds = {rest for _, rest in slots.values()}
+    labels = [label for label, _ in slots.values()]
+    clocked = ":" in labels[0]
+    if clocked and labels[0] != "00:00" and labels[-1] in ("00:00", "12:00") and labels[-2] >= "23:00":
+        labels[-1] = "24:00"
+    # A second column for the same time is for the repeated hour, and is zero on other days.
+    named = list(zip(labels, (rest for _, rest in slots.values()), strict=True))
+    spare = [slot in named[:position] or slot[0] == "25" for position, slot in enumerate(named)]
+    picks = [
+        (row, position, cell)
+        for row, cells in enumerate(zip(*(table.columns[index] for index in slots), strict=True))
+        for position, cell in enumerate(cells)
+        if not (spare[position] and (is_blank(cell) or not cell.strip("0., ")))
+    ]
+    kept = [
+        index
+        for index, heading in enumerate(table.headings)
+        if index not in slots
+        and (says(heading, "point") or not any(map(is_number, sample(table.columns[index]))))
+        and not any(map(TIME_OF_DAY.match, sample(table.columns[index])))
+    ]
+    edge = next((edge for edge in ("start", "end") if all(says(kind, edge) for kind in kinds)), "")
+    return replace(
+        table,
+        headings=[
+            *(table.headings[index] for index in kept),
+            f"{edge} {'time' if clocked else 'slot'}",
+            "type",
+            "value",
+        ],
+        columns=[
+            *([table.columns[index][row] for row, _, _ in picks] for index in kept),
+            [labels[position] for _, position, _ in picks],
+            [named[position][1] for _, position, _ in picks],
+            [cell for _, _, cell in picks],
+        ],
+        lines=[table.lines[row] for row, _, _ in picks],
+    )
+
+
+def _slot(heading: str) -> tuple[str, str] | None:
+    """The time of day or the number in a heading, and the rest of its words."""
+    both = _range_in(heading, loose=True)
+    try:
+        rest, clock = split_stamp(both[0] if both else heading)
+    except ValueError:
+        return None
+    if clock:
+        rest = f"start {rest} {split_stamp(both[1])[0]}" if both else rest
+        minutes = round(clock.seconds / 60)
+        return f"{minutes // 60:02}:{minutes % 60:02}", _without_dst(rest)
+    numbered = re.fullmatch(r"(\D{0,20})(\d{1,4})(\D{0,20})", heading)
+    if not numbered or says(heading, "point", "quality"):
+        return None
+    return str(int(numbered[2])), _without_dst(f"{numbered[1]} {numbered[3]}")
+
+
+def _without_dst(text: str) -> str:
+    return re.sub(r"\b(?:dst|x)\b", "", words(text)).strip()
+
+
+def _split_ranges(table: Table) -> Table:
+    """Makes a start and an end column of one that holds `00:00 to 00:15`."""
+    for index, cells in enumerate(table.columns):
+        some = [cell for cell in sample(cells) if cell.strip()]
+        if not some or not (DATE.match(some[0]) or TIME_OF_DAY.match(some[0])):
+            continue
+        # 05:00-06:00 is a range, not a time with an offset, if what follows the dash keeps changing.
+        loose = len({cell.rpartition("-")[2] for cell in some}) > 3 or not DATE.match(some[0])
+        if all(_range_in(cell, loose) for cell in some[:5]):
+            pairs = [_range_in(cell, loose) or (cell, cell) for cell in cells]
+            table.columns[index : index + 1] = zip(*pairs, strict=True)
+            heading = table.headings[index]
+            table.flow = flow_in(heading) or table.flow
+            zone = " utc" if "utc" in words(heading) else ""
+            table.headings[index : index + 1] = f"start{zone}", f"end{zone}"
+            break
+    return table
+
+
+def _range_in(text: str, loose: bool) -> tuple[str, str] | None:
+    for mark in (" to ", " - ", "–", " bis ", " TO ", " To "):
+        first, found, second = text.partition(mark)
+        if found and (":" in first or DATE.match(second) or TIME_OF_DAY.match(first)):
+            return first.strip(), second.strip()
+    tight = re.fullmatch(r"(?i)(.*\d:\d\d(?: ?[ap]m)?)-(\d\d?:\d\d.*)", text) if loose else None
+    return (tight[1], tight[2]) if tight else None
