@@ -1,0 +1,1 @@
+"""Readings to quarter-hour intervals, through glitches, gaps and a clock that steps."""

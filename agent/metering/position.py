@@ -1,0 +1,66 @@
+"""Cutting a meter's running totals into quarter hours."""
+
+from typing import Any, NamedTuple
+
+from tariffs.usage import QUARTER_HOUR, Interval, Quality, quarter_start
+
+Totals = tuple[float, float, float]
+"""Import, export and reactive energy so far."""
+
+# An interval with more than this share of untimed energy is not a measurement.
+UNTIMED_SHARE = 0.02
+
+
+class Position(NamedTuple):
+    """How far a meter's energy has been placed in time, and the interval that is open there."""
+
+    time: float
+    totals: Totals
+    opening: Totals
+    """The totals at the start of the open interval. Rounding these, not the differences, loses no Wh."""
+    untimed_wh: float = 0.0
+    estimated: bool = False
+
+    @property
+    def start(self) -> int:
+        return quarter_start(self.time)
+
+    def interval(self, reactive: bool) -> Interval:
+        """The open interval so far."""
+        totals, opening = self.totals, self.opening
+        wh = round(totals[0]) - round(opening[0])
+        untimed = min(wh, round(self.untimed_wh))
+        doubtful = self.estimated or untimed > max(1, UNTIMED_SHARE * wh)
+        return Interval(
+            self.start,
+            wh,
+            round(totals[1]) - round(opening[1]),
+            round(totals[2]) - round(opening[2]) if reactive else None,
+            Quality.ESTIMATED if doubtful else Quality.MEASURED,
+            untimed,
+        )
+
+    def advance(
+        self, time: float, totals: Totals, untimed_wh: float, gap: bool, reactive: bool
+    ) -> tuple["Position", list[Interval]]:
+        """Spread the energy up to `totals` evenly up to `time`; returns the intervals that this closes.
+
+        A gap inside one interval leaves it exact. Only a boundary in a gap makes an estimate.
+        """
+        closed = []
+        here, seconds = self, time - self.time
+        while (boundary := here.start + QUARTER_HOUR) <= time:
+            share = (boundary - self.time) / seconds
+            a, b, c = (old + (new - old) * share for old, new in zip(self.totals, totals, strict=True))
+            untimed = here.untimed_wh + untimed_wh * (boundary - here.time) / seconds
+            ending = Position(here.time, (a, b, c), here.opening, untimed, here.estimated or gap)
+            closed.append(ending.interval(reactive))
+            here = Position(boundary, (a, b, c), (a, b, c), 0.0, gap and boundary < time)
+        if closed:
+            untimed_wh *= (time - here.time) / seconds
+        return Position(time, totals, here.opening, here.untimed_wh + untimed_wh, here.estimated), closed
+
+    @classmethod
+    def restored(cls, saved: list[Any]) -> "Position":
+        time, totals, opening, untimed_wh, estimated = saved
+        return cls(time, tuple(totals), tuple(opening), untimed_wh, estimated)
