@@ -3,11 +3,9 @@
 import math
 import re
 from collections.abc import Collection, Iterable
-from datetime import UTC
+from datetime import UTC, datetime
 from decimal import Decimal
 from typing import NamedTuple, Protocol
-
-from agent.text import parse_time
 
 HOUR = 3600
 DAY = 24 * HOUR
@@ -88,7 +86,8 @@ def parse_duration(text: str) -> int:
 
 def parse_moment(text: str) -> int:
     try:
-        return math.floor(parse_time(text.upper(), UTC))
+        moment = datetime.fromisoformat(text.upper())
+        return math.floor(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp())
     except (ValueError, OverflowError):
         raise ValueError("a time is not like 2026-07-01T18:00:00Z") from None
 

@@ -74,6 +74,8 @@ def read_event(
         said = first_seen if modified is None else min(modified, now)
         note = None
         levels, cut_at = _spans(event, "SIMPLE", said, now)
+        # "From now on" may have stood on the server for months, and must not price those anew.
+        standing = _first_start(event) is None and any(span.end >= horizon(now) for span in levels)
         prices: tuple[Span, ...] = ()
         if find_program and (prices := _spans(event, "PRICE", said, now)[0]):
             descriptor = _price_descriptor(event)
@@ -87,7 +89,7 @@ def read_event(
             prices,
             LOWEST_PRIORITY if event.priority is None else event.priority,
             modified or 0,
-            first_seen if _first_start(event) is None else 0,
+            first_seen if standing else 0,
             cut_at,
             note,
         )

@@ -150,7 +150,7 @@ def test_a_server_that_comes_and_goes_is_logged_once_an_hour(vtn, connect, caplo
 
 
 @pytest.mark.parametrize(
-    ("content", "message"), [(None, "No such file"), (b"\n", "empty"), (b"\xffs3", "text")]
+    ("content", "message"), [(None, "No such file"), (b"\n", "empty"), (b"s3\0cret", "text")]
 )
 def test_an_unreadable_secret(connect, tmp_path, content, message):
     if content:

@@ -74,9 +74,8 @@ def test_now_and_forever(vtn, connect, start):
 
 def test_an_hour_from_now_ends(vtn, connect):
     vtn.events = [event("a", NOW, modificationDateTime=iso(T0 - 20))]
-    assert connect().events() == [("openadr-a", T0, T1 - 20)]
-    assert connect(T0 + 600).events() == [("openadr-a", T0 + 600, T1 - 20)]
-    assert connect(T1).events() == []
+    for now in T0, T0 + 600, T2:
+        assert connect(now).events() == [("openadr-a", T0 - 20, T1 - 20)]
 
 
 def test_an_undated_hour_from_now_ends(vtn, connect):
