@@ -1,0 +1,128 @@
+"""Billing demand: the greatest of measured peak, ratchet, contract and floor."""
+
+from collections.abc import Iterable
+from decimal import Decimal
+from math import hypot
+from typing import NamedTuple
+
+from tariffs.calendars import Band, local_text
+from tariffs.rules import Part, Rules
+from tariffs.tally import Tally
+from tariffs.values import SERVICE_CLASSES, ZERO, month_name, plain
+
+_ENOUGH_DATA = 0.9
+"""The share of a cycle that must have data for its peak to be taken as known."""
+
+
+class Demand(NamedTuple):
+    value: Decimal
+    reason: str
+
+
+def greatest(demands: Iterable[Demand]) -> Demand:
+    return max(demands, key=lambda demand: demand.value, default=Demand(ZERO, "no usage yet"))
+
+
+def measured(tally: Tally, unit: str, band: Band | None = None) -> Demand:
+    """The peak of the whole load."""
+    peak = tally.peaks.get((unit, band))
+    if peak is None:
+        return greatest([])
+    value = tally.kilo(peak.size)
+    return Demand(value, f"{plain(value)} {unit} on {local_text(peak.at, tally.rules.zone)}")
+
+
+def standard_share(tally: Tally, unit: str, band: Band | None = None) -> Demand:
+    """The part of the peak that the standard schedule under an incremental one bills."""
+    rules = tally.rules
+    if rules.extra is None:
+        return measured(tally, unit, band)
+    peak, kw = tally.peaks.get(("kW", band)), tally.demand("kW", band)
+    threshold = rules.threshold_for(rules.month, band.period if band else None)
+    rule = rules.extra.schedule.incremental
+    fixed = rule and rule.standard_demand == "threshold" and band is None
+    value = threshold if fixed else min(kw, threshold)
+    source = "the threshold" if value == threshold else "the peak below the threshold"
+    if unit == "kVA" and peak and kw:
+        value = Decimal(hypot(value, tally.kilo(peak.varh) * min(value, kw) / kw))
+    return Demand(value, f"{plain(value)} {unit} at {source} of {rules.cycle.billing_month}")
+
+
+def measured_for(tally: Tally, part: Part, band: Band | None = None) -> Demand:
+    """The peak that one part of the bill answers for."""
+    rules = tally.rules
+    if part is rules.main:
+        return standard_share(tally, part.rates.demand_unit, band)
+    peak, threshold = measured(tally, "kW", band), rules.threshold_for(rules.month)
+    return Demand(
+        max(ZERO, peak.value - threshold), f"{peak.reason}, less the {plain(threshold)} kW threshold"
+    )
+
+
+def ratchet(rules: Rules, history: Iterable[Tally]) -> tuple[Demand | None, list[str]]:
+    """What earlier peaks hold this cycle to, and the billing months that count but are not known."""
+    rule, terms, unit = rules.main.rates.ratchet, rules.terms, rules.main.rates.demand_unit
+    if rule is None:
+        return None, []
+    skipped = terms.seasonal_capacity_months if rule.except_seasonal_capacity else ()
+    indexes = range(rules.index - rule.lookback, rules.index)
+    months = [
+        name
+        for index in indexes
+        if index % 12 + 1 in rule.months and (name := month_name(index)) not in skipped
+    ]
+    tallies = [tally for tally in history if tally.rules.cycle.billing_month in months]
+    given = {month: terms.past_peaks[month] for month in months if month in terms.past_peaks}
+    known = {tally.rules.cycle.billing_month for tally in tallies if is_well_covered(tally)}
+    unknown = [month for month in months if month not in known and month not in given]
+
+    peaks = [
+        Demand(value, f"{plain(value)} {unit} in {month} (past_peaks)") for month, value in given.items()
+    ]
+    if rules.extra:
+        peaks += [standard_share(tally, unit) for tally in tallies]
+    elif tallies:
+        peaks.append(measured(max(tallies, key=lambda tally: tally.demand(unit)), unit))
+    if not peaks:
+        return None, unknown
+    peak = greatest(peaks)
+    return Demand(peak.value * rule.percent / 100, f"{plain(rule.percent)}% of {peak.reason}"), unknown
+
+
+def is_well_covered(tally: Tally) -> bool:
+    return tally.quarters >= _ENOUGH_DATA * (tally.quarters + tally.missing_quarters)
+
+
+def billing_demand(tally: Tally, part: Part, held_to: Demand | None) -> Demand | None:
+    """`held_to` is the ratchet, which binds only the standard part of a two-part bill."""
+    rule, rules = part.rates.demand_rule, tally.rules
+    if rule is None:
+        return None
+    terms, peak = rules.terms, measured_for(tally, part)
+    demands = [Demand(peak.value, f"measured: {peak.reason}")]
+    if held_to and part is rules.main:
+        demands.append(held_to)
+    contract = terms.contract_capacity if part is rules.main else terms.incremental_capacity
+    if rule.contract_percent and contract:
+        reason = f"{plain(rule.contract_percent)}% of the {plain(contract)} {rule.unit} contract capacity"
+        demands.append(Demand(contract * rule.contract_percent / 100, reason))
+    if rule.floor:
+        floor = rule.floor[rules.service]
+        reason = f"the schedule's floor of {plain(floor)} {rule.unit}"
+        if rule.floor_per_account:
+            floor, reason = (
+                floor * terms.account_count,
+                f"{reason} for each of {terms.account_count} accounts",
+            )
+        elif len(set(rule.floor.values())) > 1:
+            reason += f" for {SERVICE_CLASSES[rules.service]} service"
+        demands.append(Demand(floor, reason))
+    return greatest(demands)
+
+
+def excess_kva(tally: Tally, percent: Decimal, at_highest_kvar_too: bool) -> Decimal:
+    """The kVA beyond what the peak kW would draw at a power factor of `percent`."""
+    measures = ("kW", "kvar") if at_highest_kvar_too else ("kW",)
+    peaks = [peak for measure in measures if (peak := tally.peaks.get((measure, None)))]
+    kva = tally.kilo(max((hypot(peak.wh, peak.varh) for peak in peaks), default=0))
+    return max(ZERO, kva - tally.demand("kW") * 100 / percent)

@@ -1,0 +1,261 @@
+"""A cycle's billing determinants, accumulated from usage in any number of pieces.
+
+Whole slices of the usage columns are summed at a time, and every sum is exact, so a year added at
+once and a year added by the quarter hour give the same tally.
+"""
+
+from collections.abc import Iterator, Sequence
+from copy import copy
+from decimal import Decimal
+from itertools import compress
+from math import hypot
+from operator import add, mul, sub
+from typing import NamedTuple, Self
+
+from tariffs.calendars import Band, Timetable
+from tariffs.market import HOUR, Market
+from tariffs.plan import Plan
+from tariffs.rates import SUMMER_ON_PEAK
+from tariffs.rules import Part, Rules
+from tariffs.usage import QUARTER_HOUR, Quality, Usage
+from tariffs.values import ZERO
+
+Wh = int | Decimal
+"""Whole, except where an event or a threshold divides an interval."""
+_MICRO = Decimal("1e-6")
+_ESTIMATED_ONLY = bytes(quality == Quality.ESTIMATED for quality in range(256))
+
+
+class Peak(NamedTuple):
+    """The energy of the earliest demand interval in which `size` was greatest."""
+
+    size: float
+    at: int
+    wh: int
+    varh: int
+
+
+PeakKey = tuple[str, Band | None]
+"""What is measured (kW, kVA, kvar, or "max" for kW with nothing excluded), in a band or at all hours."""
+
+
+def _share(wh: Wh, seconds: int) -> Decimal:
+    return (Decimal(wh) * seconds / QUARTER_HOUR).quantize(_MICRO)
+
+
+def _piece(series: Sequence[Wh], start: int, end: int) -> Sequence[Wh]:
+    """The quarter hours between two offsets in seconds, the end ones shared out by time."""
+    (first, skipped), (last, into_last) = divmod(start, QUARTER_HOUR), divmod(end, QUARTER_HOUR)
+    if not (skipped or into_last):
+        return series[first:last]
+    piece = list(series[first:last])
+    if into_last:
+        piece.append(_share(series[last], into_last))
+    piece[0] -= _share(series[first], skipped)
+    return piece
+
+
+class Energy:
+    """One part's energy, by band."""
+
+    def __init__(self) -> None:
+        self.wh: dict[Band, Wh] = {}
+        self.export_wh: dict[Band, Wh] = {}
+        self.hourly_cost: dict[Band, Decimal] = {}
+        """Wh times dollars per kWh."""
+        self.unpriced_wh: dict[Band, Wh] = {}
+        self.unpriced_hours: tuple[tuple[int, int], ...] = ()
+        """Spans of hours that have energy and no price."""
+
+    def copy(self) -> Self:
+        twin = copy(self)
+        twin.wh, twin.export_wh = self.wh.copy(), self.export_wh.copy()
+        twin.hourly_cost, twin.unpriced_wh = self.hourly_cost.copy(), self.unpriced_wh.copy()
+        return twin
+
+    def add(
+        self, part: Part, start: int, series: Sequence[Wh], exports: Sequence[Wh] | None, market: Market
+    ) -> None:
+        wh, hourly = self.wh, part.hourly
+        for first, last, band in part.runs(start, start + len(series) * QUARTER_HOUR, market.events):
+            piece = _piece(series, first - start, last - start)
+            wh[band] = wh.get(band, 0) + sum(piece)
+            if exports:
+                self.export_wh[band] = self.export_wh.get(band, 0) + sum(
+                    _piece(exports, first - start, last - start)
+                )
+            if hourly and band in hourly:
+                self._price_by_hour(band, first, piece, market.prices)
+
+    def _price_by_hour(self, band: Band, start: int, piece: Sequence[Wh], prices: dict[int, Decimal]) -> None:
+        quarters = [0] * (start % HOUR // QUARTER_HOUR) + [*piece, 0, 0, 0]
+        halves = list(map(add, quarters[::2], quarters[1::2]))
+        by_hour = list(map(add, halves[::2], halves[1::2]))
+        start -= start % HOUR
+        hours = list(compress(range(start, start + len(by_hour) * HOUR, HOUR), by_hour))
+        used = list(filter(None, by_hour))
+        try:
+            cost = sum(map(mul, map(prices.__getitem__, hours), used), ZERO)
+        except KeyError:
+            cost, spans = ZERO, list(self.unpriced_hours)
+            for hour, wh in zip(hours, used, strict=True):
+                if hour in prices:
+                    cost += prices[hour] * wh
+                else:
+                    self.unpriced_wh[band] = self.unpriced_wh.get(band, 0) + wh
+                    spans.append((spans.pop()[0] if spans and spans[-1][1] >= hour else hour, hour + HOUR))
+            self.unpriced_hours = tuple(spans)
+        self.hourly_cost[band] = self.hourly_cost.get(band, ZERO) + cost
+
+
+class Tally:
+    def __init__(self, plan: Plan, rules: Rules) -> None:
+        self.plan, self.rules = plan, rules
+        self.quarters = 0
+        """How many have data."""
+        self.wh = self.export_wh = self.estimated_wh = 0
+        self.reactive = False
+        self.energy = [Energy() for _ in rules.parts]
+        self.peaks: dict[PeakKey, Peak] = {}
+        self.summer_quarters = self.summer_on_peak_wh = 0
+        self._window = (0, 0, 0)
+        """The start, Wh and varh so far of a demand interval that is longer than a quarter hour."""
+        self._seasons: Timetable[Band] | None = None
+        if plan.step_calendar is rules.main.schedule.calendar:
+            self._seasons = rules.main.timetable
+        elif plan.step_calendar:
+            self._seasons = plan.step_calendar.timetable(rules.cycle.start, rules.cycle.end, rules.zone)
+
+    def copy(self) -> Self:
+        twin = copy(self)
+        twin.energy, twin.peaks = [energy.copy() for energy in self.energy], self.peaks.copy()
+        return twin
+
+    @property
+    def missing_quarters(self) -> int:
+        cycle = self.rules.cycle
+        return (cycle.end - cycle.start) // QUARTER_HOUR - self.quarters
+
+    def add(self, usage: Usage, first: int, last: int, market: Market) -> None:
+        """Add the quarter hours at those positions of `usage`, which lie in this cycle."""
+        start, wh, quality = (
+            usage.start + first * QUARTER_HOUR,
+            usage.wh[first:last],
+            usage.quality[first:last],
+        )
+        self.quarters += len(quality) - quality.count(Quality.MISSING)
+        self.wh += sum(wh)
+        if Quality.ESTIMATED in quality:
+            self.estimated_wh += sum(compress(wh, quality.translate(_ESTIMATED_ONLY)))
+        exports = usage.export_wh[first:last] if usage.export_wh else None
+        self.export_wh += sum(exports or ())
+        self._add_energy(start, wh, exports, quality, market)
+        if self._seasons:
+            self._add_summer(self._seasons, start, wh, quality)
+
+        timed = wh
+        if usage.untimed_wh:
+            timed = [value - usage.untimed_wh.get(place, 0) for place, value in enumerate(wh, first)]
+        self.reactive |= usage.varh is not None
+        self._add_demand(start, timed, usage.varh[first:last] if usage.varh else None, market)
+
+    def _add_energy(
+        self, start: int, wh: list[int], exports: list[int] | None, quality: bytearray, market: Market
+    ) -> None:
+        rules = self.rules
+        standard: Sequence[Wh] = wh
+        if rules.extra:
+            limits: list[Wh] = []
+            for first, last, kw in rules.thresholds.runs(start, start + len(wh) * QUARTER_HOUR):
+                limit = kw * 250
+                limits += [limit if limit % 1 else int(limit)] * ((last - first) // QUARTER_HOUR)
+            if rules.credit_below_threshold:
+                standard = list(map(mul, limits, map(bool, quality))) if 0 in quality else limits
+            else:
+                standard = [used if used < limit else limit for used, limit in zip(wh, limits, strict=True)]
+            self.energy[1].add(rules.extra, start, list(map(sub, wh, standard)), None, market)
+        self.energy[0].add(rules.main, start, standard, exports if rules.main.rates.export else None, market)
+
+    def _add_summer(self, seasons: Timetable[Band], start: int, wh: list[int], quality: bytearray) -> None:
+        for band, first, last in _slices(seasons, start, len(wh)):
+            if band.season == SUMMER_ON_PEAK.season:
+                self.summer_quarters += last - first - quality.count(0, first, last)
+                if band == SUMMER_ON_PEAK:
+                    self.summer_on_peak_wh += sum(wh[first:last])
+
+    def _add_demand(self, start: int, wh: list[int], varh: list[int] | None, market: Market) -> None:
+        rules = self.rules
+        if rules.demand_seconds > QUARTER_HOUR:
+            wh, varh = self._window_sums(start, wh, varh)
+        highest = self._find(wh, start, wh, varh, 0)
+        self._keep(("max", None), highest)
+        if excluded := self._excluded(start, len(wh), market):
+            wh = [0 if place in excluded else value for place, value in enumerate(wh)]
+            varh = varh and [0 if place in excluded else value for place, value in enumerate(varh)]
+            highest = self._find(wh, start, wh, varh, 0)
+        self._keep(("kW", None), highest)
+
+        sizes: dict[str, Sequence[float]] = {"kW": wh}
+        if self.plan.uses_kva:
+            sizes["kVA"] = list(map(hypot, wh, varh)) if varh else wh
+            self._keep(("kVA", None), self._find(sizes["kVA"], start, wh, varh, 0) if varh else highest)
+        if varh and rules.terms.parallel_generation:
+            self._keep(("kvar", None), self._find(varh, start, wh, varh, 0))
+        for part in rules.parts:
+            if part.demand_bands:
+                unit = "kW" if rules.extra else part.rates.demand_unit
+                for band, first, last in _slices(part.demand_timetable, start, len(wh)):
+                    if band in part.demand_bands:
+                        self._keep((unit, band), self._find(sizes[unit][first:last], start, wh, varh, first))
+
+    def _find(
+        self, sizes: Sequence[float], start: int, wh: list[int], varh: list[int] | None, offset: int
+    ) -> Peak:
+        size = max(sizes)
+        place = offset + sizes.index(size)
+        at = self._window_start(start + place * QUARTER_HOUR)
+        return Peak(size, at, wh[place], varh[place] if varh else 0)
+
+    def _keep(self, key: PeakKey, peak: Peak) -> None:
+        if key not in self.peaks or peak.size > self.peaks[key].size:
+            self.peaks[key] = peak
+
+    def _window_start(self, at: int) -> int:
+        return at - (at - self.rules.cycle.start) % self.rules.demand_seconds
+
+    def _window_sums(self, start: int, wh: list[int], varh: list[int] | None) -> tuple[list[int], list[int]]:
+        """For each quarter hour, the energy of its demand interval so far."""
+        sums: list[tuple[int, int, int]] = []
+        for place, used in enumerate(wh):
+            window = self._window_start(start + place * QUARTER_HOUR)
+            _, wh_so_far, varh_so_far = self._window if self._window[0] == window else (0, 0, 0)
+            self._window = window, wh_so_far + used, varh_so_far + (varh[place] if varh else 0)
+            sums.append(self._window)
+        return [row[1] for row in sums], [row[2] for row in sums]
+
+    def _excluded(self, start: int, count: int, market: Market) -> set[int]:
+        """The positions of the quarter hours that an emergency touches."""
+        kinds = [kind for kind, rule in self.rules.main.events.items() if rule.excludes_demand]
+        return {
+            place
+            for event in (market.events if kinds else ())
+            if event.kind in kinds
+            for place in range(
+                max(0, (event.start - start) // QUARTER_HOUR),
+                min(count, -((start - event.end) // QUARTER_HOUR)),
+            )
+        }
+
+    def kilo(self, wh: float) -> Decimal:
+        """The kW of a demand interval's Wh, or likewise kVA or kvar."""
+        return Decimal(wh) * HOUR / (self.rules.demand_seconds * 1000)
+
+    def demand(self, measure: str, band: Band | None = None) -> Decimal:
+        peak = self.peaks.get((measure, band))
+        return self.kilo(peak.size) if peak else ZERO
+
+
+def _slices(table: Timetable[Band], start: int, count: int) -> Iterator[tuple[Band, int, int]]:
+    """Each band in `count` quarter hours from `start`, with the positions at which it begins and ends."""
+    for first, last, band in table.runs(start, start + count * QUARTER_HOUR):
+        yield band, (first - start) // QUARTER_HOUR, (last - start) // QUARTER_HOUR

@@ -1,0 +1,128 @@
+"""The kinds of value that tariff files and account settings share."""
+
+import re
+from datetime import date
+from decimal import Decimal
+from typing import Annotated, Any, Literal, get_args
+from zoneinfo import ZoneInfo
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+
+ZERO = Decimal(0)
+MONTHS = (
+    *("January", "February", "March", "April", "May", "June"),
+    *("July", "August", "September", "October", "November", "December"),
+)
+ALL_YEAR = frozenset(range(1, 13))
+
+
+class Model(BaseModel):
+    # Nested models are validated through their parents, so building each one alone would waste memory.
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+
+
+def lower(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def listed(value: Any) -> Any:
+    """Let a list of one be written without its brackets."""
+    return value if isinstance(value, list | tuple | set | frozenset) else [value]
+
+
+def plain(number: Decimal | int, places: int = 3) -> str:
+    """A number for people: grouped, with no trailing zeros."""
+    text = f"{number:,.{places}f}"
+    return text.rstrip("0").rstrip(".") if places else text
+
+
+def month_number(name: str) -> int:
+    """1 for "Jan" or "January"."""
+    wanted = name.strip().lower()
+    for number, month in enumerate(MONTHS, 1):
+        if len(wanted) >= 3 and month.lower().startswith(wanted):
+            return number
+    raise ValueError(f"{name!r} is not a month")
+
+
+def month_index(month: str) -> int:
+    """A billing month as a count of months, for arithmetic."""
+    return int(month[:4]) * 12 + int(month[5:]) - 1
+
+
+def month_name(index: int) -> str:
+    return f"{index // 12:04}-{index % 12 + 1:02}"
+
+
+def parse_month(value: Any) -> str:
+    """A billing month, "2025-07", from that or from a date in it."""
+    found = re.fullmatch(r"([12]\d{3})[-/](\d\d?)([-/]\d\d?)?", str(value).strip(), re.ASCII)
+    if not found or not 1 <= int(found[2]) <= 12:
+        raise ValueError(f'"{value}" is not a billing month such as "2025-07"')
+    return f"{found[1]}-{int(found[2]):02}"
+
+
+def _day(value: Any) -> date:
+    found = re.fullmatch(r"([12]\d{3})[-/](\d\d?)[-/](\d\d?)([ T]00:00(:00)?)?", str(value).strip(), re.ASCII)
+    if not found:
+        raise ValueError(f'"{value}" is not a date such as 2025-07-15 (year first)')
+    return date(int(found[1]), int(found[2]), int(found[3]))
+
+
+def _months(value: Any) -> frozenset[int]:
+    months: set[int] = set()
+    for item in listed(value):
+        if type(item) is int and item in ALL_YEAR:
+            months.add(item)
+        else:
+            first, _, last = str(item).partition("-")
+            start, end = month_number(first), month_number(last or first)
+            months.update((start - 1 + step) % 12 + 1 for step in range((end - start) % 12 + 1))
+    return frozenset(months)
+
+
+def _zone(name: str) -> str:
+    try:
+        ZoneInfo(name)
+    except (KeyError, ValueError, OSError, ImportError, TypeError):
+        raise ValueError(f'{name!r} is not a time zone such as "America/Chicago"') from None
+    return name
+
+
+Number = Annotated[Decimal, Field(ge=-(10**9), le=10**9, allow_inf_nan=False)]
+Amount = Annotated[Decimal, Field(ge=0, le=10**9, allow_inf_nan=False)]
+Percent = Annotated[Decimal, Field(ge=0, le=100, allow_inf_nan=False)]
+Month = Annotated[str, BeforeValidator(parse_month)]
+Day = Annotated[date, BeforeValidator(_day)]
+Months = Annotated[frozenset[int], BeforeValidator(_months)]
+Zone = Annotated[str, AfterValidator(_zone)]
+Names = Annotated[tuple[str, ...], BeforeValidator(listed)]
+CustomerClass = Annotated[
+    Literal["residential", "farm", "commercial", "industrial", "government"], BeforeValidator(lower)
+]
+
+Service = Literal[
+    "distribution/company", "distribution/customer", "transmission/company", "transmission/customer"
+]
+"""Where the supply comes from, and who owns the transformer."""
+ServiceClass = Literal["secondary", "primary", "transmission"]
+SERVICE_CLASSES: dict[Service, ServiceClass] = dict(
+    zip(get_args(Service), ("secondary", "primary", "primary", "transmission"), strict=True)
+)
+
+
+def _by_service(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return dict.fromkeys(SERVICE_CLASSES, value)
+    for key in value.keys() - {*SERVICE_CLASSES, *SERVICE_CLASSES.values()}:
+        raise ValueError(
+            f"{key!r} is not secondary, primary, transmission or one of {', '.join(SERVICE_CLASSES)}"
+        )
+    for service, name in SERVICE_CLASSES.items():
+        if service not in value and name not in value:
+            raise ValueError(f"there is no figure for {name} service")
+    return {service: value.get(service, value.get(name)) for service, name in SERVICE_CLASSES.items()}
+
+
+ByService = Annotated[dict[Service, Number], BeforeValidator(_by_service)]
+"""Written as one figure, or as a table by class or by service."""
