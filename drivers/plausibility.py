@@ -23,6 +23,7 @@ class _Window:
     """An unbroken run of polls. Energies are in Wh; bounds allow for any path between two polls."""
 
     seconds: float = 0.0
+    polls: int = 0
     least: float = 0.0
     most: float = 0.0
     least_import: float = 0.0
@@ -38,7 +39,10 @@ class _Window:
 
 
 class SetupCheck:
-    def __init__(self) -> None:
+    """A disagreement must last `patience` seconds, and as many polls: power can trail a change of load."""
+
+    def __init__(self, patience: int = 30) -> None:
+        self._patience = patience
         self._problems: dict[str, str] = {}
         self._window = _Window()
         self._last: tuple[float, float, float, float | None] | None = None
@@ -76,6 +80,7 @@ class SetupCheck:
         window, wh_per_kw = self._window, seconds / 3.6
         low, high = (kw, last[1]) if kw < last[1] else (last[1], kw)
         window.seconds += seconds
+        window.polls += 1
         window.least += low * wh_per_kw
         window.most += high * wh_per_kw
         window.least_import += max(low, 0) * wh_per_kw
@@ -107,7 +112,8 @@ class SetupCheck:
         floor = least / _RATIO if least > 0 else least * _RATIO
         ceiling = most * _RATIO if most > 0 else most / _RATIO
         if not floor - doubt <= counted <= ceiling + doubt:
-            if window.moves >= 3 or abs(counted) < abs(least + most) / 2:
+            lasting = min(window.seconds, window.polls) >= self._patience
+            if lasting and (window.moves >= 3 or abs(counted) < abs(least + most) / 2):
                 self._problems.setdefault("slope", _explain(counted, (least + most) / 2, window.seconds))
                 self._window = _Window()
         elif abs(counted) > 4 * doubt and floor <= counted <= ceiling:

@@ -1,0 +1,231 @@
+"""Names the meter on a link, from its identification registers and from which profile reads sensibly."""
+
+import json
+import math
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+from drivers.decoding import swap_bytes
+from drivers.errors import LinkError, MeterError, NoReplyError
+from drivers.link import Link
+from drivers.meter import Meter
+from drivers.profile import builtin_ids, load_profile
+from drivers.reading import Reading
+from drivers.schema import Mark, Profile
+from drivers.settings import MeterSettings
+from drivers.sunspec import MARKER_ADDRESSES
+from drivers.url import SerialUrl, Url, parse_url
+
+SERIAL_SETTINGS = [
+    (baud, framing)
+    for framing in ("8N1", "8E1", "8N2", "8O1")
+    for baud in (9600, 19200, 38400, 2400, 4800, 57600, 115200)
+]
+"""Those that meters leave the factory with come first."""
+
+_FIRST_KNOCKS = [(3, 0), (4, 0)]
+_MAINS_HERTZ = (45, 65)
+_MAINS_VOLTS = (50, 40_000)
+
+Certainty = Literal["identified", "plausible", "guess", "unknown"]
+
+
+class Finding(NamedTuple):
+    """A unit that answered. `profile` is None where probe cannot tell what it is."""
+
+    url: str
+    unit: int
+    profile: str | None
+    certainty: Certainty
+    reason: str
+    alternatives: list[str]
+    """Other profiles that fit as well."""
+    reading: Reading | None
+
+    def config(self, name: str = "main") -> str:
+        """The table to paste into the config file."""
+        keys = {"profile": self.profile, "url": self.url, "unit": self.unit}
+        return "\n".join(
+            [f"[meters.{name}]", *(f"{key} = {json.dumps(value)}" for key, value in keys.items())]
+        )
+
+
+class _Fit(NamedTuple):
+    profile: str
+    identified: bool
+    score: int
+    reading: Reading
+    error: str | None
+    power_address: int
+
+    @property
+    def power(self) -> float:
+        return self.reading.values.get("kva") or abs(self.reading.values.get("kw", 0))
+
+    @property
+    def imported(self) -> float:
+        count = self.reading.counters.get("import_wh")
+        return count.value if count else 0
+
+
+class _Snapshot:
+    """One unit's registers, each as first read, so that all profiles are judged on the same values."""
+
+    def __init__(self, link: Link) -> None:
+        self._link = link
+        self._words: dict[tuple[int, int], bytes] = {}
+
+    def read(self, unit: int, function: int, address: int, size: int, timeout: float) -> bytes:
+        keys = [(function, at) for at in range(address, address + size)]
+        if size == 1 or not all(key in self._words for key in keys):
+            data = self._link.read(unit, function, address, size, timeout)
+            if size == 1:
+                return data  # Carlo Gavazzi's model code shows only when read alone.
+            for index, key in enumerate(keys):
+                self._words.setdefault(key, data[2 * index : 2 * index + 2])
+        return b"".join(self._words[key] for key in keys)
+
+
+def probe(
+    url: str,
+    units: Sequence[int] = (1,),
+    try_serial_settings: bool = False,
+    timeout_seconds: float = 0.6,
+    progress: Callable[[str], None] = lambda _: None,
+) -> list[Finding]:
+    """One finding for each of `units` that answers. Raises MeterError if the link cannot be opened."""
+    given = parse_url(url)
+    places = [given]
+    if try_serial_settings:
+        if not isinstance(given, SerialUrl):
+            raise ValueError("only an rtu:// URL has serial settings to try; a gateway keeps its own")
+        others = (given._replace(baud=baud, format=framing) for baud, framing in SERIAL_SETTINGS)
+        places += [other for other in others if other != given]
+    profiles = {name: profile for name in builtin_ids() if not (profile := load_profile(name)).pulses}
+    # Nearly every meter answers any address, if only to refuse it. For the rest, a lone unit is also
+    # asked for an address of each profile, which a scan has no time for.
+    knocks = _FIRST_KNOCKS if len(units) * len(places) > 1 else _all_knocks(profiles.values())
+    for place in places:
+        try:
+            findings = _probe_line(place, units, knocks, profiles, timeout_seconds, progress)
+        except LinkError as error:
+            if place is given:
+                raise
+            progress(str(error))  # Not every adapter takes every setting.
+            continue
+        if findings:
+            return findings
+    return []
+
+
+def _all_knocks(profiles: Iterable[Profile]) -> list[tuple[int, int]]:
+    own = [(profile.function, min(profile.registers())[0]) for profile in profiles if profile.points]
+    return list(dict.fromkeys([*_FIRST_KNOCKS, *((3, address) for address in MARKER_ADDRESSES), *own]))
+
+
+def _probe_line(
+    place: Url,
+    units: Sequence[int],
+    knocks: list[tuple[int, int]],
+    profiles: dict[str, Profile],
+    timeout: float,
+    progress: Callable[[str], None],
+) -> list[Finding]:
+    findings = []
+    with Link(place) as link:
+        for unit in units:
+            progress(f"{place}: trying unit {unit}")
+            if not any(_answers(link, unit, *knock, timeout) for knock in knocks):
+                continue
+            fits, snapshot = [], _Snapshot(link)
+            for number, name in enumerate(profiles, 1):
+                progress(f"{place}: unit {unit} answers; trying {name} ({number} of {len(profiles)})")
+                settings = MeterSettings(profile=name, url=str(place), unit=unit, timeout_seconds=timeout)
+                fits.append(_fit(Meter(settings, Path()), snapshot))
+            findings.append(_conclude(str(place), unit, fits))
+    return findings
+
+
+def _answers(link: Link, unit: int, function: int, address: int, timeout: float) -> bool:
+    try:
+        link.read(unit, function, address, 2, timeout)
+    except LinkError:
+        raise
+    except MeterError as error:
+        return not isinstance(error, NoReplyError)
+    return True
+
+
+def _fit(meter: Meter, link: _Snapshot) -> _Fit:
+    profile = meter.profile
+    marks = [mark for mark in profile.identify if _bears(mark, meter, link)]
+    try:
+        reading, error = meter.read_any(link, partial=True), None
+    except MeterError as failure:
+        reading, error = Reading({}, {}), str(failure)
+    score = _score(reading)
+    # A bare model code can match by chance, so nonsense readings outweigh it.
+    identified = any(mark.text or score >= 0 for mark in marks) or bool(profile.sunspec and not error)
+    power_address = profile.points["kw"].address[0] if "kw" in profile.points else 0
+    return _Fit(meter.settings.profile, identified, score, reading, error, power_address)
+
+
+def _bears(mark: Mark, meter: Meter, link: _Snapshot) -> bool:
+    settings, function = meter.settings, mark.function or meter.profile.function
+    try:
+        data = link.read(settings.unit, function, mark.address, mark.registers, settings.timeout_seconds)
+    except MeterError:
+        return False
+    if mark.text:
+        return any(mark.text.lower().encode() in text.lower() for text in (data, swap_bytes(data)))
+    return int.from_bytes(data[:2]) in mark.codes
+
+
+def _score(reading: Reading) -> int:
+    """How much looks like live mains; negative if anything could not be. Zeros prove nothing."""
+    values = {name: value for name, value in reading.values.items() if value}
+    kw, kva = abs(values.get("kw", 0)), values.get("kva", 0)
+    sizes = [abs(value) for value in values.values()]
+    sizes += [count.value / 1000 for count in reading.counters.values() if count.value]
+    mains = [
+        low <= values[name] <= high
+        for name, (low, high) in (("hertz", _MAINS_HERTZ), ("volts", _MAINS_VOLTS))
+        if name in values
+    ]
+    if not all(mains) or not all(1e-7 < size < 1e10 for size in sizes) or kva < 0 or 0 < kva < 0.9 * kw - 0.1:
+        return -1
+    if not mains:
+        return 0
+    triangle = kw and kva and math.isclose(math.hypot(kw, values.get("kvar", 0)), kva, rel_tol=0.2)
+    return len(sizes) + ("hertz" in values) + 2 * bool(triangle)
+
+
+def _conclude(url: str, unit: int, fits: list[_Fit]) -> Finding:
+    best = max(fits, key=lambda fit: (fit.identified, fit.score))
+    if best.identified:
+        reason = "its identification registers say so"
+        if best.error or best.score < 0:
+            reason += f", but {best.error or 'its values make no sense: check its word order'}"
+        return Finding(
+            url, unit, best.profile, "identified", reason, [], None if best.error else best.reading
+        )
+    if best.score <= 0:
+        reason = "it answers, but no built-in profile reads sensible values"
+        return Finding(url, unit, None, "unknown", reason, [], None)
+    # A single-phase profile can read a three-phase meter's counter rightly, and its first phase as if
+    # it were the whole. The total is the larger, and its registers come after those of the phases.
+    kin = [fit for fit in fits if fit.score > 0 and fit.imported == best.imported and fit.power]
+    if best.imported and kin:
+        whole = max(kin, key=lambda fit: (fit.power, fit.power_address, fit.score))
+        fits = [fit for fit in fits if fit not in kin or fit.power_address == whole.power_address]
+        best = whole
+    equals = [fit for fit in fits if fit.score >= best.score and fit is not best]
+    certainty: Certainty = "guess"
+    if best.score < 3:
+        reason = "too few of its values are live to be sure; try again under load"
+    elif any((fit.imported, fit.power_address) != (best.imported, best.power_address) for fit in equals):
+        reason = "several profiles make sense of it; try again under load, and compare with the display"
+    else:
+        certainty, reason = "plausible", "it does not name itself, but its values make sense"
+    return Finding(url, unit, best.profile, certainty, reason, [fit.profile for fit in equals], best.reading)
