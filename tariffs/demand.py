@@ -59,17 +59,21 @@ def measured_for(tally: Tally, part: Part, band: Band | None = None) -> Demand:
     )
 
 
+def counts(rules: Rules, index: int) -> bool:
+    """Whether the peak of an earlier billing month counts towards this cycle's ratchet."""
+    rule = rules.main.rates.ratchet
+    if rule is None or not 0 < rules.index - index <= rule.lookback or index % 12 + 1 not in rule.months:
+        return False
+    return not (rule.except_seasonal_capacity and month_name(index) in rules.terms.seasonal_capacity_months)
+
+
 def ratchet(rules: Rules, history: Iterable[Tally]) -> tuple[Demand | None, list[str]]:
     """What earlier peaks hold this cycle to, and the billing months that count but are not known."""
     rule, terms, unit = rules.main.rates.ratchet, rules.terms, rules.main.rates.demand_unit
     if rule is None:
         return None, []
-    skipped = terms.seasonal_capacity_months if rule.except_seasonal_capacity else ()
-    indexes = range(rules.index - rule.lookback, rules.index)
     months = [
-        name
-        for index in indexes
-        if index % 12 + 1 in rule.months and (name := month_name(index)) not in skipped
+        month_name(index) for index in range(rules.index - rule.lookback, rules.index) if counts(rules, index)
     ]
     tallies = [tally for tally in history if tally.rules.cycle.billing_month in months]
     given = {month: terms.past_peaks[month] for month in months if month in terms.past_peaks}

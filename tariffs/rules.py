@@ -123,6 +123,9 @@ class Rules:
                 return entry.price_shift if current and entry.start >= self._since else None
         return None
 
+    def is_day_off(self, day: date) -> bool:
+        return self.main.schedule.calendar.is_day_off(day)
+
     def times(self, per: Per) -> Decimal:
         """How many days, months or years the cycle is billed as."""
         return Decimal(self.cycle.days) if per == "day" else Decimal(1) / (12 if per == "year" else 1)

@@ -87,6 +87,12 @@ class Energy:
             if hourly and band in hourly:
                 self._price_by_hour(band, first, piece, market.prices)
 
+    def assume_price(self, price: Decimal) -> None:
+        """Charge the energy of the hours that have no price."""
+        for band, wh in self.unpriced_wh.items():
+            self.hourly_cost[band] += wh * price
+        self.unpriced_wh, self.unpriced_hours = {}, ()
+
     def _price_by_hour(self, band: Band, start: int, piece: Sequence[Wh], prices: dict[int, Decimal]) -> None:
         quarters = [0] * (start % HOUR // QUARTER_HOUR) + [*piece, 0, 0, 0]
         halves = list(map(add, quarters[::2], quarters[1::2]))
@@ -176,6 +182,9 @@ class Tally:
             self.energy[1].add(rules.extra, start, list(map(sub, wh, standard)), None, market)
         self.energy[0].add(rules.main, start, standard, exports if rules.main.rates.export else None, market)
 
+    def is_summer_on_peak(self, at: int) -> bool:
+        return self._seasons is not None and self._seasons.at(at) == SUMMER_ON_PEAK
+
     def _add_summer(self, seasons: Timetable[Band], start: int, wh: list[int], quality: bytearray) -> None:
         for band, first, last in _slices(seasons, start, len(wh)):
             if band.season == SUMMER_ON_PEAK.season:
@@ -189,7 +198,7 @@ class Tally:
             wh, varh = self._window_sums(start, wh, varh)
         highest = self._find(wh, start, wh, varh, 0)
         self._keep(("max", None), highest)
-        if excluded := self._excluded(start, len(wh), market):
+        if excluded := self.excluded_from_demand(start, len(wh), market):
             wh = [0 if place in excluded else value for place, value in enumerate(wh)]
             varh = varh and [0 if place in excluded else value for place, value in enumerate(varh)]
             highest = self._find(wh, start, wh, varh, 0)
@@ -233,7 +242,7 @@ class Tally:
             sums.append(self._window)
         return [row[1] for row in sums], [row[2] for row in sums]
 
-    def _excluded(self, start: int, count: int, market: Market) -> set[int]:
+    def excluded_from_demand(self, start: int, count: int, market: Market) -> set[int]:
         """The positions of the quarter hours that an emergency touches."""
         kinds = [kind for kind, rule in self.rules.main.events.items() if rule.excludes_demand]
         return {

@@ -81,7 +81,12 @@ class Usage:
 
     def __iter__(self) -> Iterator[Interval]:
         """The intervals that have data."""
-        for index, quality in enumerate(self.quality):
+        return self.since(self.start)
+
+    def since(self, instant: int) -> Iterator[Interval]:
+        """The intervals that have data, from the one that holds `instant`."""
+        first = max(0, (instant - self.start) // QUARTER_HOUR)
+        for index, quality in enumerate(self.quality[first:], first):
             if quality:
                 yield Interval(
                     self.start + index * QUARTER_HOUR,
