@@ -1,0 +1,1 @@
+"""The SQLite file that holds intervals, events, prices, bills and what was done to loads."""

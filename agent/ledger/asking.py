@@ -1,0 +1,37 @@
+"""How a command reaches the running daemon: it leaves word in the ledger, which the daemon watches."""
+
+import sqlite3
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from agent.ledger.records import ANSWERED, ASKED, CHANGES
+from agent.ledger.safety import daemon_is_running
+from agent.ledger.store import Ledger
+
+PATIENCE_SECONDS = 3
+
+
+@contextmanager
+def changing(ledger: Ledger) -> Iterator[None]:
+    """A transaction after which the daemon reads its accounts afresh."""
+    with ledger.transaction():
+        yield
+        ledger.state.increment(CHANGES)
+
+
+def ask_for_live_state(ledger: Ledger) -> bool:
+    """Have the daemon save its open intervals and latest messages. Says whether it did."""
+    if not daemon_is_running(ledger.path):
+        return False
+    try:
+        with ledger.transaction():
+            asked = ledger.state.increment(ASKED)
+    except sqlite3.OperationalError:  # we may only read it, or the disk is full
+        return False
+    deadline = time.monotonic() + PATIENCE_SECONDS
+    while ledger.state.count(ANSWERED) < asked:
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.02)
+    return True

@@ -1,0 +1,115 @@
+"""The intervals of each meter and each account, and which of them the broker has yet to take."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any, Literal, NamedTuple
+
+from sqlite_utils import Database
+
+from tariffs.usage import QUARTER_HOUR, Interval, Quality
+
+END_OF_TIME = 2**62
+_INTERVAL = "start, wh, export_wh, varh, quality, untimed_wh"
+_ENTRY = f"{_INTERVAL}, intervals.revision, provisional, imported"
+_QUALITIES = tuple(Quality)
+
+
+class Source(NamedTuple):
+    kind: Literal["meter", "account"]
+    name: str
+
+
+class Entry(NamedTuple):
+    """An interval as the ledger holds it."""
+
+    interval: Interval
+    revision: int = 1
+    provisional: bool = False
+    """One of the account's meters has yet to report it."""
+    imported: bool = False
+
+
+class Intervals:
+    def __init__(self, db: Database) -> None:
+        self._db = db
+        self._ids: dict[Source, int] = {}
+
+    def between(self, source: Source, start: int = 0, end: int = END_OF_TIME) -> Iterator[Interval]:
+        return map(_interval, self._select(_INTERVAL, source, start, end))
+
+    def entries(self, source: Source, start: int = 0, end: int = END_OF_TIME) -> Iterator[Entry]:
+        return map(_entry, self._select(_ENTRY, source, start, end))
+
+    def span(self, source: Source) -> tuple[int, int] | None:
+        """The start of the first interval and the end of the last."""
+        # Two sub-queries, because SQLite seeks for one extreme but scans for both.
+        first, last = self._db.execute(
+            "SELECT (SELECT min(start) FROM intervals WHERE source = :id),"
+            " (SELECT max(start) FROM intervals WHERE source = :id)",
+            {"id": self._id(source)},
+        ).fetchone()
+        return None if first is None else (first, last + QUARTER_HOUR)
+
+    def write(self, source: Source, entries: Iterable[Entry]) -> None:
+        source_id = self._id(source, create=True)
+        self._db.conn.executemany(
+            "INSERT OR REPLACE INTO intervals VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            ((source_id, *entry.interval, *entry[1:]) for entry in entries),
+        )
+
+    def retract(self, source: Source, start: int) -> None:
+        """Remove what a meter gave from `start` on."""
+        self._db.execute(
+            "DELETE FROM intervals WHERE source = ? AND start >= ? AND NOT imported",
+            (self._id(source), start),
+        )
+
+    def queue(self, source: Source, entries: Iterable[Entry]) -> None:
+        source_id = self._id(source)
+        self._db.conn.executemany(
+            "INSERT OR REPLACE INTO outbox VALUES (?, ?, ?)",
+            ((source_id, entry.interval.start, entry.revision) for entry in entries),
+        )
+
+    def queued(self, source: Source, limit: int) -> list[Entry]:
+        rows = self._db.execute(
+            f"SELECT {_ENTRY} FROM outbox CROSS JOIN intervals USING (source, start)"
+            " WHERE source = ? ORDER BY outbox.start LIMIT ?",
+            (self._id(source), limit),
+        )
+        return [_entry(row) for row in rows]
+
+    def dequeue(self, source: Source, delivered: Iterable[tuple[int, int]]) -> None:
+        """Strike off each (start, revision). A newer revision that was queued meanwhile stays."""
+        source_id = self._id(source)
+        self._db.conn.executemany(
+            "DELETE FROM outbox WHERE source = ? AND start = ? AND revision <= ?",
+            ((source_id, start, revision) for start, revision in delivered),
+        )
+
+    def forget_sources(self) -> None:
+        """After a rollback, which may have undone the numbering of a new source."""
+        self._ids.clear()
+
+    def _select(self, columns: str, source: Source, start: int, end: int) -> Iterator[Any]:
+        return self._db.execute(
+            f"SELECT {columns} FROM intervals WHERE source = ? AND start >= ? AND start < ? ORDER BY start",
+            (self._id(source), start, end),
+        )
+
+    def _id(self, source: Source, create: bool = False) -> int | None:
+        if source not in self._ids:
+            if create:
+                self._db.execute("INSERT OR IGNORE INTO sources (kind, name) VALUES (?, ?)", source)
+            row = self._db.execute("SELECT id FROM sources WHERE kind = ? AND name = ?", source).fetchone()
+            if not row:
+                return None
+            self._ids[source] = row[0]
+        return self._ids[source]
+
+
+def _interval(row: Any) -> Interval:
+    return Interval(row[0], row[1], row[2], row[3], _QUALITIES[row[4]], row[5])
+
+
+def _entry(row: Any) -> Entry:
+    return Entry(_interval(row), row[6], bool(row[7]), bool(row[8]))

@@ -1,0 +1,167 @@
+"""Keeping the ledger safe: one daemon at a time, backups, and what to do when it is damaged."""
+
+import fcntl
+import logging
+import os
+import sqlite3
+import time
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from datetime import UTC, datetime
+from pathlib import Path
+
+from agent.ledger.records import RECOVERY
+from agent.ledger.store import DamagedLedgerError, Ledger, LedgerError, is_damage
+
+log = logging.getLogger(__name__)
+
+
+class LedgerInUseError(LedgerError):
+    pass
+
+
+@contextmanager
+def sole_owner(path: Path, patience: float = 0.5) -> Iterator[None]:
+    """Hold the daemon's lock. The kernel lets go of it however the process ends."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    # Read-only, so that the service's user can lock a file that root made.
+    descriptor = os.open(_lock_path(path), os.O_RDONLY | os.O_CREAT, 0o644)
+    try:
+        # `daemon_is_running` takes the lock for an instant, which must not pass for a second daemon.
+        deadline = time.monotonic() + patience
+        while not _lock(descriptor, fcntl.LOCK_EX):
+            if time.monotonic() > deadline:
+                raise LedgerInUseError(f"another meter-agent is already running on the ledger {path}")
+            time.sleep(0.05)
+        yield
+    finally:
+        os.close(descriptor)
+
+
+def daemon_is_running(path: Path) -> bool:
+    try:
+        with _lock_path(path).open("rb") as file:
+            return not _lock(file.fileno(), fcntl.LOCK_SH)
+    except FileNotFoundError:
+        return False
+
+
+def _lock_path(path: Path) -> Path:
+    real = path.resolve()
+    return real.with_name(f"{real.name}.lock")
+
+
+def _lock(descriptor: int, kind: int) -> bool:
+    try:
+        fcntl.flock(descriptor, kind | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[sqlite3.Connection]:
+    try:
+        with closing(sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True)) as connection:
+            connection.execute("PRAGMA cache_size = -256")
+            yield connection
+    except sqlite3.Error as error:
+        if is_damage(error):
+            raise DamagedLedgerError(f"the ledger {path} is damaged: {error}") from error
+        raise
+
+
+def find_damage(path: Path) -> None:
+    """Read every page, and raise DamagedLedgerError if one is wrong."""
+    with _reading(path) as connection:
+        verdict = connection.execute("PRAGMA quick_check(1)").fetchone()[0]
+    if verdict != "ok":
+        raise DamagedLedgerError(f"the ledger {path} is damaged: {' '.join(verdict.split())}")
+
+
+def copy_ledger(path: Path, target: Path) -> None:
+    """A checked copy, which appears whole or not at all. The daemon can go on writing meanwhile."""
+    find_damage(path)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    partial = target.with_name(f".{target.name}.partial")
+    partial.unlink(missing_ok=True)
+    try:
+        with _reading(path) as source, closing(sqlite3.connect(partial)) as copy:
+            copy.execute("PRAGMA cache_size = -256")
+            source.backup(copy)
+            copy.execute("PRAGMA journal_mode = DELETE")  # one file, that opens on read-only media too
+        partial.replace(target)
+        _sync_folder(target.parent)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _sync_folder(folder: Path) -> None:
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+class Backups:
+    """The rotating daily copies."""
+
+    def __init__(self, path: Path, folder: Path, keep: int) -> None:
+        self._path, self._folder, self._keep = path, folder, keep
+
+    def newest_first(self) -> list[Path]:
+        stem = f"{self._path.stem}-"
+        dated = self._folder.glob("*-[0-9][0-9][0-9][0-9]-[0-9][0-9]-[0-9][0-9].db")
+        return sorted((file for file in dated if file.name[: -len("0000-00-00.db")] == stem), reverse=True)
+
+    def take(self, now: float) -> None:
+        """Make today's copy, unless there is one."""
+        today = self._folder / f"{self._path.stem}-{datetime.fromtimestamp(now, UTC):%Y-%m-%d}.db"
+        if not self._keep or today.exists():
+            return
+        copy_ledger(self._path, today)
+        for old in [file for file in self.newest_first() if file != today][self._keep - 1 :]:
+            old.unlink()
+
+    def recover(self, damage: str) -> str:
+        """Set the damaged ledger aside and put the newest sound backup in its place. Says what was done."""
+        aside = self._set_aside()
+        outcome = "There is no sound backup, so a new ledger has been started."
+        for backup in self.newest_first():
+            try:
+                copy_ledger(backup, self._path)
+            except DamagedLedgerError:
+                continue
+            outcome = (
+                f"The backup {backup} has taken over: energy since then is recovered from the meters' "
+                "counters as an estimate, but events and prices entered since then must be entered again."
+            )
+            break
+        return f"LEDGER SET ASIDE as {aside}, because {damage}. {outcome}"
+
+    def _set_aside(self) -> Path:
+        number = 1
+        while (aside := Path(f"{self._path}.damaged-{number}")).exists():
+            number += 1
+        # The log goes first: left behind, it would be replayed into the backup.
+        for suffix in ("-wal", "-shm", ""):
+            if (file := Path(f"{self._path}{suffix}")).exists():
+                file.rename(f"{aside}{suffix}")
+        return aside
+
+
+def open_sound(path: Path, backups: Backups, busy_seconds: float, damage: str | None) -> tuple[Ledger, bool]:
+    """The daemon's ledger, and whether it had to be recovered: from `damage`, or any that opening finds."""
+    if path.exists() and not path.stat().st_size and backups.newest_first():
+        damage = f"the ledger {path} is empty"
+    if damage is None:
+        try:
+            return Ledger(path, busy_seconds=busy_seconds), False
+        except DamagedLedgerError as error:
+            damage = str(error)
+    notice = backups.recover(damage)
+    log.critical("%s", notice)
+    ledger = Ledger(path, busy_seconds=busy_seconds)
+    ledger.state.put("site", RECOVERY, {"time": time.time(), "notice": notice})
+    return ledger, True
