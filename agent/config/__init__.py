@@ -1,0 +1,6 @@
+"""The config file: its tables, and reading it with errors that name the key."""
+
+from agent.config.model import Config
+from agent.config.reader import find_config, load_config
+
+__all__ = ["Config", "find_config", "load_config"]

@@ -1,0 +1,115 @@
+"""The config file's tables. Each part of the program defines its own; this puts them together."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Self
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PrivateAttr, model_validator
+
+from agent.control.settings import ControlSettings, LoadSettings
+from agent.mqtt.settings import MqttSettings
+from agent.openadr.settings import OpenAdrSettings
+from agent.web.settings import WebSettings
+from drivers.settings import MeterSettings
+from tariffs.plan import Plan
+from tariffs.terms import Terms
+
+
+def _check_id(name: str) -> str:
+    # Ids become levels of MQTT topics, where / + and # have meanings of their own.
+    if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}", name):
+        raise ValueError("an id is 1 to 64 letters, digits, - _ or . and starts with a letter or digit")
+    return name
+
+
+Id = Annotated[str, AfterValidator(_check_id)]
+
+
+class MeterConfig(MeterSettings):
+    account: str | None = None
+
+
+class AccountConfig(Terms):
+    demand_target_kw: float | None = Field(default=None, gt=0, allow_inf_nan=False)
+    openadr: OpenAdrSettings | None = None
+
+
+class BackupSettings(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    folder: Path | None = None
+    keep: int = Field(default=7, ge=0)
+
+
+class Config(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    site: Id = "site"
+    database: Path = Path("ledger.db")
+    mqtt: MqttSettings | None = None
+    meters: dict[Id, MeterConfig] = {}
+    accounts: dict[Id, AccountConfig] = {}
+    loads: dict[Id, LoadSettings] = {}
+    control: ControlSettings = ControlSettings()
+    backup: BackupSettings = BackupSettings()
+    web: WebSettings | None = None
+    _path: Path = PrivateAttr(default=Path("meter-agent.toml"))
+
+    @model_validator(mode="after")
+    def _check_references(self) -> Self:
+        known = ", ".join(self.accounts) or "none"
+        for table, entries in (("meters", self.meters), ("loads", self.loads)):
+            for name, entry in entries.items():
+                if entry.account is not None and entry.account not in self.accounts:
+                    raise ValueError(
+                        f"{table}.{name}.account: there is no account {entry.account!r} (accounts: {known})"
+                    )
+        for name, load in self.loads.items():
+            if load.account is None and len(self.accounts) != 1:
+                raise ValueError(f"loads.{name}.account is needed (accounts: {known})")
+            if not self.mqtt:
+                raise ValueError(f"loads.{name} is switched over MQTT, so an [mqtt] table is needed")
+        return self
+
+    def located(self, path: Path) -> Self:
+        """Note which file this is, as its paths are relative to it."""
+        self._path = path
+        return self
+
+    @property
+    def path(self) -> Path:
+        return self._path
+
+    @property
+    def base_dir(self) -> Path:
+        return self._path.absolute().parent
+
+    @property
+    def ledger_path(self) -> Path:
+        return self.base_dir / self.database.expanduser()
+
+    @property
+    def backup_folder(self) -> Path:
+        folder = self.backup.folder
+        return self.base_dir / folder.expanduser() if folder else self.ledger_path.parent / "backups"
+
+    def meters_of(self, account: str | None) -> list[str]:
+        return [name for name, meter in self.meters.items() if meter.account == account]
+
+    def loads_of(self, account: str) -> dict[str, LoadSettings]:
+        return {name: load for name, load in self.loads.items() if load.account in (account, None)}
+
+    def account_id(self, wanted: str | None) -> str:
+        """The account that a command is about: the one named, or the only one."""
+        if wanted in self.accounts or (wanted is None and len(self.accounts) == 1):
+            return wanted or next(iter(self.accounts))
+        if not self.accounts:
+            raise ValueError(f"{self.path} has no [accounts.NAME] table")
+        problem = f"has no account {wanted!r}" if wanted else "has several accounts"
+        raise ValueError(f"{self.path} {problem}: give --account and one of {', '.join(self.accounts)}")
+
+    def plan(self, account: str) -> Plan:
+        try:
+            return Plan(self.accounts[account], self.base_dir)
+        except ValueError as error:
+            raise ValueError(f"{self.path}: accounts.{account}: {error}") from error

@@ -1,0 +1,90 @@
+"""Finding and reading the config file."""
+
+import difflib
+import os
+import tomllib
+from pathlib import Path
+from typing import Any, get_args
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from agent.config.model import Config
+from agent.text import read_text
+
+SIZE_LIMIT = 1024 * 1024
+USUAL_PLACES = (Path("meter-agent.toml"), Path("/etc/meter-agent/meter-agent.toml"))
+
+
+def find_config(given: Path | None) -> Path | None:
+    if given:
+        return given
+    if named := os.environ.get("METER_AGENT_CONFIG"):
+        return Path(named)
+    return next((path for path in USUAL_PLACES if path.exists()), None)
+
+
+def load_config(given: Path | None) -> Config:
+    path = find_config(given)
+    if path is None:
+        places = " or ".join(map(str, USUAL_PLACES))
+        raise ValueError(f"there is no config at {places}: give --config PATH, or write one with `init`")
+    try:
+        tables = tomllib.loads(read_text(path, SIZE_LIMIT))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise ValueError(f"{path} is not valid TOML: {error}") from None
+    while True:
+        try:
+            return Config.model_validate(tables).located(path)
+        except ValidationError as error:
+            problems = error.errors(include_url=False)
+        if not any(_respell(tables, problem) for problem in problems):
+            # Values stay out of the message: a misplaced one may be a password.
+            unknown = [problem for problem in problems if problem["type"] == "extra_forbidden"]
+            raise ValueError(f"{path}: " + "; ".join(map(_describe, (unknown or problems)[:5])))
+
+
+def _respell(tables: dict[str, Any], problem: ErrorDetails) -> bool:
+    """Take `Poll_Seconds` for `poll_seconds`. Ids keep their case, since no id is an unknown key."""
+    if problem["type"] != "extra_forbidden":
+        return False
+    *steps, key = problem["loc"]
+    table: Any = tables
+    for step in steps:
+        if isinstance(step, int) or step in table:  # other steps name a branch of a union
+            table = table[step]
+    if key not in table or str(key).lower() in table or str(key).lower() not in _keys_at(steps):
+        return False
+    table[str(key).lower()] = table.pop(key)
+    return True
+
+
+def _describe(problem: ErrorDetails) -> str:
+    steps = [step for step in problem["loc"] if step != "[key]"]
+    place = "".join(f"[{step + 1}]" if isinstance(step, int) else f".{step}" for step in steps).lstrip(".")
+    if problem["type"] == "extra_forbidden":
+        nearest = difflib.get_close_matches(str(steps[-1]).lower(), _keys_at(steps[:-1]), n=1, cutoff=0)
+        return f"unknown key {place}" + "".join(f" (the nearest is {key})" for key in nearest)
+    if problem["type"] == "missing":
+        return f"{place} is needed"
+    message = problem["msg"].removeprefix("Value error, ")
+    return f"{place}: {message}" if place else message
+
+
+def _keys_at(steps: list[int | str]) -> list[str]:
+    """The keys that the table at `steps` may have."""
+    model: type[BaseModel] = Config
+    is_id = False
+    for step in steps:
+        if not is_id and (field := model.model_fields.get(str(step))):
+            is_id = getattr(field.annotation, "__origin__", None) is dict
+            model = _model_in(field.annotation) or model
+        else:
+            is_id = False
+    return [field.alias or name for name, field in model.model_fields.items()]
+
+
+def _model_in(annotation: object) -> type[BaseModel] | None:
+    if isinstance(annotation, type) and not get_args(annotation) and issubclass(annotation, BaseModel):
+        return annotation
+    return next(filter(None, map(_model_in, get_args(annotation))), None)

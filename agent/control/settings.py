@@ -1,0 +1,67 @@
+"""The `[loads.X]` and `[control]` tables."""
+
+import json
+from typing import Annotated, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from agent.mqtt.settings import Topic
+
+
+def _as_text(payload: object) -> object:
+    """A set-point can be written as a number, and a JSON command as a table."""
+    if not isinstance(payload, bool | int | float | dict | list):
+        return payload
+    try:
+        return json.dumps(payload, allow_nan=False)
+    except TypeError:
+        raise ValueError("a payload table holds only text, numbers and booleans") from None
+
+
+Payload = Annotated[str, BeforeValidator(_as_text), Field(max_length=4096)]
+Cause = Literal["event", "peak", "price"]
+Minutes = Annotated[float, Field(ge=0, le=7 * 24 * 60)]
+
+
+class LoadSettings(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    account: str | None = None
+    kw: float = Field(gt=0)
+    priority: int = 1
+    shed_on: frozenset[Annotated[Cause, BeforeValidator(lambda cause: str(cause).lower())]] = frozenset(
+        ("event", "peak")
+    )
+    max_price: float | None = None
+    topic: Topic
+    shed_payload: Payload = "OFF"
+    restore_payload: Payload = "ON"
+    min_run_minutes: Minutes = 0
+    min_shed_minutes: Minutes = 0
+    max_shed_minutes: Annotated[Minutes, Field(gt=0)] | None = None
+    state_topic: Topic | None = None
+    state_key: str | None = None
+    state_off_payload: Payload | None = None
+    prepare_payload: Payload | None = None
+    prepare_minutes: Minutes = 60
+    dry_run: bool = False
+
+    @model_validator(mode="after")
+    def _check_together(self) -> Self:
+        if "price" in self.shed_on and self.max_price is None:
+            raise ValueError('shed_on has "price", which needs max_price')
+        if self.max_shed_minutes is not None and self.max_shed_minutes < self.min_shed_minutes:
+            raise ValueError("max_shed_minutes is less than min_shed_minutes")
+        if self.shed_payload == self.restore_payload:
+            raise ValueError("shed_payload and restore_payload are the same")
+        if not self.state_topic and (self.state_key or self.state_off_payload):
+            raise ValueError("state_key and state_off_payload need a state_topic")
+        return self
+
+
+class ControlSettings(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    dry_run: bool = False
+    stagger_seconds: float = Field(default=30, ge=0, le=3600)
+    repeat_seconds: float = Field(default=60, ge=1, le=86400)

@@ -1,0 +1,65 @@
+"""The `[mqtt]` table."""
+
+from pathlib import Path
+from typing import Annotated, Self
+from urllib.parse import urlsplit
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, field_validator, model_validator
+
+
+def _check_topic(topic: str) -> str:
+    if not 0 < len(topic) <= 256 or not topic.isprintable() or set(topic) & set("+#") or topic[0] == "$":
+        raise ValueError("a topic is 1 to 256 printable characters, without + or # or a leading $")
+    return topic
+
+
+Topic = Annotated[str, AfterValidator(_check_topic)]
+
+
+class MqttSettings(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    url: str
+    username: str | None = None
+    password_file: Path | None = None
+    ca_file: Path | None = None
+    cert_file: Path | None = None
+    key_file: Path | None = None
+    accept_commands: bool = True
+    fleet_event_topic: Topic | None = None
+    discovery: bool = True
+    discovery_prefix: Topic = "homeassistant"
+
+    @field_validator("url")
+    @classmethod
+    def _check_url(cls, url: str) -> str:
+        # No message here repeats the URL, which may hold a password.
+        if "@" in url:
+            raise ValueError("keep credentials out of the URL: use username and password_file")
+        try:
+            parts = urlsplit(url.strip())
+            sound = parts.scheme in ("mqtt", "mqtts") and parts.hostname and parts.port != 0
+        except ValueError:
+            sound = False
+        if not sound or parts.path.strip("/") or parts.query:
+            raise ValueError("expected mqtt://HOST[:PORT] or mqtts://HOST[:PORT]")
+        return url.strip()
+
+    @model_validator(mode="after")
+    def _check_together(self) -> Self:
+        if self.password_file and not self.username:
+            raise ValueError("password_file needs a username")
+        if self.key_file and not self.cert_file:
+            raise ValueError("key_file needs a cert_file")
+        if (self.ca_file or self.cert_file) and not self.tls:
+            raise ValueError("ca_file and cert_file need an mqtts:// url")
+        return self
+
+    @property
+    def tls(self) -> bool:
+        return urlsplit(self.url).scheme == "mqtts"
+
+    @property
+    def address(self) -> tuple[str, int]:
+        parts = urlsplit(self.url)
+        return parts.hostname or "", parts.port or (8883 if self.tls else 1883)
