@@ -1,0 +1,1 @@
+"""An account's money: its bills from the ledger, its events, and its price and demand now."""

@@ -1,0 +1,48 @@
+"""Where the open demand interval is heading, and how much load can still be added to it."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from agent.metering.live import LiveMeter
+from tariffs.usage import Interval
+
+# Headroom grows without bound as the interval runs out, and no relay acts that fast.
+LEAST_SECONDS_LEFT = 5
+
+
+class Projection(NamedTuple):
+    """The open demand interval, should the present load go on to its end."""
+
+    end: int
+    seconds: int
+    seconds_left: float
+    present_kw: float
+    kw: float
+    kvar: float
+
+    def headroom_kw(self, target: float, unit: str) -> float:
+        allowed_kw = math.sqrt(max(0.0, target**2 - self.kvar**2)) if unit == "kVA" else target
+        return (allowed_kw - self.kw) * self.seconds / max(self.seconds_left, LEAST_SECONDS_LEFT)
+
+
+def project(meters: Sequence[LiveMeter], closed: Iterable[Interval], now: float, seconds: int) -> Projection:
+    """`closed` holds the account's latest quarter hours, for a demand of 30 or 60 minutes."""
+    start = int(now // seconds) * seconds
+    end = start + seconds
+    earlier = [interval for interval in closed if interval.start >= start]
+    present_kw = kw_seconds = kvar_seconds = 0.0
+    for meter in meters:
+        integrator = meter.integrator
+        kw, kvar = max(0.0, integrator.kw or 0.0), max(0.0, integrator.kvar)
+        # The time that the intervals do not cover is taken at the present load: what is left, and on a
+        # meter's first day what came before its first reading.
+        unseen = end - min(max(meter.reached, start), end) + max(0.0, integrator.began - start)
+        present_kw += kw
+        kw_seconds += kw * unseen
+        kvar_seconds += kvar * unseen
+        if (interval := integrator.open_interval) and start <= interval.start < end:
+            earlier.append(interval)
+    kw_seconds += 3.6 * sum(interval.wh - interval.untimed_wh for interval in earlier)
+    kvar_seconds += 3.6 * sum(interval.varh or 0 for interval in earlier)
+    return Projection(end, seconds, end - now, present_kw, kw_seconds / seconds, kvar_seconds / seconds)

@@ -1,0 +1,93 @@
+"""Putting an account's intervals in the ledger: the sum of its meters', or a user's file."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from agent.ledger.intervals import Entry, Source
+from agent.ledger.store import Ledger
+from tariffs.usage import Interval, Quality, Usage
+
+
+def add_up(parts: Sequence[Interval], meters: int) -> Interval:
+    """One quarter hour of an account, from those of its `meters` that have it."""
+    if len(parts) == meters == 1:
+        return parts[0]
+    reactive = [part.varh for part in parts if part.varh is not None]
+    return Interval(
+        parts[0].start,
+        sum(part.wh for part in parts),
+        sum(part.export_wh for part in parts),
+        sum(reactive) if reactive else None,
+        min(part.quality for part in parts) if len(parts) == meters else Quality.ESTIMATED,
+        sum(part.untimed_wh for part in parts),
+    )
+
+
+def add_up_all(intervals: Iterable[Interval], meters: int) -> list[Interval]:
+    by_start: defaultdict[int, list[Interval]] = defaultdict(list)
+    for interval in intervals:
+        by_start[interval.start].append(interval)
+    return [add_up(by_start[start], meters) for start in sorted(by_start)]
+
+
+def post_meters(
+    ledger: Ledger, account: str, reached: dict[str, float], start: int, retract: bool
+) -> list[Entry]:
+    """Sum the meters' intervals from `start` on. Returns the account's new and revised ones.
+
+    `reached` gives each meter's latest time. With `retract`, what no meter has any more is removed.
+    """
+    source = Source("account", account)
+    parts = (part for name in reached for part in ledger.intervals.between(Source("meter", name), start))
+    sums = add_up_all(parts, len(reached))
+    end = sums[-1].end if sums else start
+    held = {entry.interval.start: entry for entry in ledger.intervals.entries(source, start, end)}
+    if retract:
+        ledger.intervals.retract(source, end)
+    complete_until = min(reached.values())
+    changed = []
+    for interval in sums:
+        entry, old = Entry(interval, provisional=interval.end > complete_until), held.get(interval.start)
+        if old is None:
+            changed.append(entry)
+        elif old.imported and interval.quality is not Quality.MEASURED:
+            continue
+        elif (old.interval, old.provisional) != (interval, entry.provisional):
+            changed.append(entry._replace(revision=old.revision + 1))
+    ledger.intervals.write(source, changed)
+    return changed
+
+
+class Imported(NamedTuple):
+    added: int
+    improved: list[Entry]
+    unchanged: int
+    kept: int
+    """Quarter hours where the ledger's own were better."""
+
+
+def post_file(ledger: Ledger, account: str, usage: Usage, detailed: bool) -> Imported:
+    """Add a file's intervals where they are the best there is. `detailed` means hourly or finer."""
+    source = Source("account", account)
+    held = {entry.interval.start: entry for entry in ledger.intervals.entries(source, usage.start, usage.end)}
+    added, improved = [], []
+    unchanged = kept = 0
+    for interval in usage:
+        old = held.get(interval.start)
+        if old is None:
+            added.append(Entry(interval, imported=True))
+        elif old.interval == interval:
+            unchanged += 1
+        elif _improves(interval, old, detailed):
+            improved.append(Entry(interval, old.revision + 1, imported=True))
+        else:
+            kept += 1
+    ledger.intervals.write(source, added + improved)
+    return Imported(len(added), improved, unchanged, kept)
+
+
+def _improves(new: Interval, old: Entry, detailed: bool) -> bool:
+    if new.quality != old.interval.quality:
+        return new.quality > old.interval.quality and old.interval.quality is not Quality.MEASURED
+    return detailed and new.quality is not Quality.MEASURED
