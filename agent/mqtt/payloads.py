@@ -121,7 +121,12 @@ def bill(time: float, zone: tzinfo, running: Json, outlook: "Outlook") -> Json:
 def event_fields(zone: tzinfo, event: "Event | None") -> Json:
     if event is None:
         return dict.fromkeys(("id", "kind", "start", "end"))
-    return {"id": event.id, "kind": event.kind, "start": stamp(event.start, zone), "end": stamp(event.end, zone)}
+    return {
+        "id": event.id,
+        "kind": event.kind,
+        "start": stamp(event.start, zone),
+        "end": stamp(event.end, zone),
+    }
 
 
 def event(time: float, zone: tzinfo, current: "Event | None", hours_left: float | None) -> Json:

@@ -1,0 +1,1 @@
+"""Shedding and restoring loads."""
