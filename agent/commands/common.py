@@ -3,9 +3,11 @@
 import argparse
 import json
 import math
+import re
 import sys
 import time
 from collections.abc import Iterable
+from datetime import datetime, tzinfo
 from zoneinfo import ZoneInfo
 
 from agent.text import parse_time
@@ -16,7 +18,8 @@ DEFAULT_ZONE = "America/Chicago"
 
 
 def report(args: argparse.Namespace, data: object, text: str) -> None:
-    print(json.dumps(data, indent=2, allow_nan=False) if args.json else text)
+    if args.json or text:
+        print(json.dumps(data, indent=2, allow_nan=False) if args.json else text)
 
 
 def warn(warnings: Iterable[str]) -> None:
@@ -29,6 +32,30 @@ def positive(text: str) -> float:
     if not 0 < number < math.inf:
         raise argparse.ArgumentTypeError(f"{text} is not a number above zero")
     return number
+
+
+def month(text: str) -> str:
+    if not re.fullmatch(r"[12]\d{3}-(0[1-9]|1[0-2])", text):
+        raise argparse.ArgumentTypeError(f"{text} is not a billing month such as 2025-07")
+    return text
+
+
+def month_start(billing_month: str, zone: tzinfo) -> float:
+    """An instant of the first cycle that is billed in that month."""
+    return datetime(int(billing_month[:4]), int(billing_month[5:]), 1, tzinfo=zone).timestamp()
+
+
+def short_time(stamp: str) -> str:
+    """An ISO time of a message, for a person: 2025-07-16 14:00."""
+    return stamp[:16].replace("T", " ")
+
+
+def short_span(message: dict[str, str]) -> str:
+    return f"{short_time(message['start'])} to {short_time(message['end'])}"
+
+
+def dollars_per_kwh(price: float | None) -> str:
+    return "no price" if price is None else f"${price:.4f}/kWh"
 
 
 def clock_arguments(parser: argparse.ArgumentParser) -> None:

@@ -1,0 +1,158 @@
+"""The daemon's writes to the ledger: one commit for each account and quarter hour, and closing bills."""
+
+import logging
+import math
+import sqlite3
+from collections.abc import Sequence
+
+from agent.accounts.live import LiveAccount
+from agent.accounts.posting import post_meters
+from agent.ledger.intervals import Entry, Source
+from agent.ledger.store import Ledger
+from agent.metering.live import LiveMeter
+from agent.mqtt.forwarder import Forwarder
+from tariffs.usage import quarter_start
+
+log = logging.getLogger(__name__)
+
+RETRY_SECONDS = 60
+# A bill waits this long for a meter or an hourly price, and then closes without it.
+LONGEST_WAIT = 35 * 86400
+# After a long stop the meters get this long to answer, before that wait counts as over.
+GRACE_SECONDS = 3600
+
+
+class Bookkeeper:
+    """For the meters of one account, or for the sub-meters, which have none."""
+
+    def __init__(
+        self,
+        ledger: Ledger,
+        meters: Sequence[LiveMeter],
+        account: LiveAccount | None,
+        forwarder: Forwarder | None,
+        monotonic: float,
+    ) -> None:
+        self.problem: str | None = None
+        """Why the last commit failed. Intervals wait in memory meanwhile; the counter has them too."""
+        self._ledger, self._meters, self._account, self._forwarder = ledger, meters, account, forwarder
+        self._started = monotonic
+        self._retry_at = self._check_bills_at = -math.inf
+        self._wanted = False
+
+    def polled(self, meter: LiveMeter) -> None:
+        self._wanted |= meter.must_save or bool(meter.integrator.closed)
+
+    def step(self, now: float, monotonic: float) -> bool:
+        """Commit if that is due. Returns whether the account has new intervals."""
+        if monotonic < self._retry_at:
+            return False
+        if (self._wanted and self._ready(monotonic)) or (self._forwarder and self._forwarder.full):
+            return self.commit(now, monotonic)
+        return False
+
+    def _ready(self, monotonic: float) -> bool:
+        """Every meter that is still being read has passed the same boundary."""
+        if not any(meter.integrator.closed for meter in self._meters):
+            return True
+        present = {quarter_start(meter.reached) for meter in self._meters if not meter.is_away(monotonic)}
+        return len(present) <= 1
+
+    def commit(self, now: float, monotonic: float) -> bool:
+        try:
+            with self._ledger.transaction():
+                since = self._write(now, monotonic)
+        except sqlite3.OperationalError as error:
+            self._failed(error, monotonic)
+            return False
+        if self.problem:
+            log.info("the ledger can be written again")
+        self.problem, self._wanted = None, False
+        for meter in self._meters:
+            meter.integrator.closed.clear()
+            meter.integrator.retracted_from, meter.must_save = None, False
+        if self._forwarder:
+            self._forwarder.delivered.clear()
+            self._forwarder.wake()
+        if self._account and since is not None:
+            self._account.changed(since, now)
+            self.look_at_bills()
+        return since is not None
+
+    def look_at_bills(self) -> None:
+        self._check_bills_at = -math.inf
+
+    def close_bills(self, now: float, monotonic: float) -> None:
+        """Close each bill whose data is in, or whose wait is over."""
+        if not self._account or monotonic < max(self._check_bills_at, self._retry_at) or self._wanted:
+            return
+        self._check_bills_at = monotonic + GRACE_SECONDS
+        books, ledger = self._account.books, self._ledger
+        try:
+            while (start := self._first_open_bill(now)) is not None:
+                end = books.plan.cycle_at(start).end
+                overdue = now >= end + LONGEST_WAIT and monotonic - self._started >= GRACE_SECONDS
+                if now < end or not (overdue or all(meter.reached >= end for meter in self._meters)):
+                    return
+                if not overdue and self._account.biller.bill(start).provisional:
+                    return
+                closed = next(books.work_out(start, end), None)
+                with ledger.transaction():
+                    if closed:
+                        ledger.bills.close(books.account, closed, now)
+                    ledger.state.put("open_from", books.account, end)
+                if closed:
+                    bill = closed.bill
+                    log.info(
+                        "closed %s's bill for %s: $%.2f", books.account, bill["billing_month"], bill["total"]
+                    )
+        except sqlite3.OperationalError as error:
+            self._failed(error, monotonic)
+
+    def _first_open_bill(self, now: float) -> int | None:
+        """Closing begins with the first bill that was metered. Imported history before it stays open."""
+        assert self._account
+        account = self._account
+        start: int | None = self._ledger.state.get("open_from", account.name)
+        if start is None and (self._meters or not account.plan.metered):
+            spans = [self._ledger.intervals.span(Source("meter", meter.name)) for meter in self._meters]
+            if self._meters and not any(spans):
+                return None
+            start = account.plan.cycle_at(min((span[0] for span in spans if span), default=now)).start
+            self._ledger.state.put("open_from", account.name, start)
+        return start
+
+    def _write(self, now: float, monotonic: float) -> int | None:
+        """Returns the earliest start that has changed for the account."""
+        ledger, account = self._ledger, self._account
+        starts, retractions = [], []
+        for meter in self._meters:
+            source, integrator = Source("meter", meter.name), meter.integrator
+            if integrator.retracted_from is not None:
+                ledger.intervals.retract(source, integrator.retracted_from)
+                retractions.append(integrator.retracted_from)
+            if integrator.closed:
+                ledger.intervals.write(source, map(Entry, integrator.closed))
+                starts.append(integrator.closed[0].start)
+            ledger.state.put("meter", meter.name, integrator.saved())
+        if not account:
+            return None
+        if self._forwarder:
+            ledger.intervals.dequeue(account.books.source, self._forwarder.delivered)
+        if not (starts or retractions):
+            return None
+        since = min(starts + retractions)
+        reached = {meter.name: meter.reached for meter in self._meters}
+        changed = post_meters(ledger, account.name, reached, since, bool(retractions))
+        if self._forwarder:
+            ledger.intervals.queue(account.books.source, changed)
+        if retractions and (ledger.state.get("open_from", account.name) or 0) > since:
+            # It was closed by a clock that has proved wrong.
+            ledger.bills.reopen(account.name, since)
+            ledger.state.put("open_from", account.name, account.plan.cycle_at(since).start)
+        ledger.state.put("running_bill", account.name, account.bill(account.running(), now, monotonic))
+        return since
+
+    def _failed(self, error: sqlite3.OperationalError, monotonic: float) -> None:
+        self.problem, self._retry_at = str(error), monotonic + RETRY_SECONDS
+        log.error("the ledger cannot be written (%s); metering goes on, and it will be tried again", error)

@@ -1,0 +1,209 @@
+"""The threads around the site, and the work loop that hands it what they bring."""
+
+import logging
+import queue
+import sqlite3
+import time
+from collections.abc import Callable
+from concurrent.futures import Future
+from contextlib import ExitStack
+from enum import Enum, auto
+from functools import partial
+from typing import Protocol
+
+from agent.config import Config
+from agent.control.release import owe_every_load, wait_for_restores
+from agent.ledger.safety import Backups, find_damage, open_sound, sole_owner
+from agent.ledger.store import DamagedLedgerError, is_damage
+from agent.mqtt.broker import Connected, Message, site_topic
+from agent.mqtt.discovery import birth_topics
+from agent.mqtt.link import Link
+from agent.openadr.listing import Listing
+from agent.service.alarms import Alarms
+from agent.service.inbound import routes
+from agent.service.notify import Watchdog, notify
+from agent.service.site import Site
+from drivers.clock import Clock
+from drivers.meter import Meter
+from drivers.polling import Poll, Poller
+
+log = logging.getLogger(__name__)
+
+IDLE_SECONDS, BUSY_SECONDS = 0.5, 0.005
+# A command that holds the ledger longer than this only delays a commit, which is tried again.
+LEDGER_PATIENCE = 0.5
+HOUSEKEEPING_SECONDS = 3600
+FIRST_BACKUP_SECONDS = 60
+
+
+class Order(Enum):
+    STOP = auto()
+    RELOAD = auto()
+    WAKE = auto()
+
+
+Inbox = queue.SimpleQueue[Poll | Message | Connected | Order | Callable[[Site], None]]
+
+
+class Worker(Protocol):
+    def start(self) -> None: ...
+    def stop(self) -> None: ...
+    def alive(self) -> bool: ...
+
+
+class WorkerDiedError(RuntimeError):
+    pass
+
+
+class Daemon:
+    """One run under one config. Making it checks the config through, and starts nothing."""
+
+    def __init__(self, config: Config, clock: Clock) -> None:
+        self.config, self._clock = config, clock
+        self.inbox: Inbox = queue.SimpleQueue()
+        self.site: Site | None = None
+        self.ready = False
+        plans = {name: config.plan(name) for name in config.accounts}
+        if not (config.meters or config.accounts):
+            raise ValueError(
+                f"{config.path} has no [meters.NAME] or [accounts.NAME] table: there is nothing to do"
+            )
+        for name, plan in plans.items():
+            if plan.metered and not config.meters_of(name):
+                log.warning('no meter has account = "%s", so only its prices will be live', name)
+        self._backups = Backups(config.ledger_path, config.backup_folder, config.backup.keep)
+        self._alarms = Alarms(clock, partial(self.inbox.put, Order.WAKE))
+        self._link: Link | None = None
+        self._workers: dict[str, Worker] = {"scheduler": self._alarms}
+        if config.mqtt:
+            topics = sorted({topic for topic, _, _ in routes(config)} | birth_topics(config))
+            status = site_topic(config.site, "status")
+            self._workers["MQTT"] = self._link = Link(
+                config.mqtt, config.base_dir, self.inbox.put, topics, status
+            )
+        self._workers["polling"] = Poller(self._meters(), clock, self.inbox.put)
+        if config.web:
+            from agent.web.server import WebServer
+
+            self._workers["web"] = WebServer(config, clock, self._latest)
+        for name, account in config.accounts.items():
+            if account.openadr:
+                from agent.openadr.client import OpenAdrClient
+
+                limited = plans[name].event_hours_left(clock.time(), []) is not None
+                kind = "critical-peak" if limited and not plans[name].uses_hourly_prices else "shed"
+                deliver = partial(self._deliver_listing, name)
+                self._workers[f"OpenADR {name}"] = OpenAdrClient(
+                    account.openadr, config.base_dir, kind, clock, deliver
+                )
+
+    def run(
+        self, reload: Callable[[], "Daemon | None"] = lambda: None, damage: str | None = None
+    ) -> "Daemon | None":
+        """Work until told to stop. On a reload that gives a new daemon, stop and return that."""
+        config = self.config
+        with ExitStack() as stack:
+            stack.enter_context(sole_owner(config.ledger_path))
+            ledger, recovered = open_sound(config.ledger_path, self._backups, LEDGER_PATIENCE, damage)
+            stack.enter_context(ledger)
+            try:
+                if recovered:
+                    owe_every_load(ledger, config)
+                site = self.site = Site(config, ledger, self._link, self._clock)
+                site.step()
+                for worker in self._workers.values():
+                    worker.start()
+                    stack.callback(worker.stop)
+                stack.callback(self._wind_down, site)
+                self.ready = True
+                notify("READY=1")
+                log.info("running site %s with the ledger %s", config.site, config.ledger_path)
+                return self._work(site, reload)
+            except sqlite3.DatabaseError as error:
+                if is_damage(error):
+                    raise DamagedLedgerError(f"the ledger {ledger.path} is damaged: {error}") from error
+                raise
+
+    def _work(self, site: Site, reload: Callable[[], "Daemon | None"]) -> "Daemon | None":
+        watchdog, inbox = Watchdog(), self.inbox
+        check_at, housekeeping_at = 0.0, time.monotonic() + FIRST_BACKUP_SECONDS
+        self._alarms.run_now(partial(self._keep_house, back_up=False))
+        while True:
+            self._alarms.wake_at(site.due)
+            try:
+                item = inbox.get(timeout=BUSY_SECONDS if site.busy else IDLE_SECONDS)
+            except queue.Empty:
+                item = Order.WAKE
+            if isinstance(item, Poll):
+                site.take_poll(item)
+            elif isinstance(item, Message):
+                site.take_message(item)
+            elif isinstance(item, Connected):
+                site.connected()
+            elif item is Order.STOP:
+                notify("STOPPING=1")
+                return None
+            elif item is Order.RELOAD:
+                if successor := reload():
+                    return successor
+            elif callable(item):
+                item(site)
+            site.step()
+            if (now := time.monotonic()) >= check_at:
+                check_at = now + IDLE_SECONDS
+                if dead := [name for name, worker in self._workers.items() if not worker.alive()]:
+                    raise WorkerDiedError(f"the {dead[0]} thread has died")
+                watchdog.feed()
+                if now >= housekeeping_at:
+                    housekeeping_at = now + HOUSEKEEPING_SECONDS
+                    self._alarms.run_now(partial(self._keep_house, back_up=True))
+
+    def _wind_down(self, site: Site) -> None:
+        try:
+            site.stop()
+            if site.controller and self._link and self._link.connected:
+                wait_for_restores(site.controller.switchboard, seconds=0.4)
+        except sqlite3.DatabaseError as error:
+            log.error("the last state could not be saved: %s", error)
+
+    def _latest(self) -> dict[str, object]:
+        """For the page's threads."""
+        return self.site.publisher.latest.copy() if self.site else {}
+
+    def _meters(self) -> dict[str, Meter]:
+        meters = {}
+        for name, settings in self.config.meters.items():
+            try:
+                meters[name] = Meter(settings, self.config.base_dir)
+            except ValueError as error:
+                raise ValueError(f"{self.config.path}: meters.{name}: {error}") from error
+        return meters
+
+    def _keep_house(self, back_up: bool) -> None:
+        """In the scheduler's thread, with a connection of its own: it reads the whole ledger."""
+        try:
+            if back_up:
+                self._backups.take(self._clock.time())
+            else:
+                find_damage(self.config.ledger_path)
+        except DamagedLedgerError as error:
+            self.inbox.put(partial(_raise, error))
+        except (OSError, sqlite3.Error) as error:
+            log.error("the ledger could not be checked or backed up: %s", error)
+
+    def _deliver_listing(self, account: str, listing: Listing) -> dict[str, str]:
+        """From an OpenADR thread, which waits for the answer."""
+        answer: Future[dict[str, str]] = Future()
+
+        def take(site: Site) -> None:
+            try:
+                answer.set_result(site.inbound.listing(account, listing))
+            except (ValueError, sqlite3.OperationalError) as error:
+                answer.set_exception(TimeoutError(f"the listing could not be stored: {error}"))
+
+        self.inbox.put(take)
+        return answer.result(timeout=10)
+
+
+def _raise(error: Exception, _site: Site) -> None:
+    raise error

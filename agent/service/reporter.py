@@ -1,0 +1,110 @@
+"""Keeping one account's messages current: each is worked out when it falls due, not at every poll."""
+
+import math
+from typing import NamedTuple
+
+from agent.accounts.live import LiveAccount
+from agent.accounts.savings import savings
+from agent.control.policy import Situation
+from agent.mqtt import payloads
+from agent.mqtt.publisher import Publisher
+from tariffs.billing import Biller
+from tariffs.events import Event
+from tariffs.prices import forecast, quote, threshold_kw
+from tariffs.usage import QUARTER_HOUR, quarter_start
+
+
+class Pace(NamedTuple):
+    """The least time between two messages of a kind. A simulation of years can slow them."""
+
+    demand_seconds: float = 0.9
+    bill_seconds: float = 8.0
+    outlook_seconds: float = 0.0
+    """The outlook and forecast, which otherwise follow every interval."""
+
+
+class Reporter:
+    def __init__(self, account: LiveAccount, publisher: Publisher, pace: Pace, poll_seconds: float) -> None:
+        self.account = account
+        self.due = -math.inf
+        """When the price, the event or the quarter hour next changes."""
+        self._publisher, self._pace = publisher, pace
+        self._topic = f"accounts/{account.name}"
+        self._settle_seconds = 2 * poll_seconds + 3
+        self._worked_out_at = self._outlook_at = self._bill_at = self._demand_at = -math.inf
+        self._threshold_kw: float | None = None
+        self._kw: float | None = None
+        self._reported: Event | None = None
+        self._price: float | None = None
+
+    def invalidate(self) -> None:
+        self.due = -math.inf
+
+    def step(self, now: float, monotonic: float, polled: bool) -> Situation | None:
+        """Publish what is due. Returns the situation whenever it may have changed."""
+        account = self.account
+        changed = not self._worked_out_at <= now < self.due
+        if not (changed or monotonic - self._bill_at >= self._pace.bill_seconds):
+            waited = monotonic - self._demand_at
+            if waited < self._pace.demand_seconds or (not polled and waited < self._settle_seconds):
+                return None
+        projection = account.projection(now, monotonic)
+        if projection:
+            threshold, kw = self._threshold_kw, projection.present_kw
+            changed |= threshold is not None and (kw > threshold) != ((self._kw or 0) > threshold)
+            self._kw = kw
+        if changed or monotonic - self._bill_at >= self._pace.bill_seconds:
+            self._work_out(now, monotonic, changed)
+        self._demand_at = monotonic
+        target = self._outlook.target_kw
+        headroom = projection.headroom_kw(target, self._unit) if projection and target is not None else None
+        if account.meters:
+            end = projection.end if projection else quarter_start(now) + QUARTER_HOUR
+            zone = account.plan.timezone
+            message = payloads.demand(
+                now, zone, end, self._unit, projection, headroom, self._bill, self._outlook
+            )
+            self._publisher.send(f"{self._topic}/demand", message)
+        return Situation(now, self._price, self._event, projection, target, headroom, self._settle_seconds)
+
+    def _work_out(self, now: float, monotonic: float, everything: bool) -> None:
+        account, publisher, topic = self.account, self._publisher, self._topic
+        plan, zone = account.plan, account.plan.timezone
+        look_ahead = everything and monotonic - self._outlook_at >= self._pace.outlook_seconds
+        if look_ahead:
+            self._outlook, self._outlook_at = account.outlook(now), monotonic
+        running = account.running()
+        # With the bill, too: the usage may have passed into the next block.
+        quoted = quote(running, now, self._kw)
+        price_before, self._price = self._price, payloads.price_number(quoted.price)
+        publisher.retain_if_changed(f"{topic}/price", payloads.price(now, zone, quoted, self._outlook))
+        if everything:
+            self._event = account.current_event(now)
+            hours_left = plan.event_hours_left(now, account.market.events)
+            publisher.retain_if_changed(f"{topic}/event", payloads.event(now, zone, self._event, hours_left))
+            edges = (
+                edge for event in account.market.events for edge in (event.start, event.end) if edge > now
+            )
+            self.due = min(quarter_start(now) + QUARTER_HOUR, quoted.valid_until, *edges)
+            self._worked_out_at = now
+            self._threshold_kw, self._unit = threshold_kw(plan, now), plan.demand_unit(now)
+            self._report_event(now)
+        if look_ahead or (price_before != self._price and not self._pace.outlook_seconds):
+            slots = payloads.forecast(zone, forecast(running, now, self._kw))
+            if slots != publisher.latest.get(f"{topic}/forecast"):
+                publisher.retain(f"{topic}/forecast", slots)
+        self.publish_bill(now, monotonic, running)
+
+    def publish_bill(self, now: float, monotonic: float, running: Biller | None = None) -> None:
+        account = self.account
+        self._bill, self._bill_at = account.bill(running or account.running(), now, monotonic), monotonic
+        message = payloads.bill(now, account.plan.timezone, self._bill, self._outlook)
+        self._publisher.retain(f"{self._topic}/bill", message, qos=0)
+
+    def _report_event(self, now: float) -> None:
+        account = self.account
+        event = account.last_event(now)
+        if event and event != self._reported and (saved := savings(account.books, account.biller, event)):
+            self._reported = event
+            message = payloads.event_report(now, account.plan.timezone, event, saved)
+            self._publisher.retain(f"{self._topic}/event/report", message)

@@ -1,0 +1,60 @@
+"""One process through its daemons: signals, reloading the config, and starting again on a backup."""
+
+import logging
+import signal
+
+from agent.config import Config, load_config
+from agent.ledger.store import DamagedLedgerError
+from agent.service.daemon import Daemon, Order
+from agent.service.notify import notify
+from drivers.clock import Clock
+
+log = logging.getLogger(__name__)
+
+MOST_RECOVERIES = 3
+
+
+class Supervisor:
+    def __init__(self, config: Config, clock: Clock) -> None:
+        self._clock = clock
+        self._stopping = False
+        self._daemon = Daemon(config, clock)
+
+    def run(self) -> None:
+        signal.signal(signal.SIGTERM, self._stop)
+        signal.signal(signal.SIGINT, self._stop)
+        signal.signal(signal.SIGHUP, lambda *_: self._daemon.inbox.put(Order.RELOAD))
+        previous: Config | None = None
+        damage, recoveries = None, 0
+        while not self._stopping:
+            daemon = self._daemon
+            try:
+                successor = daemon.run(self._reload, damage)
+                previous, damage = daemon.config, None
+            except DamagedLedgerError as error:
+                if (recoveries := recoveries + 1) > MOST_RECOVERIES:
+                    raise
+                successor, damage = Daemon(daemon.config, self._clock), str(error)
+            except (ValueError, OSError) as error:
+                # Some faults, such as a port that is taken, show only once the old daemon has let go.
+                if previous is None or daemon.ready:
+                    raise
+                log.error("the new config cannot be used, so the old one stays: %s", error)
+                successor, previous = Daemon(previous, self._clock), None
+            if successor is None:
+                return
+            self._daemon = successor
+
+    def _stop(self, *_: object) -> None:
+        self._stopping = True
+        self._daemon.inbox.put(Order.STOP)
+
+    def _reload(self) -> Daemon | None:
+        try:
+            successor = Daemon(load_config(self._daemon.config.path), self._clock)
+        except (ValueError, OSError) as error:
+            log.error("the new config cannot be used, so the old one stays: %s", error)
+            return None
+        notify("RELOADING=1")
+        log.info("reloading %s", successor.config.path)
+        return successor
