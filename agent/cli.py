@@ -17,7 +17,7 @@ COMMANDS = {
     "release": ("service", "restore every load that is shed"),
     "bill": ("bills", "itemised bills, from the ledger or from a usage file"),
     "price": ("price", "the price now, or at another time"),
-    "rebill": ("bills", "work closed bills out again, showing the difference first"),
+    "rebill": ("rebill", "work closed bills out again, showing the difference first"),
     "reconcile": ("reconcile", "hold a paper bill against ours and propose settings"),
     "tariffs": ("schedules", "list, show and import rate schedules"),
     "event": ("events", "add, cancel and list critical-peak and other events"),

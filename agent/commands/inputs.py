@@ -1,0 +1,109 @@
+"""What the billing commands are given: an account, a usage file, events and hourly prices."""
+
+import argparse
+import json
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+from agent.accounts.messages import EventMessage
+from agent.commands.common import warn
+from agent.config import Config, find_config, load_config
+from agent.config.model import AccountConfig
+from agent.text import read_text
+from agent.usage.files import UsageFile, read_usage
+from agent.usage.hints import hints_from
+from tariffs import catalog
+from tariffs.events import Event
+from tariffs.market import Market
+from tariffs.plan import Plan
+
+EVENTS_FILE_LIMIT = 1024 * 1024
+PROGRESS_AFTER_SECONDS = 1.0
+
+
+def tariff_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--tariff", metavar="ID", help="a built-in id or a path, in place of the account's")
+    parser.add_argument("--rider", action="append", metavar="CODE", help="such as CPP; may be repeated")
+
+
+def market_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--events", type=Path, metavar="JSON", help="a list of event messages")
+    parser.add_argument("--prices", type=Path, metavar="CSV", help="hourly prices: start,price")
+
+
+def chosen_account(args: argparse.Namespace) -> tuple[Config, str]:
+    """The config and the account in it, as `--tariff` and `--rider` change it. `--tariff` needs no config."""
+    tariff: str | None = args.tariff
+    if tariff and Path(tariff).is_file():
+        tariff = str(Path(tariff).absolute())  # as typed here, not relative to the config
+    config = Config() if tariff and not find_config(args.config) else load_config(args.config)
+    if tariff and not config.accounts:
+        config = config.model_copy(update={"accounts": {"main": AccountConfig(tariff=tariff)}})
+    name = config.account_id(args.account)
+    account = config.accounts[name]
+    if tariff:
+        own, wanted = (catalog.load(each, config.base_dir).id for each in (account.tariff, tariff))
+        if own != wanted or account.changes:
+            # Riders and a price shift belong to the account's own schedule.
+            kept = tuple(each.model_copy(update={"price_shift": None}) for each in account.adjustments)
+            account = account.model_copy(update={"riders": (), "changes": (), "adjustments": kept})
+        account = account.model_copy(update={"tariff": tariff})
+    if args.rider:
+        account = account.model_copy(update={"riders": tuple(args.rider)})
+    return config.model_copy(update={"accounts": config.accounts | {name: account}}), name
+
+
+def usage_file(args: argparse.Namespace, plan: Plan) -> UsageFile:
+    found = read_usage(args.file, plan.timezone, hints_from(args), progress(f"reading {args.file}"))
+    print(f"{args.file}: {found.summary}", file=sys.stderr)
+    warn(found.warnings)
+    return found
+
+
+def add_to_market(args: argparse.Namespace, plan: Plan, market: Market) -> Market:
+    if args.events:
+        market.events += [event for event in _read_events(args.events, plan) if event not in market.events]
+    if args.prices:
+        from agent.usage.prices import read_prices
+
+        market.prices.update(read_prices(args.prices, plan.timezone, hints_from(args)))
+        if not plan.uses_hourly_prices:
+            warn([f"{plan.terms.tariff} has no hourly prices, so {args.prices} changes nothing"])
+    return market
+
+
+def _read_events(path: Path, plan: Plan) -> list[Event]:
+    try:
+        messages = json.loads(read_text(path, EVENTS_FILE_LIMIT))
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise ValueError(f"{path} is not valid JSON: {error}") from None
+    events: dict[str, Event] = {}
+    for number, raw in enumerate(messages if isinstance(messages, list) else [messages], 1):
+        try:
+            message = EventMessage.of(raw)
+            if message.cancel:
+                if not events.pop(message.id or "", None):
+                    raise ValueError("it cancels no event that comes before it")
+                continue
+            event = message.event(plan)
+            if reason := plan.check_event(event, list(events.values())):
+                raise ValueError(reason)
+        except ValueError as error:
+            raise ValueError(f"{path}, event {number}: {error}") from None
+        events[event.id] = event
+    return list(events.values())
+
+
+def progress(label: str) -> Callable[[float], None]:
+    """Says how far long work has come, once a second. Quick work says nothing."""
+    due = time.monotonic() + PROGRESS_AFTER_SECONDS
+
+    def show(share: float) -> None:
+        nonlocal due
+        if time.monotonic() >= due:
+            due = time.monotonic() + PROGRESS_AFTER_SECONDS
+            print(f"{label}: {share:.0%}", file=sys.stderr)
+
+    return show

@@ -1,0 +1,42 @@
+"""`price`."""
+
+import argparse
+import time
+
+from agent.accounts.books import Books
+from agent.accounts.live import LiveAccount
+from agent.commands.common import dollars_per_kwh, report, short_time, warn
+from agent.commands.inputs import add_to_market, chosen_account, market_arguments, tariff_arguments
+from agent.ledger.store import Ledger
+from agent.mqtt import payloads
+from agent.text import parse_time
+from agent.usage.hints import hint_arguments
+from tariffs.prices import quote
+
+
+def price_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--at", metavar="TIME", help="without an offset, the account's local time")
+    parser.add_argument("--kw", type=float, help="the load, which picks an incremental schedule's side")
+    tariff_arguments(parser)
+    market_arguments(parser)
+    hint_arguments(parser)
+
+
+def price(args: argparse.Namespace) -> None:
+    config, name = chosen_account(args)
+    plan = config.plan(name)
+    at = parse_time(args.at, plan.timezone) if args.at else time.time()
+    with Ledger(config.ledger_path if config.ledger_path.exists() else None) as ledger:
+        account = LiveAccount(Books(ledger, config, name, plan), [], None, 0)
+        account.rebuild(at)
+    add_to_market(args, plan, account.market)
+    message = payloads.price(at, plan.timezone, quote(account.biller, at, args.kw), account.outlook(at))
+    warn([*plan.warnings, *message["warnings"]])
+    now, then, marginal = (dollars_per_kwh(message[key]) for key in ("price", "next_price", "marginal_price"))
+    lines = [
+        f"{short_time(message['time'])}  {message['period']}, {now}",
+        f"{short_time(message['valid_until'])}  {message['next_period']}, {then}",
+        f"Marginal price, with the effect on this and later bills: {marginal}",
+        f"Prices of {message['prices_from']}",
+    ]
+    report(args, message, "\n".join(lines))

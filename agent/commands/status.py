@@ -1,0 +1,115 @@
+"""`status`."""
+
+import argparse
+import time
+from collections.abc import Iterator
+from datetime import UTC
+
+from agent.commands.common import dollars_per_kwh, report, short_span, short_time
+from agent.config import Config, load_config
+from agent.ledger.asking import ask_for_live_state
+from agent.ledger.intervals import Source
+from agent.ledger.records import LIVE, RECOVERY, Json
+from agent.ledger.safety import daemon_is_running
+from agent.ledger.store import Ledger
+from agent.mqtt import payloads
+
+ACTIONS_SHOWN = 5
+
+
+def status(args: argparse.Namespace) -> None:
+    config = load_config(args.config)
+    accounts = [config.account_id(args.account)] if args.account else list(config.accounts)
+    with Ledger(config.ledger_path if config.ledger_path.exists() else None) as ledger:
+        found = _gather(config, accounts, ledger)
+    report(args, found, "\n".join(_describe(found)))
+
+
+def _gather(config: Config, accounts: list[str], ledger: Ledger) -> Json:
+    """The daemon's latest messages or, without it, what the ledger holds."""
+    answered = ask_for_live_state(ledger)
+    live: Json = ledger.state.get("site", LIVE) if answered else {"time": time.time(), "messages": {}}
+    messages, shed = live["messages"], ledger.state.all("load")
+    zone = config.plan(accounts[0]).timezone if accounts else UTC
+    health = messages.get("health", {})
+    meters = {}
+    for name in config.meters:
+        span = ledger.intervals.span(Source("meter", name))
+        meters[name] = {
+            "status": messages.get(f"meters/{name}/status"),
+            "problem": health.get("meters", {}).get(name),
+            "usage": messages.get(f"meters/{name}/usage"),
+            "recorded_until": payloads.stamp(span[1], zone) if span else None,
+        }
+    return {
+        "time": payloads.stamp(live["time"], zone),
+        "site": config.site,
+        "running": daemon_is_running(config.ledger_path),
+        "live": answered,
+        "problems": {part: health[part] for part in ("broker", "ledger", "clock") if health.get(part)},
+        "recovery": (ledger.state.get("site", RECOVERY) or {}).get("notice"),
+        "meters": meters,
+        "accounts": {
+            name: {topic: messages.get(f"accounts/{name}/{topic}") for topic in ("price", "demand", "event")}
+            | {"bill": messages.get(f"accounts/{name}/bill") or ledger.state.get("running_bill", name)}
+            for name in accounts
+        },
+        "loads": {
+            name: messages.get(f"loads/{name}/state") or {"state": "shed" if name in shed else "running"}
+            for name in config.loads
+        },
+        "actions": [
+            action._asdict() | {"time": payloads.stamp(action.time, zone)}
+            for action in ledger.actions.latest(ACTIONS_SHOWN)
+        ],
+    }
+
+
+def _describe(found: Json) -> Iterator[str]:
+    state = (
+        "running"
+        if found["live"]
+        else "running, but it did not answer"
+        if found["running"]
+        else "not running"
+    )
+    yield f"Site {found['site']} at {short_time(found['time'])}: the daemon is {state}"
+    yield from (f"  {part}: {problem}" for part, problem in found["problems"].items())
+    if found["recovery"]:
+        yield f"  {found['recovery']}"
+    for name, meter in found["meters"].items():
+        parts = [meter["status"] or "not being read"]
+        if (usage := meter["usage"]) and meter["status"] == "online" and usage["kw"] is not None:
+            parts.append(f"{usage['kw']:,.2f} kW")
+        if meter["recorded_until"]:
+            parts.append(f"recorded until {short_time(meter['recorded_until'])}")
+        yield f"Meter {name}: {', '.join(parts)}" + (f" ({meter['problem']})" if meter["problem"] else "")
+    for name, account in found["accounts"].items():
+        yield f"Account {name}"
+        yield from (f"  {line}" for line in _describe_account(**account))
+    for name, load in found["loads"].items():
+        until = f" until {short_time(load['until'])}" if load.get("until") else ""
+        yield f"Load {name}: {load['state']}{until}" + (f" ({load['reason']})" if load.get("reason") else "")
+    for action in found["actions"]:
+        dry = " (dry run)" if action["dry_run"] else ""
+        yield f"  {short_time(action['time'])}  {action['action']} {action['load']}: {action['reason']}{dry}"
+
+
+def _describe_account(
+    price: Json | None, demand: Json | None, event: Json | None, bill: Json | None
+) -> Iterator[str]:
+    if price:
+        until = short_time(price["valid_until"])
+        yield f"Price   {price['period']}, {dollars_per_kwh(price['price'])} until {until}"
+    if event and event["state"] != "none":
+        yield f"Event   {event['kind']} {event['state']}, {short_span(event)}"
+    if demand and demand["projected_kw"] is not None:
+        line = "Demand  heading for {projected_kw:,.1f} kW; peak {peak_kw:,.1f} kW"
+        yield (line + (", target {target_kw:,.1f} {unit}" if demand["target_kw"] else "")).format(**demand)
+    if bill:
+        line = "Bill    {billing_month}: {kwh:,.1f} kWh, ${total:,.2f} so far"
+        yield (
+            line + (", heading for ${projected_total:,.2f}" if bill.get("projected_total") else "")
+        ).format(**bill)
+    else:
+        yield "Nothing has been metered yet"
