@@ -1,0 +1,1 @@
+"""What `demo` puts around the real agent: a house that obeys it, and a broker."""
