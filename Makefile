@@ -26,3 +26,11 @@ $(BIN)/pip:
 $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/pip
 	$(INSTALL) -e '.[$*]'
 	@touch $@
+
+# Pins what is new and keeps the other pins; ARGS=--upgrade moves them all.
+.PHONY: constraints
+constraints: | $(BIN)/pip
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check uv
+	$(BIN)/uv pip compile pyproject.toml --quiet --universal --python-version 3.11 --no-annotate \
+		--extra demo --extra dev --extra openadr2 --custom-compile-command 'make constraints' \
+		--output-file constraints.txt $(ARGS)
