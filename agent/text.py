@@ -1,9 +1,8 @@
 """Text as people, Windows and spreadsheets save it: encodings, and the spellings of dates and times."""
 
-import codecs
 import re
 from collections.abc import Iterable
-from datetime import date, datetime, time, timedelta, tzinfo
+from datetime import UTC, date, datetime, time, timedelta, tzinfo
 from pathlib import Path
 from typing import NamedTuple
 
@@ -48,7 +47,10 @@ def decode(data: bytes, name: str) -> str:
     except UnicodeDecodeError:
         if encoding != "utf-8":
             raise ValueError(f"{name} is damaged: it starts as {encoding.upper()} text but is not") from None
-        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+        # Only the bytes that are not UTF-8 are taken as the Windows code page: files can mix the two.
+        text = data.decode(errors="surrogateescape")
+        for stray in set(re.findall("[\udc80-\udcff]", text)):
+            text = text.replace(stray, bytes([ord(stray) & 0xFF]).decode("cp1252", errors="replace"))
     text = text.lstrip("\ufeff").rstrip("\0\x1a")
     if "\0" in text:
         raise ValueError(f"{name} is not a text file")
@@ -69,10 +71,11 @@ def encoding_of(head: bytes) -> str:
 
 
 class Clock(NamedTuple):
-    seconds: float
+    seconds: int
     """Since midnight; 24:00 is 86,400."""
     offset: int | None = None
     """Seconds east of UTC, where the text says."""
+    fraction: float = 0
 
 
 def parse_time(text: str, zone: tzinfo, order: str | None = None) -> float:
@@ -88,12 +91,14 @@ def parse_time(text: str, zone: tzinfo, order: str | None = None) -> float:
             if not str(zone).startswith(("America/", "US/", "Pacific/Honolulu")):
                 raise ValueError("the day or the month could be first")
             order = "mdy"
-        seconds, offset = clock or Clock(0)
-        wall = datetime.combine(parse_date(day_text, order or "mdy"), time()) + timedelta(seconds=seconds)
+        seconds, offset, fraction = clock or Clock(0)
+        wall = datetime.combine(parse_date(day_text, order or "mdy"), time()) + timedelta(
+            seconds=seconds + fraction
+        )
     except ValueError as error:
         raise ValueError(f"{text!r:.60} is not a time such as 2026-07-01T14:00-05:00: {error}") from None
     if offset is not None:
-        return (wall - datetime.min.replace(year=1970)).total_seconds() - offset
+        return wall.replace(tzinfo=UTC).timestamp() - offset
     first, second = wall.replace(tzinfo=zone), wall.replace(tzinfo=zone, fold=1)
     if first.timestamp() > second.timestamp():
         raise ValueError(f"{text!r} does not exist in {zone}: the clocks go forward over it")
@@ -197,14 +202,13 @@ def _clock(found: re.Match[str]) -> Clock:
         if hour > 12 and half == "a":
             raise ValueError(f"there is no hour {hour} in the morning")
         hour = hour if hour > 12 else hour % 12 + (12 if half == "p" else 0)
-    seconds: float = hour * 3600 + minute * 60 + second
-    if found["fraction"]:
-        seconds += float(f"0.{found['fraction'][1:]}")
+    seconds = hour * 3600 + minute * 60 + second
+    fraction = float(f"0.{found['fraction'][1:]}") if found["fraction"] else 0
     if minute > 59 or second > 59 or seconds > 86400:
         raise ValueError(f"{found[0].strip()} is not a time of day")
     if not found["sign"]:
-        return Clock(seconds, ZONE_HOURS[found["zone"].lower()] * 3600 if found["zone"] else None)
+        return Clock(seconds, ZONE_HOURS[found["zone"].lower()] * 3600 if found["zone"] else None, fraction)
     offset = int(found["hours"]) * 3600 + int(found["minutes"] or 0) * 60
     if offset > 14 * 3600:
         raise ValueError("no time zone is that far from UTC")
-    return Clock(seconds, offset if found["sign"] == "+" else -offset)
+    return Clock(seconds, offset if found["sign"] == "+" else -offset, fraction)

@@ -19,11 +19,14 @@ class Layout(NamedTuple):
     qualities: list[int]
 
 
-def layout_of(table: Table) -> Layout:
+def layout_of(table: Table, chosen: str | None = None) -> Layout:
+    """`chosen` is the column that the user says holds the values."""
     layout = Layout([], [], [], [])
-    times = {column.number for column in time_columns(table)}
+    taken = {column.number for column in time_columns(table)}
+    if chosen:
+        taken.add(named_column(table, chosen))
     for index, (heading, cells) in enumerate(zip(table.headings, table.columns, strict=True)):
-        if index in times:
+        if index in taken:
             continue
         some = {cell for cell in sample(cells) if not is_blank(cell)}
         some = some or set(sample([cell for cell in dict.fromkeys(cells) if not is_blank(cell)]))
@@ -43,7 +46,9 @@ def layout_of(table: Table) -> Layout:
         elif numeric or (unit_in(heading) and not says(heading, "unit", "label", "quality")):
             if index not in layout.qualities and not (says(heading, "not time", "zone") and not measure):
                 layout.figures.append(index)
-        elif not says(heading, "personal") and (says(heading, "label", "unit") or all(map(_is_label, some))):
+        elif not says(heading, "personal", "money", "other") and (
+            says(heading, "label", "unit") or all(map(_is_label, some))
+        ):
             layout.labels.append(index)
     return layout
 
@@ -79,9 +84,10 @@ def energy_columns(table: Table, layout: Layout, hints: Hints) -> dict[str, list
         index = named_column(table, hints.column)
         return {_part(table.headings[index]): [index]}
     has_units = any(unit_in(cell) for index in layout.labels for cell in set(sample(table.columns[index])))
+    timed = any(column.kind != "date" for column in time_columns(table))
     ranked: dict[str, dict[tuple[int, ...], list[int]]] = {}
     for index in layout.figures:
-        if rank := _rank(table, index, has_units):
+        if rank := _rank(table, index, has_units, timed):
             ranked.setdefault(_part(table.headings[index]), {}).setdefault(rank, []).append(index)
     tiers = {part: max(ranks)[0] for part, ranks in ranked.items() if part not in ("reactive", "untimed")}
     if not tiers:
@@ -113,10 +119,14 @@ def _part(heading: str) -> str:
     unit = unit_in(heading)
     if unit and unit.reactive:
         return "reactive"
-    return "untimed" if "untimed" in words(heading) else flow_in(heading) or "import"
+    return (
+        "untimed"
+        if "untimed" in words(heading)
+        else flow_in(heading) or ("export" if says(heading, "solar") else "import")
+    )
 
 
-def _rank(table: Table, index: int, has_units: bool) -> tuple[int, ...] | None:
+def _rank(table: Table, index: int, has_units: bool, timed: bool) -> tuple[int, ...] | None:
     """How surely a column holds the energy of each interval; None if it does not."""
     heading, cells = table.headings[index], table.columns[index]
     unit = unit_in(heading)
@@ -137,7 +147,8 @@ def _rank(table: Table, index: int, has_units: bool) -> tuple[int, ...] | None:
     else:
         tier = 2 if says(heading, "amount", "demand") else 1
     # `Max kW` and `Daily total` give way to the interval's own figure; `Solar` gives way to `Export`.
-    own = not says(heading, "summary", "estimated") or "15 min" in words(heading)
+    own = not (says(heading, "summary", "estimated") or (timed and says(heading, "calendar")))
+    own = own or "15 min" in words(heading)
     return tier if own else min(tier, 2), own, says(heading, "import", "export", "to grid", "from grid")
 
 

@@ -8,7 +8,7 @@ from typing import IO, NamedTuple
 
 from agent.text import decode, encoding_of
 from agent.usage.hints import FileError, Hints, NotUsageError
-from agent.usage.sheets import Sheet, text_sheet, workbook_sheets
+from agent.usage.sheets import Sheet, Watch, text_sheet, workbook_sheets
 
 MEGABYTE = 1_000_000
 MAX_TEXT_BYTES = 100 * MEGABYTE
@@ -16,6 +16,7 @@ MAX_BYTES = 400 * MEGABYTE
 """For XML, which is read as a stream, and for all that an archive or workbook unpacks to."""
 MAX_MEMBERS = 1000
 
+_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".xml", ".json", ".zip")
 _REFUSED = {
     b"%PDF": "a PDF: download the usage as CSV, xlsx or Green Button XML",
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file: save it as xlsx or CSV",
@@ -30,7 +31,7 @@ class Xml(NamedTuple):
     title: str = ""
 
 
-def documents(path: Path, hints: Hints) -> Iterator[Sheet | Xml]:
+def documents(path: Path, hints: Hints, watch: Watch) -> Iterator[Sheet | Xml]:
     """Each sheet or member in turn. XML must be read before the next is asked for."""
     titles = []
     chosen = False
@@ -41,7 +42,7 @@ def documents(path: Path, hints: Hints) -> Iterator[Sheet | Xml]:
             size = source.seek(0, io.SEEK_END)
             _check_size(str(path), size, MAX_BYTES if source is file else MAX_TEXT_BYTES)
             source.seek(0)
-            for document in _opened(str(path), source, size, nested=False):
+            for document in _opened(str(path), source, size, watch, nested=False):
                 titles.append(document.title)
                 if not hints.sheet or hints.sheet.casefold() == document.title.casefold():
                     chosen = True
@@ -55,14 +56,14 @@ def documents(path: Path, hints: Hints) -> Iterator[Sheet | Xml]:
         raise FileError(f"{path} has no sheet {hints.sheet!r} for --sheet; it has {choices}")
 
 
-def _opened(name: str, file: IO[bytes], size: int, nested: bool) -> Iterator[Sheet | Xml]:
+def _opened(name: str, file: IO[bytes], size: int, watch: Watch, nested: bool) -> Iterator[Sheet | Xml]:
     head = file.read(4096)
     file.seek(0)
     for mark, what in _REFUSED.items():
         if head.startswith(mark):
             raise FileError(f"{name} is {what}")
     if head.startswith((b"PK\3\4", b"PK\5\6")):
-        yield from _unpacked(name, file, nested)
+        yield from _unpacked(name, file, watch, nested)
     elif re.match(r"[\ufeff\s]*<[?!\w]", head.decode(encoding_of(head), errors="replace")):
         yield Xml(name, file, size)
     else:
@@ -74,7 +75,7 @@ def _opened(name: str, file: IO[bytes], size: int, nested: bool) -> Iterator[She
         yield text_sheet(name, text)
 
 
-def _unpacked(name: str, file: IO[bytes], nested: bool) -> Iterator[Sheet | Xml]:
+def _unpacked(name: str, file: IO[bytes], watch: Watch, nested: bool) -> Iterator[Sheet | Xml]:
     import zipfile
     import zlib
 
@@ -86,15 +87,13 @@ def _unpacked(name: str, file: IO[bytes], nested: bool) -> Iterator[Sheet | Xml]
             # zipfile stops at a member's stated size, so the stated sizes can be trusted.
             _check_size(f"{name}, unpacked,", sum(member.file_size for member in members), MAX_BYTES)
             if "xl/workbook.xml" in archive.namelist():
-                yield from workbook_sheets(name, file)
+                yield from workbook_sheets(name, file, watch)
                 return
             if nested or "mimetype" in archive.namelist():
                 raise FileError(f"{name} is not an xlsx workbook: unpack it, or save it as xlsx or CSV")
             for member in members:
                 inner = PurePosixPath(member.filename)
-                if inner.name.startswith(".") or not re.fullmatch(
-                    r"(?i)\.([ct]sv|txt|xlsx|xml|json|zip)", inner.suffix
-                ):
+                if inner.name.startswith(".") or inner.suffix.lower() not in _SUFFIXES:
                     continue
                 if member.flag_bits & 1:
                     raise FileError(f"{name} is protected by a password: unpack it first")
@@ -102,7 +101,9 @@ def _unpacked(name: str, file: IO[bytes], nested: bool) -> Iterator[Sheet | Xml]
                     while packed.read(MEGABYTE):  # Damage shows here, not halfway through parsing.
                         pass
                     packed.seek(0)
-                    for document in _opened(f"{name}, {inner.name}", packed, member.file_size, nested=True):
+                    for document in _opened(
+                        f"{name}, {inner.name}", packed, member.file_size, watch, nested=True
+                    ):
                         yield document._replace(title=document.title or inner.name)
     except (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, UnicodeError) as error:
         raise FileError(f"{name} is a damaged zip archive or workbook: {error}") from None

@@ -17,11 +17,14 @@ from agent.usage.hints import NO_HINTS, FileError, Hints, NotUsageError, OtherCo
 from agent.usage.quarters import chosen_series, quarter_hours, steps_of
 from agent.usage.reshape import tables_of
 from agent.usage.series import Series
+from agent.usage.sheets import Watch
 from agent.usage.tabular import read_tables, table_series
 from agent.usage.timeline import DAY, HOUR
 from tariffs.usage import QUARTER_HOUR, Quality, Usage
 
 _LISTED_GAPS = 100
+_GLANCE = 500
+"""Rows enough to tell what a file holds."""
 _PARTS = {"import": "usage", "export": "export", "reactive": "reactive energy"}
 
 
@@ -126,14 +129,14 @@ def read_usage(
 
 
 def holds_prices(path: Path) -> bool:
-    """Whether the file has prices and no usage. One that cannot be read is left for `read_usage` to explain."""
+    """Whether the file has prices and no usage. A bad file is left for `read_usage` to explain."""
     try:
         with _collector_paused():
-            for document in documents(path, NO_HINTS):
+            for document in documents(path, NO_HINTS, Watch(rows=_GLANCE)):
                 if isinstance(document, Xml):
                     return False
                 try:
-                    table = tables_of(document._replace(rows=document.rows[:500]))[0]
+                    table = tables_of(document._replace(rows=document.rows[:_GLANCE]))[0]
                 except NotUsageError:
                     continue
                 layout = layout_of(table)
@@ -152,12 +155,13 @@ def _all_series(
 ) -> list[Series]:
     found: list[Series] = []
     refusals: list[NotUsageError] = []
-    for document in documents(path, hints):
+    watch = Watch(lambda share: advance(0.7 * share))
+    for document in documents(path, hints, watch):
         try:
             if isinstance(document, Xml):
                 from agent.usage.greenbutton import feed_series
 
-                found += feed_series(document, zone, hints, warnings, lambda share: advance(0.75 * share))
+                found += feed_series(document, zone, hints, warnings, watch.progress)
             else:
                 advance(0.2)
                 found += read_tables(
@@ -181,7 +185,7 @@ def _quality_warnings(chosen: list[Series], usage: Usage, steps: Counter[int]) -
     longest = max(steps)
     if longest > DAY - 2 * HOUR:
         yield (
-            f"The {_step_name(longest)} readings were spread evenly over their periods and marked as estimated. "
+            f"The {_step_name(longest)} readings were spread evenly and marked as estimated. "
             "The kWh are right, but demand is understated and time-of-use charges are only a guess: "
             "download interval data if the utility has it."
         )
@@ -196,7 +200,7 @@ def _quality_warnings(chosen: list[Series], usage: Usage, steps: Counter[int]) -
         yield f"The file marks {flagged:,} of its readings as estimated."
     elif Quality.ESTIMATED in usage.quality and not any(QUARTER_HOUR % step for step in steps):
         count = usage.quality.count(Quality.ESTIMATED)
-        yield f"Quarter hours that the readings do not cover exactly were marked as estimated ({count:,} of them)."
+        yield f"Quarter hours that readings do not cover exactly were marked as estimated ({count:,})."
     if missing := usage.quality.count(Quality.MISSING):
         yield f"The file has no readings for {missing / 4:,g} of its {len(usage) / 4:,.0f} hours."
     if not any(series.part == "import" for series in chosen):

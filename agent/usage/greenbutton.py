@@ -192,7 +192,7 @@ def feed_series(
         )
         if commodity:
             others.append(commodity)
-        elif series := _series(document.name, point, fields, readings, hints):
+        elif series := _series(document.name, point, fields, readings, hints, warnings):
             found.append(series)
     if not found:
         if others:
@@ -270,7 +270,7 @@ def _unit(name: str, fields: dict[str, str], hints: Hints) -> tuple[Unit | None,
 
 
 def _series(
-    name: str, point: str, fields: dict[str, str], readings: "array[float]", hints: Hints
+    name: str, point: str, fields: dict[str, str], readings: "array[float]", hints: Hints, warnings: list[str]
 ) -> Series | None:
     unit, multiplier = _unit(name, fields, hints)
     flow = _FLOWS.get(fields.get("flowDirection") or "1")
@@ -310,7 +310,7 @@ def _series(
     if fields.get("accumulationBehaviour") in _REGISTERS and not unit.power:
         by_time = [value for _, value in sorted(zip(starts, values, strict=True))]
         if is_rising(by_time) and (len(by_time) > 12 or by_time[0] > by_time[-1] / 2):
-            return series.between_reads()
+            return series.between_reads(warnings)
     return series
 
 

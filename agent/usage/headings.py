@@ -48,13 +48,15 @@ _SENSES = {
     "*einspeis* inject* terug* vertid* excedent* immess*",
     "import": "import* delivered del dlvd fwd forward inflow purchased bought supplied *bezug afname "
     "levering soutir* prelev*",
-    "generation": "generat* produc* solar pv erzeugung produkt*",
+    "generation": "generation generated produced production erzeugung produktion productie",
+    "solar": "solar pv",
     "usage": "usage use used consum* energy electric* *verbrauch* verbruik consomm* energi* forbru* kulutus",
     "amount": "value* quantity qty amount volume total read reading* wert menge valeur valor* waarde maengde",
     "demand": "demand power load leistung puissance potencia vermogen",
     "register": "cumul* register reading* read index odometer zahlerstand meterstand lectura state",
     "running": "cumul* odometer zahlerstand meterstand running",
-    "summary": "daily monthly max* min minimum prior previous last_year neighbo* forecast* predicted ytd",
+    "calendar": "daily monthly",
+    "summary": "max* min minimum prior previous last_year neighbo* forecast* predicted ytd",
     "average": "avg average mean",
     "total": "*total* sum summe gesamt* totaal somme",
     "period": "peak offpeak onpeak midpeak shoulder night tier ht nt dal normaal",
@@ -91,7 +93,10 @@ def words(text: str) -> str:
     text = re.sub(r"(?i)kvarh|kvah|kwh|mwh|kvar|kva\b|varh|kw\b", lambda unit: f" {unit[0].lower()} ", text)
     text = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).lower()
     text = " ".join(re.findall(r"[^\W\d_]+|\d+|[$%]", text))
-    return re.sub(r"\b(?:(k)ilo ?|(m)ega ?)?watts?( ?h(?:ou)?rs?)?\b", _symbol, text)
+    # However a unit is spelled or spaced, it becomes one word: `k Wh` must not be read as Wh.
+    return re.sub(
+        r"\b(?:(k)(?:ilo)? ?|(m)(?:ega)? ?)?(w|var)(?:atts?)?(?: ?(h)(?:(?:ou)?rs?)?)?\b", _symbol, text
+    )
 
 
 @lru_cache(maxsize=4096)
@@ -139,4 +144,4 @@ def _forms(sense: str) -> list[str]:
 
 
 def _symbol(unit: re.Match[str]) -> str:
-    return f"{unit[1] or unit[2] or ''}w{'h' if unit[3] else ''}"
+    return "".join(unit.groups(""))

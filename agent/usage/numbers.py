@@ -7,7 +7,7 @@ from agent.text import PADDING
 
 _NUMBER = re.compile(
     r"(?P<before>[-+−–(]?\s*[$€£]?\s*[-−]?)"
-    r"(?P<figures>(?:\d{1,3}(?:[ '’]\d{3})+|\d+|(?=[.,]\d))(?:[.,]\d+)*\.?)(?P<power>e[-+]?\d\d?)?"
+    r"(?P<figures>(?:\d{1,3}(?:[ '\u2019]\d{3})+|\d+|(?=[.,]\d))(?:[.,]\d+)*\.?)(?P<power>e[-+]?\d\d?)?"
     r"\s*(?P<after>[-)]?)\s*(?:[$€£¢*]|[km]?(?:wh?|varh?)|usd|ct|cents|therms?|ccf|m[3³])?(?:/[km]wh)?",
     re.IGNORECASE | re.ASCII,
 )
@@ -47,7 +47,7 @@ def plain_numbers(cells: Collection[str], mark: str | None, separator: str) -> d
             if not number:
                 raise BadCell(cell, "is not a number")
             found[cell] = number
-    figures = {cell: re.sub("[ '’]", "", number["figures"]) for cell, number in found.items()}
+    figures = {cell: re.sub("[ '\u2019]", "", number["figures"]) for cell, number in found.items()}
     mark = mark or _decimal_mark(figures, separator)
     point, group = ".," if mark == "point" else ",."
     valid = re.compile(rf"(?:\d*|[1-9]\d{{0,2}}(?:[{group}]\d{{3}})+)(?:[{point}]\d*)?")
@@ -62,11 +62,11 @@ def plain_numbers(cells: Collection[str], mark: str | None, separator: str) -> d
 
 def _decimal_mark(figures: dict[str, str], separator: str) -> str:
     votes = {",": 0, ".": 0}
-    doubtful = {}
+    doubtful: dict[str, str] = {}
     for cell, text in figures.items():
         marks = re.findall("[.,]", text)
         if re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", text):
-            doubtful[marks[0]] = cell
+            doubtful.setdefault(marks[0], cell)
         elif len(marks) > 1 and len(set(marks)) == 1:
             votes["." if marks[0] == "," else ","] += 1
         elif marks:

@@ -1,5 +1,6 @@
 """A file of hourly prices."""
 
+from collections.abc import Sequence
 from datetime import tzinfo
 from decimal import Decimal
 from pathlib import Path
@@ -11,6 +12,7 @@ from agent.usage.headings import says, unit_in, words
 from agent.usage.hints import NO_HINTS, FileError, Hints, NotUsageError
 from agent.usage.numbers import plain_numbers
 from agent.usage.series import MAX_YEARS
+from agent.usage.sheets import Watch
 from agent.usage.slots import Slot, checked_price, hourly_prices
 from agent.usage.stamps import read_times
 from agent.usage.tables import Table
@@ -26,7 +28,7 @@ def read_prices(path: Path, zone: tzinfo, hints: Hints = NO_HINTS) -> dict[int, 
     """$/kWh by the start of the hour, from CSV, xlsx or JSON. Hours with a blank price are left out."""
     slots: list[Slot] = []
     refusals = []
-    for document in documents(path, hints):
+    for document in documents(path, hints, Watch()):
         try:
             if isinstance(document, Xml):
                 raise NotUsageError(f"{document.name} is XML; prices are read from CSV, xlsx or JSON")
@@ -42,7 +44,7 @@ def read_prices(path: Path, zone: tzinfo, hints: Hints = NO_HINTS) -> dict[int, 
 
 
 def _slots(table: Table, zone: tzinfo, hints: Hints) -> list[Slot]:
-    layout = layout_of(table)
+    layout = layout_of(table, hints.column)
     index = _price_column(table, layout, hints)
     cells = table.columns[index]
     with table.reading(cells):
@@ -92,7 +94,7 @@ def _price_column(table: Table, layout: Layout, hints: Hints) -> int:
     return columns[0]
 
 
-def _rows(table: Table, layout: Layout, hints: Hints) -> range | list[int]:
+def _rows(table: Table, layout: Layout, hints: Hints) -> Sequence[int]:
     """All rows, or those of the chosen node where a market's file has several."""
     for index in layout.points:
         nodes = sorted({cell.strip() for cell in table.columns[index]})
@@ -123,6 +125,7 @@ def _divisor(table: Table, layout: Layout, index: int, numbers: dict[str, Decima
             return 1
     if (usual := median(map(abs, numbers.values()))) > _MAX_USUAL_PRICE:
         raise table.error(
-            f"prices of about {usual:.4g} do not look like $/kWh: give --file-unit cents/kWh, usd/MWh or usd/kWh"
+            f"prices of about {usual:.4g} do not look like $/kWh: "
+            "give --file-unit cents/kWh, usd/MWh or usd/kWh"
         )
     return 1

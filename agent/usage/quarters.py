@@ -148,6 +148,12 @@ def _spread(series: Series, origin: int, count: int) -> tuple[list[int], bytearr
     """Each quarter hour's energy and quality. A reading is shared evenly over the time it covers."""
     energy, quality = [0] * count, bytearray(count)
     exact, estimate = int(Quality.IMPORTED), int(Quality.ESTIMATED)
+    first, last = ((instant - origin) // QUARTER_HOUR for instant in (series.starts[0], series.ends[-1]))
+    edges = list(range(origin + first * QUARTER_HOUR, series.ends[-1] + 1, QUARTER_HOUR))
+    if series.starts == edges[:-1] and series.ends == edges[1:]:  # The usual case, in a tenth of the time.
+        energy[first:last] = series.values
+        quality[first:last] = bytes(series.estimated).translate(bytes([exact, estimate]).ljust(256))
+        return energy, quality
     covered: Counter[int] = Counter()
     for start, end, value, estimated in zip(
         series.starts, series.ends, series.values, series.estimated, strict=True

@@ -17,9 +17,60 @@ _HEADING_ROWS = 60
 
 
 def tables_of(sheet: Sheet) -> list[Table]:
-    sheet = _days_down(sheet)
+    sheet = _dates_from_titles(_days_down(sheet))
     _spell_dates(sheet.rows)
-    return [_split_ranges(_slots_down(table)) for table in find_tables(sheet)]
+    return [_split_ranges(_whole_clocks(_without_totals(_slots_down(table)))) for table in find_tables(sheet)]
+
+
+def _dates_from_titles(sheet: Sheet) -> Sheet:
+    """Puts a date on each row where only a title above the day's rows has it."""
+    some = [row for row in sample(sheet.rows) if any(row)]
+    if (
+        sum(bool(TIME_OF_DAY.match(row[0])) and not any(map(DATE.match, row)) for row in some)
+        <= len(some) / 2
+    ):
+        return sheet
+    rows, day = [], ""
+    for row in sheet.rows:
+        if row and TIME_OF_DAY.match(row[0]):
+            rows.append([day, *row])
+            continue
+        title = " ".join(row)[:200].strip()
+        days = [
+            title[word.start() :]
+            for word in re.finditer(r"(?<!\S)\S", title)
+            if DATE.match(title, word.start())
+        ]
+        day = days[0] if days else day
+        rows.append(["date", *row] if row and not days and says(row[0], "time") else ["", *row])
+    return sheet._replace(rows=rows)
+
+
+def _without_totals(table: Table) -> Table:
+    """Drops the rows that have a date but `Total` for a time."""
+    for cells in table.columns:
+        if any(map(TIME_OF_DAY.match, cells[:2])):
+            totals = {cell for cell in set(cells) if not TIME_OF_DAY.match(cell) and says(cell, "total")}
+            if totals:
+                return table.only([row for row, cell in enumerate(cells) if cell not in totals])
+    return table
+
+
+def _whole_clocks(table: Table) -> Table:
+    """Joins a time of day whose minutes, or AM and PM, are in the next column."""
+    for index in reversed(range(1, len(table.columns))):
+        before, cells = table.columns[index - 1 : index + 1]
+        if {cell.strip().lower() for cell in sample(cells)} <= {"am", "pm"}:
+            joined = [f"{clock} {half}" for clock, half in zip(before, cells, strict=True)]
+        elif re.fullmatch("(?:hour|hr) min(?:ute)?", words(" ".join(table.headings[index - 1 : index + 1]))):
+            joined = [
+                f"{hour.strip()}:{minute.strip():0>2}" for hour, minute in zip(before, cells, strict=True)
+            ]
+        else:
+            continue
+        table.columns[index - 1 : index + 1] = [joined]
+        del table.headings[index]
+    return table
 
 
 def _days_down(sheet: Sheet) -> Sheet:

@@ -29,7 +29,7 @@ class Reading(NamedTuple):
         return self.series.place(self.line)
 
 
-@dataclass
+@dataclass(eq=False)
 class Series:
     part: str
     """`import`, `export`, `reactive` or `untimed`. Negative import is export."""
@@ -54,7 +54,7 @@ class Series:
         starts, ends, values, estimated, lines = ([r[field] for r in readings] for field in range(5))
         return replace(self, starts=starts, ends=ends, values=values, estimated=estimated, lines=lines)  # type: ignore[arg-type]
 
-    def between_reads(self) -> "Series":
+    def between_reads(self, warnings: list[str]) -> "Series":
         """The energy used between the reads of a register, each made at its `start`."""
         readings = []
         for earlier, later in pairwise(sorted(self.readings(), key=lambda reading: reading.start)):
@@ -64,7 +64,8 @@ class Series:
                 readings.append(
                     later._replace(start=earlier.start, end=later.start, value=later.value - earlier.value)
                 )
-        return replace(self.holding(readings), source=f"{self.source}, as a running total")
+        warnings.append(f"{self.source} is a running total, so usage was taken as its rise between readings.")
+        return self.holding(readings)
 
     def check_size(self) -> None:
         peak = max(max(self.values), -min(self.values))
@@ -85,7 +86,7 @@ def joined(group: list[Series], zone: tzinfo, duplicates: str | None, warnings: 
     if len(group) == 1 and all(map(le, first.ends, first.starts[1:])):
         return first
     kept: list[Reading] = []
-    copies, coarse = 0, 0
+    copies, coarse, merged = 0, 0, 0
     readings = (reading for series in group for reading in series.readings())
     for reading in sorted(readings, key=lambda reading: reading[:2]):
         length = reading.end - reading.start
@@ -97,7 +98,10 @@ def joined(group: list[Series], zone: tzinfo, duplicates: str | None, warnings: 
             kept.append(reading)
             continue
         last = kept[-1]
-        if last[:2] == reading[:2]:
+        if last[:2] == reading[:2] and not duplicates and _shared_by_clock_change(last, reading, zone):
+            merged += 1
+            kept[-1] = last._replace(value=last.value + reading.value, estimated=True)
+        elif last[:2] == reading[:2]:
             copies += 1
             kept[-1] = _chosen(last, reading, duplicates, zone)
         elif length >= 2 * (last.end - last.start):
@@ -109,9 +113,23 @@ def joined(group: list[Series], zone: tzinfo, duplicates: str | None, warnings: 
     if copies:
         fate = "added up" if duplicates == "sum" else "counted once"
         warnings.append(f"Readings that repeat an earlier time were {fate} ({copies:,} of them).")
+    if merged:
+        warnings.append(
+            f"Readings that share a time where the clocks change were added up ({merged:,} of them)."
+        )
     if coarse:
         warnings.append(f"Long readings that overlap finer ones were left out ({coarse:,} of them).")
     return replace(first.holding(kept), net=any(series.net for series in group))
+
+
+def _shared_by_clock_change(first: Reading, second: Reading, zone: tzinfo) -> bool:
+    """Whether these are two readings that the utility gave one time, as some do when the clocks change."""
+    if first.value == second.value or first.series is not second.series or first.end - first.start > 3600:
+        return False
+    before, after = (
+        datetime.fromtimestamp(first.start + hours * 3600, zone).utcoffset() for hours in (-4, 4)
+    )
+    return before != after
 
 
 def _chosen(first: Reading, second: Reading, duplicates: str | None, zone: tzinfo) -> Reading:
@@ -123,8 +141,9 @@ def _chosen(first: Reading, second: Reading, duplicates: str | None, zone: tzinf
         return second if first.estimated else first
     if first.value == second.value:
         return first
+    one_sheet = first.series.place(0) == second.series.place(0)
+    other = "--file-timezone if the file's clock is not the account's" if one_sheet else "--sheet NAME"
     raise FileError(
         f"{second.place}: the reading for {datetime.fromtimestamp(first.start, zone):%Y-%m-%d %H:%M} differs "
-        f"from the one at {first.place}: give --duplicates first, last or sum, or --file-timezone if the "
-        "file's clock is not the account's"
+        f"from the one at {first.place}: give --duplicates first, last or sum, or {other}"
     )

@@ -5,7 +5,7 @@ import io
 import json
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from datetime import datetime, time, timedelta
 from itertools import islice
 from typing import IO, NamedTuple
@@ -26,9 +26,18 @@ class Sheet(NamedTuple):
     line_word: str = "line"
     title: str = ""
     separator: str = ""
+    first: bool = True
+    """Whether it is the first sheet of its workbook."""
 
     def place(self, line: int) -> str:
         return f"{self.name}, {self.line_word} {line}"
+
+
+class Watch(NamedTuple):
+    """How a caller follows the slow reading of a workbook, or cuts it short."""
+
+    progress: Callable[[float], None] = lambda share: None
+    rows: int | None = None
 
 
 def text_sheet(name: str, text: str) -> Sheet:
@@ -50,7 +59,7 @@ def text_sheet(name: str, text: str) -> Sheet:
     return Sheet(name, rows, lines, separator=separator)
 
 
-def workbook_sheets(name: str, file: IO[bytes]) -> Iterator[Sheet]:
+def workbook_sheets(name: str, file: IO[bytes], watch: Watch) -> Iterator[Sheet]:
     import openpyxl  # A quarter of a second that other files need not pay. It parses with defusedxml.
 
     try:
@@ -58,14 +67,19 @@ def workbook_sheets(name: str, file: IO[bytes]) -> Iterator[Sheet]:
             book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
         cells = 0
         for page in book.worksheets:
-            page.reset_dimensions()  # type: ignore[attr-defined]  # Some writers state a wrong size.
+            stated = page.max_row or MAX_ROWS
+            page.reset_dimensions()  # Some writers state a wrong size.
             rows: list[list[str]] = []
-            for row in page.iter_rows(values_only=True):
+            for row in islice(page.iter_rows(values_only=True), watch.rows):
+                if not len(rows) % 2000:
+                    watch.progress(min(len(rows) / stated, 1))
                 cells += len(row)
                 _check_size(name, len(rows), cells)
                 rows.append([_cell_text(cell) for cell in row])
             place = f"{name}, sheet {page.title!r}" if len(book.worksheets) > 1 else name
-            yield Sheet(place, rows, range(1, len(rows) + 1), "row", page.title)
+            yield Sheet(
+                place, rows, range(1, len(rows) + 1), "row", page.title, first=page is book.worksheets[0]
+            )
     except FileError:
         raise
     except Exception as error:  # A damaged workbook can make openpyxl raise nearly anything.

@@ -52,7 +52,8 @@ def read_times(table: Table, zone: tzinfo, hints: Hints) -> Times:
     edge = (first.clock or first.day).edge or first.day.edge
     days, clocks = _split(table, first.day)
     timed = first.clock is not None or first.day.kind == "stamp"
-    order = hints.date_order or _date_order(table, days, timed)
+    end_days, end_clocks = _split(table, end.day) if start and end and end.day else ([], [])
+    order = hints.date_order or _date_order(table, days, end_days, timed)
     midnights = _midnights(table, first.day, days, order)
     step = None
     if first.clock and first.clock.kind == "count":
@@ -62,8 +63,7 @@ def read_times(table: Table, zone: tzinfo, hints: Hints) -> Times:
     marks, ends = _stamps(midnights, clocks, offsets), None
     if start and end and not step:
         if end.day:
-            days, end_clocks = _split(table, end.day)
-            midnights = _midnights(table, end.day, days, order)
+            midnights = _midnights(table, end.day, end_days, order)
         ends = _stamps(midnights, _clocks(table, end.clock) if end.clock else end_clocks, offsets)
     elif not step:
         edge = hints.stamps or edge or ("end" if Clock(DAY) in set(clocks) else None)
@@ -219,12 +219,13 @@ def _counted(
     return clocks, step, "start"
 
 
-def _date_order(table: Table, days: list[str], timed: bool) -> str:
+def _date_order(table: Table, days: list[str], end_days: list[str], timed: bool) -> str:
     """The order in which every date exists; failing that, the one in which days follow each other."""
     distinct = [day for day in dict.fromkeys(days) if not re.match(r"\W*\d{4}", day)]
     if len(distinct) > 50_000:
         raise table.error("it has more dates than any usage file can")
-    valid = {order: sum(is_date(day, order) for day in sample(distinct)) for order in ("mdy", "dmy", "ymd")}
+    tried = {*sample(distinct), *sample(end_days)} if distinct else set()
+    valid = {order: sum(is_date(day, order) for day in tried) for order in ("mdy", "dmy", "ymd")}
     orders = [order for order, count in valid.items() if count == max(valid.values())]
     if len(orders) == 1 or not max(valid.values()):
         return orders[0]
@@ -278,7 +279,7 @@ def _midnights(table: Table, column: _Column, days: list[str], order: str) -> li
 
 
 def _stamps(midnights: list[int], clocks: list[Clock], offsets: Sequence[int | None] | None) -> Stamps:
-    walls = [midnight + round(clock[0]) for midnight, clock in zip(midnights, clocks, strict=True)]
+    walls = [midnight + clock[0] for midnight, clock in zip(midnights, clocks, strict=True)]
     own = [clock[1] for clock in clocks]
     return Stamps(walls, list(offsets) if offsets and own[0] is None else own)
 

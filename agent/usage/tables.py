@@ -4,12 +4,12 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import zip_longest
 from typing import TypeVar
 
 from agent.text import MONTHS, WEEKDAY
-from agent.usage.headings import flow_in, other_commodity, says, unit_in
+from agent.usage.headings import other_commodity, says, unit_in
 from agent.usage.hints import FileError, NotUsageError
 from agent.usage.numbers import BadCell, is_blank, is_number
 from agent.usage.sheets import MAX_COLUMNS, Sheet
@@ -44,6 +44,10 @@ class Table:
     point: str = ""
     warnings: list[str] = field(default_factory=list)
 
+    def only(self, rows: list[int]) -> "Table":
+        columns: list[Sequence[str]] = [[cells[row] for row in rows] for cells in self.columns]
+        return replace(self, columns=columns, lines=[self.lines[row] for row in rows])
+
     def error(self, cause: str, row: int | None = None) -> FileError:
         return FileError(f"{self.sheet.name if row is None else self.sheet.place(self.lines[row])}: {cause}")
 
@@ -63,7 +67,7 @@ class _Block:
     notes: list[list[str]]
     rows: list[int] = field(default_factory=list)
     strays: list[int] = field(default_factory=list)
-    """Rows with figures but no date, after the first reading."""
+    """Rows with figures but no date, below the headings."""
 
 
 def sample(cells: Sequence[T]) -> list[T]:
@@ -92,13 +96,11 @@ def find_tables(sheet: Sheet) -> list[Table]:
     if max(map(len, sheet.rows)) > MAX_COLUMNS:
         raise FileError(f"{sheet.name} has more than the limit of {MAX_COLUMNS:,} columns")
     merged: dict[tuple[object, ...], _Block] = {}
-    flow, point, commodity = flow_in(sheet.title) if len(sheet.title) < 20 else None, "", None
-    if says(sheet.title, "generation") or sheet.title.lower().startswith("export"):
-        flow = None  # As likely to be the name of the download as of a direction.
+    flow, point, commodity = _title_flow(sheet.title, not sheet.first), "", None
     about: dict[int, tuple[str | None, str]] = {}
     for block in _blocks(sheet, key):
         for note in (" ".join(row) for row in block.notes):
-            flow = _title_flow(note) or flow
+            flow = _title_flow(note, bool(merged)) or flow
             point = _title_point(note) or point
             commodity = None if says(note, "electric") else other_commodity(note) or commodity
         headings = tuple(heading.strip().lower() for heading in block.headings)
@@ -134,6 +136,7 @@ def _blocks(sheet: Sheet, key: int) -> Iterator[_Block]:
                     parts = zip_longest(*(rows[row] for row in headed), fillvalue="")
                     notes = [rows[row] for row in above if row not in headed and any(rows[row])]
                     block = _Block([" ".join(part).strip() for part in parts], notes)
+                    block.strays += _strays(rows, [row for row in above if headed and row > headed[-1]], key)
                     started = True
                 else:
                     block.strays += _strays(rows, above, key)
@@ -154,7 +157,7 @@ def _blocks(sheet: Sheet, key: int) -> Iterator[_Block]:
 
 def _heading_rows(rows: list[list[str]], above: list[int], key: int, in_table: bool) -> list[int]:
     """The last row above that reads as headings, with the row of units under it if there is one."""
-    fallback = []
+    fallback: list[int] = []
     for position in reversed(range(max(0, len(above) - 8), len(above))):
         row = rows[above[position]]
         cells = [cell for cell in row if cell.strip()]
@@ -188,18 +191,21 @@ def _strays(rows: list[list[str]], between: list[int], key: int) -> list[int]:
         index
         for index in between
         if _has_figures(rows[index], key)
-        and not says(" ".join(rows[index]), "total", "summary", "average", "period")
+        and not says(" ".join(rows[index]), "total", "summary", "calendar", "average", "period")
         and not rows[index][0].lstrip().startswith("#")
     ]
 
 
-def _title_flow(note: str) -> str | None:
-    """The direction in a short title such as `Energy received`. `Data export` names the download."""
+def _title_flow(note: str, follows: bool) -> str | None:
+    """The direction in a short title such as `Energy received`.
+
+    A bare `Export` may just name the download, so it counts only where it `follows` another part.
+    """
     if len(note.strip()) > 60 or says(note, "personal", "total", "net"):
         return None
     if re.search(r"(?i)\b(?:generated|produced|exported|received|delivered)\W+(?:on|at|by|\d)", note):
         return None
-    if re.fullmatch(r"(?i)\W*(?:energy\W+)?(?:export|generation)(?:\W+(?:energy|kwh))?\W*", note):
+    if follows and re.fullmatch(r"(?i)\W*(?:energy\W+)?(?:export|generation)(?:\W+(?:energy|kwh))?\W*", note):
         return "export"
     if re.search(r"(?i)\b(?:received|surplus|to (?:the )?grid)\b|energy exported|exported energy", note):
         return "export"

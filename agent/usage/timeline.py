@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from itertools import groupby, pairwise
+from math import gcd
 from operator import add, gt, lt, sub
 from typing import NamedTuple
 
@@ -93,7 +94,7 @@ def spans(times: Times, rows: Sequence[int], size: Callable[[int], object], usua
         if edge == "end":
             marks = marks._replace(walls=[_past_last_minute(wall) for wall in walls])
     instants, padding = _instants(marks, times.zone, rows, size)
-    if times.ends:
+    if times.ends and not (times.timed and times.ends == times.marks):
         starts, ends = instants, _stated_ends(marks, times.ends.of(rows), instants, times)
     else:
         if not times.step and any(instant % 60 for instant in instants[:200]) and _spacing(instants) > 240:
@@ -161,7 +162,7 @@ def _instants(
     if None not in offsets:
         return list(map(sub, walls, offsets)), set()
     steady = {day: _steady_offset(day, zone) for day in {wall // DAY for wall in walls}}
-    instants = []
+    instants: list[int] = []
     changing: dict[int, list[int]] = {}
     for wall, offset in zip(walls, offsets, strict=True):
         if offset is None and (offset := steady[wall // DAY]) is None:
@@ -201,7 +202,7 @@ def _stated_ends(marks: Stamps, ends: Stamps, starts: list[int], times: Times) -
             lengths = [length + DAY for length in lengths]
     else:
         # An end with no date of its own, or with the start's, may be past midnight.
-        fixed = {n: _past_last_minute(n + DAY if -DAY < n < 0 else n) for n in set(lengths)}
+        fixed = {n: _past_last_minute(n + DAY if -DAY < n < -DAY / 2 else n) for n in set(lengths)}
         lengths = [fixed[length] for length in lengths]
     step = Counter(lengths).most_common(1)[0][0]
     found = list(map(add, starts, lengths))
@@ -214,8 +215,6 @@ def _stated_ends(marks: Stamps, ends: Stamps, starts: list[int], times: Times) -
                 and _steady_offset(wall // DAY, times.zone) is None
             ):
                 found[position] = starts[position] + step
-            elif step < _LONG <= length < DAY:
-                found[position] -= DAY  # Not past midnight after all: it ends before it starts.
             elif length >= _LONG and ends.offsets[position] is None:
                 found[position] += _offset(wall, times.zone) - _offset(wall + length, times.zone)
     return found
@@ -246,8 +245,16 @@ def _lengths(points: list[int], sign: int, times: Times, usual_step: int | None)
         dated or steps or (gaps and (not usual_step or _midnights(points, sign, times.zone)))
     ):
         return _calendar_lengths(points, gaps, sign, times)
-    step = steps[0] if steps else least if least <= HOUR or (len(runs) == 1 and not usual_step) else usual_step
-    if not step or (not steps and any(gap % step for gap in gaps)):
+    common = gcd(*gaps)
+    if steps:
+        step = steps[0]
+    elif least <= HOUR:
+        step = common if common == least or common % 300 == 0 else 0
+    elif usual_step:
+        step = 0 if common % usual_step else usual_step
+    else:
+        step = least if len(runs) == 1 else 0
+    if not step:
         cause = "the readings are not evenly spaced" if gaps else "one reading does not show how long it is"
         raise TimeError(f"{cause}: give the length of a reading with --step-minutes")
     lengths = []

@@ -1,0 +1,28 @@
+from zoneinfo import ZoneInfo
+
+import pytest
+
+from agent.usage.files import read_usage
+from agent.usage.hints import Hints
+
+
+@pytest.fixture
+def saved(tmp_path):
+    """Writes text, lines or bytes to a file, and gives its path."""
+
+    def save(content, name="usage.csv"):
+        if isinstance(content, list):
+            content = "\n".join(content) + "\n"
+        path = tmp_path / name
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return path
+
+    return save
+
+
+@pytest.fixture
+def read(saved):
+    """Reads such content as the usage file of an account in Chicago."""
+    return lambda content, zone="America/Chicago", **hints: read_usage(
+        saved(content), ZoneInfo(zone), Hints(**hints)
+    )
