@@ -74,7 +74,7 @@ def _month_day(text: str) -> date:
     return date(_LEAP_YEAR[0].year, month_number(found[1]), int(found[2]))
 
 
-def _clock(quarter: int) -> str:
+def clock(quarter: int) -> str:
     return f"{quarter // 4:02}:{quarter % 4 * 15:02}"
 
 
@@ -138,11 +138,11 @@ class Season(Model):
         for period, spans in hours.items():
             for quarter in (quarter for span in spans for quarter in _quarters(span)):
                 if quarter in taken:
-                    raise ValueError(f"{key}: {taken[quarter]} and {period} overlap at {_clock(quarter)}")
+                    raise ValueError(f"{key}: {taken[quarter]} and {period} overlap at {clock(quarter)}")
                 taken[quarter] = period
         day = [taken.get(quarter, self.other_hours or "") for quarter in range(QUARTERS_A_DAY)]
         if "" in day:
-            raise ValueError(f"{key}: no period covers {_clock(day.index(''))}; add one, or set other_hours")
+            raise ValueError(f"{key}: no period covers {clock(day.index(''))}; add one, or set other_hours")
         return day
 
 

@@ -11,9 +11,7 @@ from tariffs.history import Past, summer_on_peak_kwh
 from tariffs.rates import Charge, DemandCharge, EnergyCharge, Minimum
 from tariffs.rules import Part
 from tariffs.tally import Tally, Wh
-from tariffs.values import ZERO, plain
-
-ONE = Decimal(1)
+from tariffs.values import ONE, ZERO, plain
 
 
 def _line(kind: str, label: str, quantity: Decimal, unit: str, rate: Decimal) -> Line:

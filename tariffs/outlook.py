@@ -17,7 +17,7 @@ from tariffs.market import HOUR
 from tariffs.pattern import Pattern
 from tariffs.tally import Peak, Tally
 from tariffs.usage import quarter_start
-from tariffs.values import ZERO, month_name
+from tariffs.values import ONE, ZERO, month_name
 
 __all__ = ["Outlook", "Pattern", "outlook"]
 
@@ -115,9 +115,7 @@ class _Future:
         tally.summer_on_peak_wh += 1000 * tally.is_summer_on_peak(self.quarter)
         return None if energy.unpriced_wh else tally
 
-    def with_one_more_kw(
-        self, base: Tally, windows: Iterable[Band | None], kw: Decimal = Decimal(1)
-    ) -> Tally:
+    def with_one_more_kw(self, base: Tally, windows: Iterable[Band | None], kw: Decimal = ONE) -> Tally:
         """With those peaks higher by `kw`, and no more energy."""
         tally, wh = base.copy(), round(kw * self.rules.demand_seconds * 1000 / HOUR)
         for key in ((unit, window) for window in windows for unit in ("kW", "kVA")):
@@ -185,7 +183,7 @@ class _Future:
             peak = max(
                 peak,
                 self.usual.kilo(sure.size) if sure else ZERO,
-                earlier * _EARLIER_PEAK_SHARE * min(Decimal(1), 2 * share_left),
+                earlier * _EARLIER_PEAK_SHARE * min(ONE, 2 * share_left),
             )
         # Shed energy is made up later, so loads that are most of the peak cannot all be kept off.
         return max(peak - sheddable, peak / 2)

@@ -13,7 +13,7 @@ from tariffs.cycles import Cycle
 from tariffs.events import Event
 from tariffs.rates import SUMMER_ON_PEAK, EnergyCharge, Per
 from tariffs.schedule import Schedule
-from tariffs.values import ZERO, month_index
+from tariffs.values import ONE, ZERO, month_index
 
 _ADJUSTMENT_NAMES = {"fuel_per_kwh": "fuel", "monthly_fee": "monthly fees", "tax_percent": "tax"}
 
@@ -128,7 +128,7 @@ class Rules:
 
     def times(self, per: Per) -> Decimal:
         """How many days, months or years the cycle is billed as."""
-        return Decimal(self.cycle.days) if per == "day" else Decimal(1) / (12 if per == "year" else 1)
+        return Decimal(self.cycle.days) if per == "day" else ONE / (12 if per == "year" else 1)
 
     def with_fuel_and_tax(self, price: Decimal) -> Decimal:
         price += self.fuel

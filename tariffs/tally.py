@@ -142,6 +142,13 @@ class Tally:
         cycle = self.rules.cycle
         return (cycle.end - cycle.start) // QUARTER_HOUR - self.quarters
 
+    def scale_energy(self, wh: int) -> None:
+        """Make the cycle's energy come to `wh`, with each band keeping its share."""
+        factor, self.wh = Decimal(wh) / self.wh, wh
+        for energy in self.energy:
+            energy.wh = {band: value * factor for band, value in energy.wh.items()}
+            energy.hourly_cost = {band: cost * factor for band, cost in energy.hourly_cost.items()}
+
     def add(self, usage: Usage, first: int, last: int, market: Market) -> None:
         """Add the quarter hours at those positions of `usage`, which lie in this cycle."""
         start, wh, quality = (
