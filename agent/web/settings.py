@@ -1,9 +1,52 @@
 """The `[web]` table."""
 
-from pydantic import BaseModel, ConfigDict
+import re
+from pathlib import Path
+from typing import Annotated
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, field_validator
+
+_NAME = r"[a-z0-9_][a-z0-9_.-]{0,252}"
+
+
+def split_host(text: str) -> tuple[str, int | None] | None:
+    """`HOST[:PORT]` as a lower-case host, without an IPv6 address's brackets, and a port."""
+    found = re.fullmatch(rf"(?:({_NAME})|\[([0-9a-f:.]+)\])(?::([0-9]{{1,5}}))?", text.strip().lower())
+    if not found:
+        return None
+    return (found[1] or found[2]).removesuffix("."), int(found[3]) if found[3] else None
+
+
+def _check_name(text: str) -> str:
+    found = split_host(text)
+    if not found or found[1] is not None:
+        raise ValueError('expected a host name such as "meter.example.com", with no scheme, port or *')
+    return found[0]
 
 
 class WebSettings(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
     listen: str = "127.0.0.1:8080"
+    password_file: Path | None = None
+    allowed_hosts: tuple[Annotated[str, AfterValidator(_check_name)], ...] = ()
+
+    @field_validator("listen")
+    @classmethod
+    def _check_listen(cls, listen: str) -> str:
+        _address(listen)
+        return listen.strip()
+
+    @property
+    def address(self) -> tuple[str, int]:
+        return _address(self.listen)
+
+
+def _address(listen: str) -> tuple[str, int]:
+    host, port = split_host(listen) or ("", None)
+    if not port or port > 65535:
+        raise ValueError(
+            'expected HOST:PORT, such as "127.0.0.1:8080" for this machine alone '
+            'or "0.0.0.0:8080" for its whole network'
+        )
+    return host, port

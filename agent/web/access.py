@@ -1,0 +1,61 @@
+"""Who is answered: the Host check and the password."""
+
+import hmac
+import socket
+from base64 import b64decode
+from hashlib import sha256
+from ipaddress import ip_address
+from pathlib import Path
+
+from agent.text import read_text
+from agent.web.settings import WebSettings, split_host
+
+
+class Access:
+    def __init__(self, settings: WebSettings, base_dir: Path) -> None:
+        own = socket.gethostname().lower()
+        short = own.partition(".")[0]
+        self._names = {
+            "localhost",
+            own,
+            short,
+            f"{short}.local",
+            settings.address[0],
+            *settings.allowed_hosts,
+        }
+        self._digest = None
+        if settings.password_file:
+            self._digest = sha256(_read_password(base_dir / settings.password_file.expanduser())).digest()
+
+    def knows_host(self, header: str | None) -> bool:
+        """A web site can point a name of its own at this machine, but cannot make an address its own."""
+        if header is None:  # HTTP/1.0, which no browser speaks
+            return True
+        host, _ = split_host(header) or ("", None)
+        try:
+            ip_address(host)
+        except ValueError:
+            return host in self._names
+        return True
+
+    def admits(self, authorization: str) -> bool:
+        """Basic authentication, under any user name."""
+        if self._digest is None:
+            return True
+        scheme, _, credentials = authorization.partition(" ")
+        try:
+            password = b64decode(credentials).partition(b":")[2]
+        except ValueError:
+            return False
+        # Digests, so that the time taken tells nothing of the length either.
+        return scheme.lower() == "basic" and hmac.compare_digest(sha256(password).digest(), self._digest)
+
+
+def _read_password(path: Path) -> bytes:
+    try:
+        password = read_text(path, 1024).strip()
+    except OSError as error:
+        raise ValueError(f"web.password_file: cannot read {path}: {error.strerror}") from error
+    if not password or "\n" in password:
+        raise ValueError(f"web.password_file: {path} must hold the password, on one line")
+    return password.encode()
