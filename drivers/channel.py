@@ -6,6 +6,7 @@ import socket
 import termios
 import threading
 import time
+from contextlib import suppress
 from typing import Protocol
 
 from drivers.errors import LinkError
@@ -63,7 +64,8 @@ class Channel:
         if self._port:
             self._waiter.unregister(self._descriptor)
             port, self._port = self._port, None
-            port.close()
+            with suppress(OSError):  # As from an adapter that has been unplugged.
+                port.close()
 
     def _open(self, timeout: float) -> None:
         try:

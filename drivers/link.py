@@ -22,6 +22,8 @@ from drivers.url import NetworkUrl, Url
 # Each fault is reported as a MeterError; pymodbus would log it again, with a frame dump, at every poll.
 logging.getLogger("pymodbus").setLevel(logging.CRITICAL + 1)
 
+_LATEST_REPLY_SECONDS = 10.0
+"""With five timeouts on top, how long a reply is thought able to trail its request."""
 _REQUEST = struct.Struct(">BHH")
 _EXCEPTIONS: dict[int, tuple[type[MeterError], str]] = {
     1: (RefusedError, "illegal function"),
@@ -44,6 +46,7 @@ class Link:
         self._transaction = 0
         self._owed: defaultdict[tuple[int, int], list[int]] = defaultdict(list)
         """By unit and function, the sizes of requests whose replies may yet come, oldest first."""
+        self._expiry: defaultdict[tuple[int, int], float] = defaultdict(float)
 
     def __enter__(self) -> Self:
         return self
@@ -54,6 +57,9 @@ class Link:
     def read(self, unit: int, function: int, address: int, size: int, timeout: float) -> bytes:
         """The bytes of `size` registers."""
         owed = self._owed[unit, function]
+        if size in owed and time.monotonic() > self._expiry[unit, function]:
+            # Some meters ignore a request that they dislike, so the proof below may never come.
+            owed[:] = [other for other in owed[-1:] if other != size]
         if size in owed:
             # An RTU reply does not say which request it answers, and some gateways pass a late one
             # on as current. But a meter answers in order: once it has answered a request of another
@@ -64,6 +70,7 @@ class Link:
                 self._exchange(unit, function, address, marker, timeout)
             except RefusedError:
                 owed[:] = [marker]
+        self._expiry[unit, function] = time.monotonic() + _LATEST_REPLY_SECONDS + 5 * timeout
         return self._exchange(unit, function, address, size, timeout)
 
     def _exchange(self, unit: int, function: int, address: int, size: int, timeout: float) -> bytes:

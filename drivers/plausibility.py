@@ -36,6 +36,7 @@ class _Window:
     moves: int = 0
     still: float = 0.0
     longest_still: float = 0.0
+    suspect: bool = False
 
 
 class SetupCheck:
@@ -61,8 +62,8 @@ class SetupCheck:
         values, counters = reading
         self._check_frequency(values.get("hertz"))
         kw, count, export = values.get("kw"), counters.get("import_wh"), counters.get("export_wh")
-        if kw is None or count is None:
-            return
+        if kw is None or count is None or (not count.value and self._last and self._last[2]):
+            return  # Some meters show zero while they start up.
         last, self._last = self._last, (monotonic, kw, count.value, export.value if export else None)
         if last is None or not 0 < (seconds := monotonic - last[0]) <= _LONGEST_GAP:
             self._window = _Window()
@@ -71,7 +72,7 @@ class SetupCheck:
             self._check_direction(kw, seconds)
         imported = count.value - last[2]
         exported = export.value - last[3] if export and last[3] is not None else 0.0
-        if imported and count.value and (imported < 0 or self._disorder):
+        if imported < 0 or self._disorder:
             self._check_order(imported < 0)
         if imported < 0 or exported < 0:
             self._window = _Window()  # A glitch, a wrap or a reset.
@@ -111,9 +112,11 @@ class SetupCheck:
         doubt = slack + window.largest_step
         floor = least / _RATIO if least > 0 else least * _RATIO
         ceiling = most * _RATIO if most > 0 else most / _RATIO
-        if not floor - doubt <= counted <= ceiling + doubt:
+        was_suspect, window.suspect = window.suspect, not floor - doubt <= counted <= ceiling + doubt
+        if window.suspect:
             lasting = min(window.seconds, window.polls) >= self._patience
-            if lasting and (window.moves >= 3 or abs(counted) < abs(least + most) / 2):
+            # A wild count is followed by a fall, which ends the window before it is suspected twice.
+            if was_suspect and lasting and (window.moves >= 3 or abs(counted) < abs(least + most) / 2):
                 self._problems.setdefault("slope", _explain(counted, (least + most) / 2, window.seconds))
                 self._window = _Window()
         elif abs(counted) > 4 * doubt and floor <= counted <= ceiling:

@@ -79,10 +79,10 @@ class Scale(_Table):
     address: Address
     type: Type = "u16"
     bits: tuple[Bit, Bit] | None = None
-    table: dict[int, Product] | None = None
+    table: dict[int, Product] | None = Field(default=None, min_length=1)
     power_of_ten: bool = False
     divide: bool = False
-    typical: int = Field(ge=-32768, le=2**32)
+    typical: int | None = Field(default=None, ge=-32768, le=2**32)
     """What the simulator serves."""
 
     @model_validator(mode="after")
@@ -91,7 +91,7 @@ class Scale(_Table):
             raise ValueError("give table or power_of_ten, not both")
         if self.bits and (self.type != "u16" or self.bits[0] > self.bits[1]):
             raise ValueError("bits are [lowest, highest] of a u16")
-        if self.table is not None and self.typical not in self.table:
+        if self.table and self.typical not in (None, *self.table):
             raise ValueError("typical must be one of the table's codes")
         return self
 

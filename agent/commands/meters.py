@@ -24,7 +24,7 @@ from drivers.reading import Reading
 from drivers.settings import MeterSettings
 from drivers.simulator import Load, RecordedLoad, SimulatedMeter, Simulator, SyntheticLoad
 
-_WATCH_STEP_SECONDS = 0.5
+_WATCH_STEP_SECONDS = 0.4
 _URL_HELP = "tcp://HOST:502, rtu-tcp://HOST:PORT or rtu:///dev/ttyUSB0?baud=9600&format=8N1"
 _LABELS = {
     "kw": ("Power", "kW"),

@@ -11,7 +11,7 @@ from drivers.errors import ProfileError, RefusedError
 from drivers.meter import plan_outputs
 from drivers.profile import load_profile
 from drivers.reading import Reading
-from drivers.schema import COUNTERS, STRUCT_CODES, WIDTHS, Profile
+from drivers.schema import COUNTERS, STRUCT_CODES, WIDTHS, Profile, Scale
 from drivers.settings import MeterSettings
 from drivers.simulator.loads import Load, LoadState
 
@@ -35,7 +35,7 @@ class SimulatedMeter:
         self._load = load
         self._clock = clock
         self._layout = profile.layouts[0]
-        self._codes = {name: scale.typical for name, scale in self._layout.scales.items()}
+        self._codes = {name: _typical(scale) for name, scale in self._layout.scales.items()}
         self._codes.update(scale_codes or {})
         self._unit_wh = kwh_per_pulse * 1000 if profile.pulses else 1.0
         self._base = 0
@@ -136,6 +136,12 @@ class SimulatedMeter:
         if self.profile.word_order == "low-first":
             return swap_bytes(struct.pack("<" + STRUCT_CODES[kind], number))
         return struct.pack(">" + STRUCT_CODES[kind], number)
+
+
+def _typical(scale: Scale) -> int:
+    if scale.typical is not None:
+        return scale.typical
+    return next(iter(scale.table)) if scale.table else int(not scale.power_of_ten)
 
 
 def _words(address: int, data: bytes) -> dict[int, bytes]:

@@ -1,0 +1,106 @@
+import random
+import struct
+import tomllib
+
+import pytest
+
+from drivers.clock import Clock
+from drivers.errors import LinkError, RefusedError
+from drivers.link import Link
+from drivers.probe import probe
+from drivers.profile import builtin_ids
+from drivers.settings import MeterSettings
+from drivers.simulator import SimulatedMeter, Simulator
+from drivers.url import parse_url
+from tests.drivers.support import LOOPBACK, Steady, Words, cable
+from tests.needs import free_port
+
+
+def simulated(profile):
+    return SimulatedMeter(profile, Steady(), Clock())
+
+
+def probe_one(device):
+    with Simulator(LOOPBACK, {1: device}) as simulator:
+        [finding] = probe(simulator.url, timeout_seconds=10)
+    return finding
+
+
+class Forgiving:
+    """Reads zero where the meter has nothing, as many do."""
+
+    def __init__(self, device):
+        self.device = device
+
+    def registers(self, function, address, size):
+        try:
+            return self.device.registers(function, address, size)
+        except RefusedError:
+            return bytes(2 * size)
+
+
+@pytest.mark.parametrize("wrap", [lambda device: device, Forgiving], ids=["refusing", "forgiving"])
+@pytest.mark.parametrize("profile", [name for name in builtin_ids() if "pulse" not in name])
+def test_names_every_simulated_meter(profile, wrap):
+    finding = probe_one(wrap(simulated(profile)))
+    assert profile in (finding.profile, *finding.alternatives)
+    assert finding.certainty in ("identified", "plausible")
+    assert finding.reading.counters["import_wh"].value == pytest.approx(123_000)
+
+
+def eastron(values):
+    shared = {0: 240, 0x46: 60, 0x48: 1234.5, 0x4C: 77}
+    return Words({address: struct.pack(">f", value) for address, value in (shared | values).items()}, 4)
+
+
+@pytest.mark.parametrize(
+    "total",
+    [(3000, 3030, 300), (1000, 1010, 100), (50, 2500, 300)],
+    ids=["balanced", "all on the first phase", "solar on another phase"],
+)
+def test_a_three_phase_meter_is_not_taken_for_its_first_phase(total):
+    phase = {0x0C: 1000, 0x12: 1010, 0x18: 100, 0x1E: 0.99}
+    finding = probe_one(eastron(phase | dict(zip((0x34, 0x38, 0x3C), total, strict=True)) | {0x3E: 0.99}))
+    assert (finding.profile, finding.certainty) == ("eastron-sdm630", "plausible")
+
+
+def test_an_idle_meter_that_could_be_either_is_only_a_guess():
+    finding = probe_one(eastron({}))
+    assert finding.certainty == "guess"
+    assert {"eastron-sdm120", "eastron-sdm630"} <= {finding.profile, *finding.alternatives}
+
+
+@pytest.mark.parametrize(
+    "data", [b"", b"\xff" * 131072, *(random.Random(seed).randbytes(131072) for seed in range(8))], ids=len
+)
+def test_says_so_when_it_cannot_tell(data):
+    finding = probe_one(Words({0: data}))
+    assert (finding.profile, finding.certainty) == (None, "unknown")
+
+
+def test_scans_units_on_a_serial_line_with_progress_and_gives_config():
+    steps = []
+    with cable() as (near, far), Simulator(far, {2: simulated("abb-b23"), 4: simulated("sunspec")}):
+        findings = probe(near, range(1, 5), progress=steps.append)
+    tables = [tomllib.loads(finding.config())["meters"]["main"] for finding in findings]
+    assert [(each.profile, each.unit) for each in map(MeterSettings.model_validate, tables)] == [
+        ("abb-b23", 2),
+        ("sunspec", 4),
+    ]
+    assert any("trying unit 3" in step for step in steps)
+
+
+def test_finds_the_serial_settings(monkeypatch):
+    # A pty carries bytes at any speed, so a link at the wrong one is given a line with nothing on it.
+    with cable() as (near, far), cable() as (unwired, _), Simulator(far, {1: simulated("abb-b23")}):
+        wrong = parse_url(unwired)
+        monkeypatch.setattr("drivers.probe.Link", lambda url: Link(url if url.baud == 19200 else wrong))
+        [finding] = probe(near, try_serial_settings=True)
+    assert finding.url.endswith("?baud=19200&format=8N1")
+
+
+def test_a_silent_unit_is_no_finding_and_a_closed_port_is_an_error():
+    with Simulator(LOOPBACK, {}) as simulator:
+        assert probe(simulator.url, timeout_seconds=0.02) == []
+    with pytest.raises(LinkError, match="refused"):
+        probe(f"tcp://127.0.0.1:{free_port()}")
