@@ -147,7 +147,7 @@ class Season(Model):
 
 
 class Calendar(Model):
-    seasons: Annotated[dict[Name, Season], Field(min_length=1)]
+    seasons: dict[Name, Season] = Field(default={"all-year": {"other_hours": "flat"}}, validate_default=True)
     holidays: tuple[Annotated[str, AfterValidator(_holiday)], ...] = ()
     sunday_holiday_moves: bool = False
     """To Monday."""
@@ -231,7 +231,3 @@ def quarter_of_day(at: float, zone: ZoneInfo) -> int:
     """0 to 95, by the wall clock."""
     local = datetime.fromtimestamp(at, zone)
     return local.hour * 4 + local.minute // 15
-
-
-FLAT = {"seasons": {"all-year": {"other_hours": "flat"}}}
-"""The calendar of a schedule that gives none."""

@@ -12,7 +12,7 @@ from pydantic import ValidationError
 from tariffs.errors import TariffError, suggestion
 from tariffs.rates import Rates
 from tariffs.schedule import Schedule
-from tariffs.values import Model, listed, parse_month
+from tariffs.values import SERVICE_CLASSES, Model, listed, parse_month
 
 FORMAT = 1
 MAX_BYTES = 1024 * 1024
@@ -190,6 +190,8 @@ def _explain(error: ValidationError, versions: Table) -> str:
     place = [part for part in fault["loc"] if part != "[key]"]
     if len(place) > 2 and place[0] == "prices" and place[2] not in versions.get(str(place[1]), {}):
         place = place[2:]
+    if place and place[-1] in SERVICE_CLASSES and "transformation" not in place:
+        place.pop()  # One figure in the file stands for all four services.
     key = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in place).lstrip(".")
     message = fault["msg"].removeprefix("Value error, ")
     if fault["type"] == "extra_forbidden":

@@ -179,11 +179,9 @@ class _Future:
         peak = self.usual.demand(self.unit, window)
         if window is None:
             sure = self.pattern.peak_within(self.days_left, self.unit, _SURE_TIMES)
-            share_left = Decimal(self.days_left) / self.rules.cycle.days
-            peak = max(
-                peak,
-                self.usual.kilo(sure.size) if sure else ZERO,
-                earlier * _EARLIER_PEAK_SHARE * min(ONE, 2 * share_left),
-            )
+            sure = sure if self.pattern.finished_days >= _KNOWN_DAYS else None
+            # Late in a cycle, the month's peak may well be behind us.
+            share = _EARLIER_PEAK_SHARE * min(ONE, 2 * Decimal(self.days_left) / self.rules.cycle.days)
+            peak = max(self.usual.kilo(sure.size) if sure else peak, earlier * share)
         # Shed energy is made up later, so loads that are most of the peak cannot all be kept off.
         return max(peak - sheddable, peak / 2)

@@ -148,7 +148,8 @@ def forecast(biller: Biller, at: float, kw: float | None = None) -> list[Slot]:
 
 
 def _level(biller: Biller, slot: Slot, kw: float | None) -> int:
-    at, rules = slot.start, biller.plan.rules_at(slot.start)
+    at, page = slot.start, biller.page_at(slot.start)
+    rules = page.tally.rules
     part = rules.part_for(at, kw)
     shed = any(event.kind == SHED and event.start <= at < event.end for event in biller.market.events)
     if shed or slot.period in part.events:
@@ -161,7 +162,7 @@ def _level(biller: Biller, slot: Slot, kw: float | None) -> int:
         around = sorted(price for price in map(biller.market.prices.get, hours) if price is not None)
         usual = rules.with_fuel_and_tax(around[len(around) // 2]) if around else slot.price
     else:
-        charges = PartCharges(*biller.page_at(at), part)
+        charges = PartCharges(*page, part)
         usual = rules.with_fuel_and_tax(min(map(charges.price, set(part.timetable.values))))
     return (
         0

@@ -194,7 +194,7 @@ class _Trial:
             )
             return
         self.entry["price_shift"] = _shortest(
-            shift, range(6, 11, 2), lambda shift: self.bill(price_shift=shift).total - self.paper.total
+            shift, range(2, 11), lambda shift: self.bill(price_shift=shift).total - self.paper.total
         )
         rules = self.page().tally.rules
         added = zip(ADDED, (rules.fuel, rules.fee, rules.tax_percent), strict=True)

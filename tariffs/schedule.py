@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from tariffs.calendars import FLAT, Band, Calendar, Name
+from tariffs.calendars import Band, Calendar, Name
 from tariffs.eligibility import Eligibility
 from tariffs.errors import suggestion
 from tariffs.events import EventRule
@@ -35,7 +35,7 @@ class Schedule(Model):
     not_included: tuple[Literal["fuel_per_kwh", "monthly_fee", "tax_percent"], ...] = ()
     """The adjustments without which a bill is short."""
     eligibility: Eligibility = Field(default={}, validate_default=True)
-    calendar: Calendar = Field(default=FLAT, validate_default=True)
+    calendar: Calendar = Field(default={}, validate_default=True)
     demand_calendar: Calendar | None = None
     """For timed demand charges, where their hours are not those of the energy charges."""
     demand_minutes: Literal[15, 30, 60] = 15
