@@ -16,7 +16,7 @@ MAX_BYTES = 400 * MEGABYTE
 """For XML, which is read as a stream, and for all that an archive or workbook unpacks to."""
 MAX_MEMBERS = 1000
 
-_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".xml", ".json", ".zip")
+_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xml", ".json", ".zip")
 _REFUSED = {
     b"%PDF": "a PDF: download the usage as CSV, xlsx or Green Button XML",
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file: save it as xlsx or CSV",

@@ -59,7 +59,7 @@ _SENSES = {
     "summary": "max* min minimum prior previous last_year neighbo* forecast* predicted ytd",
     "average": "avg average mean",
     "total": "*total* sum summe gesamt* totaal somme",
-    "period": "peak offpeak onpeak midpeak shoulder night tier ht nt dal normaal",
+    "period": "peak offpeak onpeak midpeak shoulder night tier t_1 t_2 ht nt hp hc dal normaal",
     "price": "price* pricing rate lmp lbmp spp rtp *preis prix precio prijs *pris per_kwh per_mwh "
     "$_kwh $_mwh usd_kwh usd_mwh eur_kwh eur_mwh cents ct_kwh c_kwh p_kwh",
     "cents": "cent cents ct c_kwh p_kwh pence",

@@ -89,8 +89,8 @@ def _meters(name: str, found: list[Series], hints: Hints, warnings: list[str]) -
         if not matches:
             raise FileError(f"{name} has no usage point {hints.usage_point!r}; it has {_described(named)}")
         return [named[point] for point in matches]
-    # A meter's two directions are sometimes listed as two points.
-    parts = [{series.part for series in group} for group in named.values()]
+    # A meter's channels (two directions, kW beside kWh) are sometimes listed as points.
+    parts = [{(series.part, series.from_power) for series in group} for group in named.values()]
     if len(named) < 2 or sum(map(len, parts)) == len(set().union(*parts)):
         return [found]
     spans = sorted(

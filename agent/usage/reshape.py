@@ -126,6 +126,10 @@ def _slots_down(table: Table) -> Table:
     if len(table.headings) < 12:
         return table
     slots = {index: slot for index, heading in enumerate(table.headings) if (slot := _slot(heading))}
+    for index in list(slots):  # A slot may have a second column for its quality.
+        cells = [cell for cell in sample(table.columns[index]) if not is_blank(cell)]
+        if cells and not any(map(is_number, cells)):
+            del slots[index]
     if len(slots) < 12:
         return table
     kinds = {rest for _, rest in slots.values()}
@@ -191,12 +195,13 @@ def _without_dst(text: str) -> str:
 
 def _split_ranges(table: Table) -> Table:
     """Makes a start and an end column of one that holds `00:00 to 00:15`."""
-    for index, cells in enumerate(table.columns):
+    for index, cells in reversed(list(enumerate(table.columns))):
         some = [cell for cell in sample(cells) if cell.strip()]
         if not some or not (DATE.match(some[0]) or TIME_OF_DAY.match(some[0])):
             continue
         # 05:00-06:00 is a range, not a time with an offset, if what follows the dash keeps changing.
-        loose = len({cell.rpartition("-")[2] for cell in some}) > 3 or not DATE.match(some[0])
+        tails = {cell.rpartition("-")[2] for cell in some}
+        loose = len(tails) > 3 or (len(tails) == len(some) and not DATE.match(some[0]))
         if all(_range_in(cell, loose) for cell in some[:5]):
             pairs = [_range_in(cell, loose) or (cell, cell) for cell in cells]
             table.columns[index : index + 1] = zip(*pairs, strict=True)
@@ -204,7 +209,6 @@ def _split_ranges(table: Table) -> Table:
             table.flow = flow_in(heading) or table.flow
             zone = " utc" if "utc" in words(heading) else ""
             table.headings[index : index + 1] = f"start{zone}", f"end{zone}"
-            break
     return table
 
 
@@ -213,5 +217,5 @@ def _range_in(text: str, loose: bool) -> tuple[str, str] | None:
         first, found, second = text.partition(mark)
         if found and (":" in first or DATE.match(second) or TIME_OF_DAY.match(first)):
             return first.strip(), second.strip()
-    tight = re.fullmatch(r"(?i)(.*\d:\d\d(?: ?[ap]m)?)-(\d\d?:\d\d.*)", text) if loose else None
+    tight = re.fullmatch(r"(?i)(.*\d(?::\d\d| ?[ap]m))-(\d\d?(?::\d\d| ?[ap]m).*)", text) if loose else None
     return (tight[1], tight[2]) if tight else None

@@ -106,18 +106,21 @@ def _sources(table: Table) -> tuple[_Source | None, _Source | None]:
                 break
     start = _source([column for column in columns if column.edge != "end"])
     end = _source([column for column in columns if column.edge == "end"])
+    # Dates that change far less often than the others are the billing period's.
+    if start.day and end.day and end.day.variety <= start.day.variety / 2:
+        end = end._replace(day=None)
     if not end.day and not end.clock:
         return start, None
     if not start.day:
         return None, _Source(end.day, end.clock or start.clock)
     start_timed, end_timed = (bool(s.clock or (s.day and s.day.kind == "stamp")) for s in (start, end))
-    if end_timed and not start_timed and not (start.day.edge == "start" and end.day):
+    if (
+        end_timed
+        and not start_timed
+        and not (end.day and not end.clock and end.day.variety == start.day.variety)
+    ):
         return None, _Source(end.day or start.day, end.clock)
-    if end.day and end.day.variety < start.day.variety / 2:
-        return start, None  # The end of the billing period, or the like.
-    if start_timed and not end_timed and end.day and end.day.variety < len(table.lines) and start.clock:
-        return start, None
-    return start, end
+    return start, None if start.clock and not end_timed else end
 
 
 def _source(columns: list[_Column]) -> _Source:

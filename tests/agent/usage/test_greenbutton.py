@@ -16,7 +16,8 @@ def entry(content, **links):
 def readings(values, step=900, extra=""):
     return "".join(
         f"<e:IntervalReading>{extra}<e:timePeriod><e:duration>{step}</e:duration>"
-        f"<e:start>{START + n * step}</e:start></e:timePeriod><e:value>{value}</e:value></e:IntervalReading>\n"
+        f"<e:start>{START + n * step}</e:start></e:timePeriod>"
+        f"<e:value>{value}</e:value></e:IntervalReading>\n"
         for n, value in enumerate(values)
     )
 

@@ -160,6 +160,35 @@ QUARTER_HOURLY = {
         "Start,UOM,Value",
         *rows(lambda s, e, k: f"{s:%F %R},KW,9\n{s:%F %R},KWH,{k}\n{s:%F %R},KVAH,7\n{s:%F %R},Volts,240"),
     ],
+    "numbered channels": [
+        "Start,Channel,Units,Value",
+        *rows(lambda s, e, k: f"{s:%F %R},1,kWh,{k}\n{s:%F %R},2,kW,9"),
+    ],
+    "a register for each period": [
+        "time,Import T1 kWh,Import T2 kWh",
+        f"{FIRST:%F %R},52000,700",
+        *rows(lambda s, e, k: f"{e:%F %R},{running(e):.3f},700"),
+    ],
+    "epoch ranges": [
+        "StartUnixMillis,EndUnixMillis,WattHours,CostInCents,MeterName",
+        *rows(lambda s, e, k: f"{s.timestamp():.0f}000,{e.timestamp():.0f}000,{k * 1000:.0f},4,"),
+    ],
+    "the billing dates on each row": [
+        "Bill Start,Bill End,Date,Time,kWh",
+        *rows(lambda s, e, k: f"07/01/2025,07/31/2025,{s:%m/%d/%Y,%R},{k}"),
+    ],
+    "dates apart from times": [
+        "Start Date,Start Time,End Date,End Time,kWh",
+        *rows(lambda s, e, k: f"{s:%F,%R},{e:%F,%R},{k}"),
+    ],
+    "a date beside its stamp": ["Date,Interval End,kWh", *rows(lambda s, e, k: f"{s:%F},{e:%F %R},{k}")],
+    "a preamble like a reading": [
+        "From,To,Days,Total kWh",
+        "2025-07-14,2025-07-15,2,99",
+        "Start,Usage (kWh)",
+        *rows(lambda s, e, k: f"{s:%F %R},{k}"),
+    ],
+    "a row number first": [",start,kwh", *rows(lambda s, e, k: f"{(s - FIRST) // QUARTER},{s},{k}")],
     "five minutes": [
         "Start,kWh",
         *rows(lambda s, e, k: "\n".join(f"{s + n * QUARTER / 3:%F %R},{k / 3:.7f}" for n in range(3))),
@@ -226,6 +255,20 @@ HOURLY_LAYOUTS = {
         *rows(lambda s, e, k: f"{s:%F %R},0.5,{k},81", HOURLY),
     ],
     "hour ending": ["Date,Hour Ending,kWh", *rows(lambda s, e, k: f"{s:%F},{s.hour + 1},{k}", HOURLY)],
+    "bare ranges": ["Date,Hour,kWh", *rows(lambda s, e, k: f"{s:%F},{s:%I%p}-{e:%I%p},{k}", HOURLY)],
+    "a preamble with dates and a unit": [
+        *('"Service Type: Electric",,,,', '"Reading Start: 12/31/1969",,,,', '"UOM: kWh",,,,', ",,,,"),
+        "Meter Number,Date,Start Time,Duration,Consumed",
+        *rows(lambda s, e, k: f"007,{s:%m/%d/%Y,%I:%M:%S %p},Hour,{k:.14f}", HOURLY),
+    ],
+    "the billing period on each row": [
+        "Date,Hour Ending,Billing Period,Rate,kWh",
+        *rows(lambda s, e, k: f"{s:%F},{s.hour + 1},2025-07-01 to 2025-07-31,TOU-D,{k}", HOURLY),
+    ],
+    "a column for each hour and its quality": [
+        "Date,Unit," + slots(lambda s, e: f"{s:%R},{s:%R} QC", HOURLY),
+        *days(lambda day, kwh: f"{day:%F},kWh,{kwh.replace(',', ',A,')},A", HOURLY),
+    ],
     "hours from zero": ["Date,Hour,kWh", *rows(lambda s, e, k: f"{s:%F},{s.hour},{k}", HOURLY)],
     "bare hours": ["Date,Time,kWh", *rows(lambda s, e, k: f"{s:%F},{s:%I %p},{k}", HOURLY)],
     "spanish": [

@@ -153,6 +153,11 @@ def test_days_follow_the_calendar(read):
 @pytest.mark.parametrize(
     "lines",
     [
+        [
+            "From,To,kWh",
+            "2025-01-01 00:00,2025-01-31 23:59:59,2976",
+            "2025-02-01 00:00,2025-02-28 23:59,2688",
+        ],
         ["Month,kWh", "2025-01,2976", "2025-02,2688"],
         ["Month,kWh", "January 2025,2976", "February 2025,2688"],
         ["Start Date,End Date,kWh", "1/1/2025,1/31/2025,2976", "2/1/2025,2/28/2025,2688"],
