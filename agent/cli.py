@@ -13,6 +13,8 @@ from drivers.errors import MeterError
 COMMANDS = {
     "run": ("service", "run the daemon"),
     "demo": ("demo", "a simulated meter, a broker and the agent on a fast clock"),
+    "init": ("init", "probe the meter, pick the tariff and write a first config"),
+    "doctor": ("doctor", "check the config, meters, broker, clock and ledger, with remedies"),
     "status": ("status", "meters, price, demand, bill and loads at a glance"),
     "release": ("service", "restore every load that is shed"),
     "bill": ("bills", "itemised bills, from the ledger or from a usage file"),

@@ -1,0 +1,142 @@
+"""`doctor`."""
+
+import argparse
+import logging
+import sqlite3
+import textwrap
+import time
+from collections.abc import Iterator
+
+from agent.accounts.books import Books
+from agent.commands.common import positive, report
+from agent.config import Config, load_config
+from agent.ledger.asking import ask_for_live_state
+from agent.ledger.records import LIVE, Json
+from agent.ledger.safety import daemon_is_running, find_damage
+from agent.ledger.store import DamagedLedgerError, Ledger
+from agent.metering.integrator import EARLIEST_TIME
+from agent.service.daemon import Daemon
+from agent.setup import links, records
+from agent.setup.findings import Check, Finding
+from agent.setup.reach import check_files
+from agent.setup.service import service_of
+from drivers.clock import Clock
+
+_CONFIG, _DAEMON, _LEDGER = Check("config"), Check("daemon"), Check("ledger")
+_INDENT = 26
+
+
+def doctor_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--watch",
+        type=positive,
+        default=3.0,
+        metavar="SECONDS",
+        help="how long to watch each meter, if the daemon is not running (default 3)",
+    )
+
+
+def doctor(args: argparse.Namespace) -> int:
+    logging.getLogger("agent").addHandler(logging.NullHandler())  # the findings say it all
+    try:
+        config = load_config(args.config)
+        Daemon(config, Clock())
+    except PermissionError as error:
+        findings = [_CONFIG.failed(_why(error), "use sudo")]
+    except (ValueError, OSError) as error:
+        findings = [_CONFIG.failed(_why(error), "mend that, or write a new config with `meter-agent init`")]
+    else:
+        accounts = [config.account_id(args.account)] if args.account else list(config.accounts)
+        findings = list(_examine(config, accounts, args.watch))
+    failed, warnings = (sum(f.status == status for f in findings) for status in ("failed", "warning"))
+    summary = f"{failed or 'None'} failed, {warnings or 'no'} warning{'s' * (warnings != 1)}."
+    data = {"ok": not failed, "checks": [finding._asdict() for finding in findings]}
+    report(args, data, "\n".join([*map(_describe, findings), "", summary]))
+    return 1 if failed else 0
+
+
+def _examine(config: Config, accounts: list[str], watch_seconds: float) -> Iterator[Finding]:
+    yield _CONFIG.ok(f"{config.path} loads")
+    yield from _check_accounts(config, accounts)
+    try:
+        running = daemon_is_running(config.ledger_path)
+        yield from check_files(config)
+    except OSError as error:
+        # Without knowing whether the daemon runs, the meters must be left alone.
+        yield _LEDGER.failed(
+            _why(error), "use sudo" if isinstance(error, PermissionError) else "check database"
+        )
+        return
+    ledger, fault = _open(config)
+    with ledger:
+        live: Json = ledger.state.get("site", LIVE) if not fault and ask_for_live_state(ledger) else {}
+        now, messages = live.get("time", time.time()), live.get("messages", {})
+        health = messages.get("health", {})
+        yield _check_daemon(config, running, bool(live))
+        for name in config.meters:
+            if live:
+                yield from links.check_meter_by_daemon(config, name, messages)
+            elif not running:
+                yield from links.check_meter_itself(config, name, watch_seconds)
+        yield from links.check_broker(config, health.get("broker"))
+        yield from records.check_clock(config, ledger, now)
+        yield from records.check_disk(config)
+        yield from [fault] if fault else records.check_ledger(config, ledger, now, health.get("ledger"))
+        for name in accounts if now >= EARLIEST_TIME and not fault else ():
+            books = Books(ledger, config, name)
+            yield from records.check_prices(books, now)
+            yield from records.check_history(books, now)
+
+
+def _check_accounts(config: Config, accounts: list[str]) -> Iterator[Finding]:
+    for name in accounts:
+        check, plan = Check("config", name), config.plan(name)
+        yield from (
+            check.warning(warning, f"hold [accounts.{name}] against the bill") for warning in plan.warnings
+        )
+        if plan.metered and not config.meters_of(name):
+            yield check.warning("no meter feeds this account", f'give its meter account = "{name}"')
+
+
+def _open(config: Config) -> tuple[Ledger, Finding | None]:
+    """The ledger or, where there is none to use, an empty one in memory."""
+    try:
+        if config.ledger_path.exists():
+            find_damage(config.ledger_path)
+            return Ledger(config.ledger_path), None
+    except DamagedLedgerError as error:
+        remedy = "restart the daemon: it sets the file aside, and the newest sound backup takes over"
+        return Ledger(None), _LEDGER.failed(str(error), remedy)
+    except (ValueError, OSError, sqlite3.Error) as error:
+        remedy = "check database, the file's owner and this program's version"
+        return Ledger(None), _LEDGER.failed(_why(error), remedy)
+    return Ledger(None), None
+
+
+def _check_daemon(config: Config, running: bool, answered: bool) -> Finding:
+    if answered:
+        return _DAEMON.ok("it is running, and answers")
+    if running:
+        return _DAEMON.failed(
+            "it is running but does not answer, so its meters were left alone",
+            "see the disk and ledger below, and its log; then restart it",
+        )
+    start = "sudo systemctl start meter-agent; if it stops again, see journalctl -u meter-agent"
+    return _DAEMON.warning("it is not running", start if service_of(config.path) else "meter-agent run")
+
+
+def _why(error: Exception) -> str:
+    return (
+        f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else str(error)
+    )
+
+
+def _describe(finding: Finding) -> str:
+    status = "FAILED" if finding.status == "failed" else finding.status
+    head = f"{status:<9}{finding.check} {finding.subject or ''} ".ljust(_INDENT)
+    margin = " " * _INDENT
+    wrapper = textwrap.TextWrapper(
+        100, initial_indent=head, subsequent_indent=margin, break_long_words=False, break_on_hyphens=False
+    )
+    # A remedy is left on one line, so that a command in it can be copied.
+    return wrapper.fill(finding.detail) + (f"\n{margin}-> {finding.remedy}" if finding.remedy else "")

@@ -1,0 +1,86 @@
+"""`init`."""
+
+import argparse
+import os
+import shlex
+import socket
+import sys
+from pathlib import Path
+
+from agent.commands.common import report, warn
+from agent.config import Config, find_config, load_config, reader
+from agent.setup.draft import refuse_to_replace
+from agent.setup.interview import NONE, interview
+from agent.setup.questions import Questions
+from agent.setup.reach import check_files
+from agent.setup.service import service_of
+
+
+def init_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "With both --url and --tariff, or with no terminal, it asks nothing."
+    parser.add_argument("--force", action="store_true", help="replace a config, keeping it as NAME.old")
+    parser.add_argument("--site", metavar="ID", help="its name in MQTT topics (default: home)")
+    meter = parser.add_argument_group("the meter")
+    meter.add_argument("--url", help=f"a URL, a host or a serial port; {NONE} for prices alone")
+    meter.add_argument("--unit", metavar="N", help="default: 1")
+    meter.add_argument("--profile", metavar="ID", help="in place of probing, so the meter need not be there")
+    meter.add_argument("--multiplier", metavar="N", help="CT ratio x PT ratio (default: 1)")
+    meter.add_argument("--kwh-per-pulse", metavar="KWH", help="for a pulse counter")
+    account = parser.add_argument_group("the account")
+    account.add_argument("--tariff", metavar="ID", help="an id from `tariffs list`, or a path")
+    account.add_argument("--rider", action="append", metavar="ID")
+    account.add_argument("--cycle-day", metavar="DAY", help="when the utility reads its meter (default: 1)")
+    account.add_argument("--set", action="append", metavar="KEY=VALUE", help="any other key of the account")
+    output = parser.add_argument_group("the broker and the page")
+    output.add_argument("--mqtt", metavar="URL", help=f"or {NONE} (default: mqtt://127.0.0.1:1883)")
+    output.add_argument("--mqtt-username", metavar="NAME")
+    output.add_argument("--mqtt-password-file", metavar="FILE", help="copied beside the config; - is a pipe")
+    output.add_argument("--mqtt-ca-file", metavar="FILE")
+    output.add_argument("--web", metavar="HOST:PORT", help=f"or {NONE} (default: 127.0.0.1:8080)")
+    output.add_argument("--web-password-file", metavar="FILE", help="likewise")
+
+
+def init(args: argparse.Namespace) -> None:
+    path = _place(args.config)
+    refuse_to_replace(path, args.force)
+    if not os.access(next(folder for folder in path.absolute().parents if folder.exists()), os.W_OK):
+        raise ValueError(f"{path} cannot be written by this user: use sudo, or give --config")
+    interactive = bool(sys.stdin and sys.stdin.isatty()) and not (args.url and args.tariff)
+    if not interactive and not (args.url and args.tariff):
+        raise ValueError("there is no terminal to ask at, so give --url and --tariff (see init --help)")
+    files = interview(Questions(vars(args), interactive), _ledger(path)).write(path, args.force)
+    config = load_config(path)
+    warn(config.plan("main").warnings)
+    warn(f"{finding.detail}: {finding.remedy}" for finding in check_files(config) if finding.remedy)
+    lines = [f"Wrote {' and '.join(map(str, files))}", *_next_steps(config)]
+    report(args, {"config": str(path), "files": list(map(str, files))}, "\n".join(lines))
+
+
+def _place(given: Path | None) -> Path:
+    """Where the other commands will look: the service's folder if it is installed, or else this one."""
+    return find_config(given) or [place for place in reader.USUAL_PLACES if place.parent.is_dir()][-1]
+
+
+def _ledger(path: Path) -> Path:
+    """A config that replaces another carries on with its ledger."""
+    try:
+        old = load_config(path)
+        if old.ledger_path.exists():
+            return old.database
+    except (ValueError, OSError):
+        pass
+    service = service_of(path)
+    return service.state / "ledger.db" if service else Path("ledger.db")
+
+
+def _next_steps(config: Config) -> list[str]:
+    if service_of(config.path):
+        steps = ["Start it:  sudo systemctl restart meter-agent", "Check it:  sudo meter-agent doctor"]
+    else:
+        flag = "" if find_config(None) == config.path else f" --config {shlex.quote(str(config.path))}"
+        steps = [f"Check it:  meter-agent doctor{flag}", f"Start it:  meter-agent run{flag}"]
+    if config.web:
+        steps.append(
+            f"The page:  http://{config.web.listen.replace('0.0.0.0:', f'{socket.gethostname()}:')}/"
+        )
+    return steps

@@ -1,0 +1,1 @@
+"""Setting a site up and finding what is wrong with it: the parts of `init`, `doctor` and an upgrade."""
