@@ -116,14 +116,15 @@ class Connections:
         protocol = h11.Connection(h11.SERVER, MAX_REQUEST_BYTES)
         with suppress(OSError):  # which includes running out of time
             async with asyncio.timeout(CONNECTION_SECONDS):
+                with_body = True
                 try:
                     request = await self._read(client, protocol)
                 except h11.RemoteProtocolError as error:
-                    request, response = None, plain(error.error_status_hint, "The request cannot be read.")
+                    response = plain(error.error_status_hint, "The request cannot be read.")
                 else:
-                    response = self._answer(request)
+                    response, with_body = self._answer(request), request.method != "HEAD"
                 await self._loop.sock_sendall(client, _head(protocol, response))
-                if not request or request.method != "HEAD":
+                if with_body:
                     await self._loop.sock_sendall(client, response.body)
                 # Closing with bytes unread would reset the connection, and could lose the response.
                 client.shutdown(socket.SHUT_WR)

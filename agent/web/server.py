@@ -10,6 +10,7 @@ from agent.config import Config
 from agent.web import metrics
 from agent.web.access import Access
 from agent.web.connections import Connections, Request, Response, plain
+from agent.web.page import Page
 from agent.web.snapshot import Snapshot, instant
 from drivers.clock import Clock
 
@@ -24,6 +25,7 @@ class WebServer:
         assert config.web
         self._config, self._settings, self._clock, self._latest = config, config.web, clock, latest
         self._access = Access(config.web, config.base_dir)
+        self._page = Page(config, clock.speed)
         self._connections: Connections | None = None
 
     def start(self) -> None:
@@ -75,7 +77,7 @@ class WebServer:
             )
         if account and path != "/":
             return _forecast(snapshot, account, path)
-        return plain(200, f"meter-agent: site {self._config.site}")
+        return Response(200, self._page.draw(snapshot, account), "text/html; charset=utf-8")
 
 
 def _forecast(snapshot: Snapshot, account: str, path: str) -> Response:

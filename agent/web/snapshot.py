@@ -26,17 +26,17 @@ class MeterState(NamedTuple):
 
 class Snapshot:
     def __init__(self, config: Config, clock: Clock, messages: Mapping[str, Any]) -> None:
-        self.config, self.now, self._messages = config, clock.time(), messages
+        self.config, self.now, self.messages = config, clock.time(), messages
         # A fast clock turns a moment's delay into minutes.
         self._quiet_seconds = max(QUIET_SECONDS, 3 * clock.speed)
         self.health: dict[str, Any] = messages.get("health", {})
         self.meters = [self._meter(name) for name in config.meters]
 
     def account(self, name: str, topic: str) -> Any:
-        return self._messages.get(f"accounts/{name}/{topic}")
+        return self.messages.get(f"accounts/{name}/{topic}")
 
     def load(self, name: str) -> Any:
-        return self._messages.get(f"loads/{name}/state")
+        return self.messages.get(f"loads/{name}/state")
 
     @property
     def broker_connected(self) -> bool:
@@ -63,8 +63,8 @@ class Snapshot:
         return [fault for fault, present in found.items() if present]
 
     def _meter(self, name: str) -> MeterState:
-        state = self._messages.get(f"meters/{name}/status", "starting")
-        usage = self._messages.get(f"meters/{name}/usage")
+        state = self.messages.get(f"meters/{name}/status", "starting")
+        usage = self.messages.get(f"meters/{name}/usage")
         patience = self._quiet_seconds + MISSED_POLLS * self.config.meters[name].poll_seconds
         if state == "online" and usage and self.now - instant(usage["time"]) > patience:
             state = "silent"

@@ -1,0 +1,107 @@
+"""What the page takes from the ledger. Each part is read again only when it can have changed."""
+
+from collections.abc import Iterator
+from datetime import datetime, timedelta
+from typing import NamedTuple
+
+from agent.accounts.books import Books
+from agent.config import Config
+from agent.ledger.records import CHANGES, ClosedBill, Json
+from agent.ledger.store import Ledger
+from tariffs.billing import Biller
+from tariffs.calendars import DAY, midnight
+from tariffs.prices import FORECAST_SECONDS, Slot, timeline
+from tariffs.usage import Interval, quarter_start
+
+PAST_BILLS = 12
+
+
+class Quarter(NamedTuple):
+    interval: Interval
+    period: str
+
+
+class Day(NamedTuple):
+    start: int
+    end: int
+    kwh: dict[str, float]
+    """By period."""
+    peak: Quarter
+
+
+class History:
+    """One account's. It has a plan of its own, because a plan's caches are not for two threads."""
+
+    def __init__(self, config: Config, account: str) -> None:
+        self._config, self._account = config, account
+        self.plan = config.plan(account)
+        self.today: list[Quarter] = []
+        self.days: list[Day] = []
+        """Those of this billing cycle that have data."""
+        self.periods_ahead: list[Slot] = []
+        self.past_bills: list[Json] = []
+        """Newest first."""
+        self._usage_key: object = None
+        self._bills_key: object = None
+
+    def update(self, now: float, forecast: object, kw: float | None) -> None:
+        """A new `forecast` is the sign of a new event or price, or of `kw` crossing a threshold."""
+        with Ledger(self._config.ledger_path, create=False, busy_seconds=0.5) as ledger:
+            ledger.db.execute("PRAGMA query_only = ON")
+            books = Books(ledger, self._config, self._account, self.plan)
+            span, changes = ledger.intervals.span(books.source), ledger.state.count(CHANGES)
+            open_from = ledger.state.get("open_from", self._account)
+            usage_key = (quarter_start(now), span, changes, open_from, forecast)
+            if usage_key == self._usage_key:
+                return
+            books.follow_closed_bills()
+            cycle = books.plan.cycle_at(now)
+            self._read_usage(books, cycle.start, now, kw)
+            # Daily too, for a bill that is still open because it waits for prices.
+            bills_key = (cycle.start, changes, open_from, now // DAY)
+            if bills_key != self._bills_key:
+                self.past_bills = _past_bills(books, cycle.start, span)
+            self._usage_key, self._bills_key = usage_key, bills_key
+
+    def _read_usage(self, books: Books, start: int, now: float, kw: float | None) -> None:
+        zone, market = self.plan.timezone, books.market(start)
+        self.periods_ahead = timeline(
+            Biller(books.plan, market), quarter_start(now), now + FORECAST_SECONDS, kw
+        )
+        self.days = []
+        date = datetime.fromtimestamp(start, zone).date()
+        while start <= now:
+            date += timedelta(days=1)
+            end = midnight(date, zone)
+            intervals = books.ledger.intervals.between(books.source, start, end)
+            self.today = [Quarter(each, books.plan.period_at(each.start, market)) for each in intervals]
+            if self.today:
+                kwh: dict[str, float] = {}
+                for interval, period in self.today:
+                    kwh[period] = kwh.get(period, 0) + interval.wh / 1000
+                self.days.append(Day(start, end, kwh, max(self.today, key=lambda each: each.interval.kw)))
+            start = end
+
+
+def _past_bills(books: Books, until: int, span: tuple[int, int] | None) -> list[Json]:
+    """Closed bills as they were closed. Only the others, such as imported months, are worked out."""
+    closed = [bill for bill in books.ledger.bills.closed(books.account, PAST_BILLS) if bill.end <= until]
+    bills = {bill.start: bill.bill | {"closed": True} for bill in closed}
+    if span:
+        since = until
+        for _ in range(PAST_BILLS):
+            if since > span[0]:
+                since = books.plan.cycle_at(since - 1).start
+        for start, end in _gaps(closed, since, until):
+            worked_out = books.work_out(start, end)
+            bills = {bill.start: bill.bill | {"closed": False} for bill in worked_out} | bills
+    return [bills[start] for start in sorted(bills, reverse=True)[:PAST_BILLS]]
+
+
+def _gaps(closed: list[ClosedBill], start: int, end: int) -> Iterator[tuple[int, int]]:
+    for bill in closed:
+        if start < bill.start:
+            yield start, bill.start
+        start = max(start, bill.end)
+    if start < end:
+        yield start, end
