@@ -8,7 +8,7 @@ from bisect import bisect_right
 from collections.abc import Iterator
 from datetime import date, datetime, timedelta
 from functools import cached_property
-from itertools import groupby
+from itertools import accumulate, groupby
 from typing import Annotated, Generic, NamedTuple, Self, TypeVar
 from zoneinfo import ZoneInfo
 
@@ -64,6 +64,11 @@ class Timetable(Generic[T]):
         first, last = bisect_right(self.edges, start), bisect_right(self.edges, end - 1)
         inner = self.edges[first:last]
         return zip([start, *inner], [*inner, end], self.values[first - 1 : last], strict=True)
+
+
+_CACHED_TIMETABLES = 100
+_timetables: dict[tuple[str, int, int, ZoneInfo], Timetable[Band]] = {}
+"""Most schedules share a calendar, and comparing or reconciling bills the same cycles many times."""
 
 
 def _month_day(text: str) -> date:
@@ -176,20 +181,19 @@ class Calendar(Model):
         return names
 
     @cached_property
-    def _days(self) -> dict[tuple[str, bool], list[tuple[int, Band]]]:
-        """For a season's weekday or day off: each band, with the second of the day at which it ends."""
-        days: dict[tuple[str, bool], list[tuple[int, Band]]] = {}
+    def _days(self) -> dict[tuple[str, bool], tuple[list[int], list[Band]]]:
+        """For a season's weekday or day off: the seconds of the day at which bands end, and the bands."""
+        days = {}
         for name, season in self.seasons.items():
             for off, periods in zip((False, True), season.grid, strict=True):
-                end, runs = 0, days.setdefault((name, off), [])
-                for period, quarters in groupby(periods):
-                    end += len(list(quarters)) * QUARTER_HOUR
-                    runs.append((end, Band(name, period)))
+                runs = [(period, len(list(quarters))) for period, quarters in groupby(periods)]
+                ends = list(accumulate(count * QUARTER_HOUR for _, count in runs))
+                days[name, off] = ends, [Band(name, period) for period, _ in runs]
         return days
 
     @cached_property
     def bands(self) -> list[Band]:
-        return list(dict.fromkeys(band for runs in self._days.values() for _, band in runs))
+        return list(dict.fromkeys(band for _, bands in self._days.values() for band in bands))
 
     @cached_property
     def _holidays(self) -> dict[int, set[date]]:
@@ -206,24 +210,41 @@ class Calendar(Model):
         return day in self._holidays[day.year]
 
     def timetable(self, start: int, end: int, zone: ZoneInfo) -> Timetable[Band]:
-        """The bands from one local midnight to another."""
+        """The bands from one local midnight to another. It is shared, so it must not be changed."""
+        key = self._fingerprint, start, end, zone
+        if (table := _timetables.get(key)) is None:
+            if len(_timetables) >= _CACHED_TIMETABLES:
+                _timetables.clear()
+            table = _timetables[key] = self._lay_out(start, end, zone)
+        return table
+
+    @cached_property
+    def _fingerprint(self) -> str:
+        return repr(self)
+
+    def _lay_out(self, start: int, end: int, zone: ZoneInfo) -> Timetable[Band]:
         table: Timetable[Band] = Timetable(start)
         if len(self.bands) == 1:
             table.extend(end, self.bands[0])
             return table
-        day, one_day = datetime.fromtimestamp(start, zone).date(), timedelta(1)
+        moment, one_day = datetime.fromtimestamp(start, zone).replace(hour=0), timedelta(1)
+        offset = moment.utcoffset()
         while start < end:
+            day = moment.date()
             season, off = self.season_of[day.month * 32 + day.day], self.is_day_off(day)
-            day += one_day
-            next_start = midnight(day, zone)
-            if next_start - start == DAY:
-                for second, band in self._days[season, off]:
-                    table.extend(start + second, band)
-            else:  # The clocks change today.
+            ends, bands = self._days[season, off]
+            moment += one_day
+            if offset == (offset := moment.utcoffset()):
+                table.extend(start + ends[0], bands[0])
+                table.edges += [start + second for second in ends[1:]]
+                table.values += bands[1:]
+            elif len(bands) == 1:  # The clocks change today.
+                table.extend(midnight(moment, zone), bands[0])
+            else:
                 periods = self.seasons[season].grid[off]
-                for at in range(start, next_start, QUARTER_HOUR):
+                for at in range(start, midnight(moment, zone), QUARTER_HOUR):
                     table.extend(at + QUARTER_HOUR, Band(season, periods[quarter_of_day(at, zone)]))
-            start = next_start
+            start = table.edges[-1]
         return table
 
 

@@ -90,6 +90,8 @@ class Contract:
             if not rider.rider_for:
                 raise TariffError(f"riders: {rider.code} is a schedule, not a rider")
             if {*host.lineage, host.code} & set(rider.rider_for):
+                if not set(host.bands_with(rider.events)) <= set(rider.bands):
+                    raise TariffError(f"riders: {rider.code} and {host.code} have different calendars")
                 if rider not in self.riders:
                     self.riders.append(rider)
                 return

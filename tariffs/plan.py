@@ -93,8 +93,8 @@ class Plan:
     def _warn_of_unused_keys(self) -> None:
         used = set().union(*(contract.used_keys() for contract in self._contracts))
         codes = " or ".join(dict.fromkeys(contract.schedule.code for contract in self._contracts))
-        for key, field in Terms.model_fields.items():
-            if key not in used and getattr(self.terms, key) != field.get_default(call_default_factory=True):
+        for key in sorted((self.terms.model_fields_set - used) & Terms.model_fields.keys()):
+            if getattr(self.terms, key) != Terms.model_fields[key].get_default(call_default_factory=True):
                 self.warnings.append(f"{key} has no use on {codes}")
 
     def rules_at(self, at: float) -> Rules:

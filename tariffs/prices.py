@@ -154,7 +154,7 @@ def _level(biller: Biller, slot: Slot, kw: float | None) -> int:
     shed = any(event.kind == SHED and event.start <= at < event.end for event in biller.market.events)
     if shed or slot.period in part.events:
         return _EVENT_LEVEL
-    if slot.period in _LEVELS or slot.price is None:
+    if slot.price is None or (slot.period in _LEVELS and not part.hourly):
         return _LEVELS.get(slot.period, 0)
     # The usual price is the median of the hours around this one, or else the cycle's lowest.
     if part.hourly:

@@ -174,10 +174,8 @@ class Rules:
                 if month < start:
                     found.append(f"{code} has no prices as early as {month}; those of {start} are used")
                 elif self.index - month_index(start) > 12 and part.shift is None:
-                    found.append(
-                        f"{code}'s prices date from {start}, over a year before this bill; "
-                        "`reconcile` finds the price_shift that brings them up to date"
-                    )
+                    advice = "" if part.hourly else "; `reconcile` finds the price_shift that updates them"
+                    found.append(f"{code}'s prices date from {start}, over a year before this bill{advice}")
         if unset := [key for key in self.own.schedule.not_included if key not in self._settings]:
             names = ", ".join(_ADJUSTMENT_NAMES[key] for key in unset)
             found.append(f"Not included: {names} (set {', '.join(unset)} under adjustments)")

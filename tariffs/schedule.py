@@ -100,12 +100,12 @@ class Schedule(Model):
         return self
 
     def _check_cover(self, key: str, rates: Rates) -> None:
-        """Every kWh has one price; a rider may leave some to its schedule."""
+        """Every kWh has one price; a rider may leave all but its own events to its schedule."""
         for band in self.bands:
             charges = [charge for charge in rates.energy if charge.covers(band)]
             for month in ALL_YEAR:
                 count = sum(month in charge.months for charge in charges)
-                if count > 1 or not (count or self.rider_for):
+                if count > 1 or not (count or (self.rider_for and band.period not in self.events)):
                     raise ValueError(
                         f"{key}: {'more than one price' if count else 'no price'} for {band.period} hours of "
                         f"season {band.season} in billing month {MONTHS[month - 1]}"

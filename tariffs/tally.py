@@ -45,9 +45,9 @@ def _share(wh: Wh, seconds: int) -> Decimal:
 
 def _piece(series: Sequence[Wh], start: int, end: int) -> Sequence[Wh]:
     """The quarter hours between two offsets in seconds, the end ones shared out by time."""
+    if not (start % QUARTER_HOUR or end % QUARTER_HOUR):
+        return series[start // QUARTER_HOUR : end // QUARTER_HOUR]
     (first, skipped), (last, into_last) = divmod(start, QUARTER_HOUR), divmod(end, QUARTER_HOUR)
-    if not (skipped or into_last):
-        return series[first:last]
     piece = list(series[first:last])
     if into_last:
         piece.append(_share(series[last], into_last))
@@ -157,12 +157,12 @@ class Tally:
             usage.quality[first:last],
         )
         self.quarters += len(quality) - quality.count(Quality.MISSING)
-        self.wh += sum(wh)
         if Quality.ESTIMATED in quality:
             self.estimated_wh += sum(compress(wh, quality.translate(_ESTIMATED_ONLY)))
         exports = usage.export_wh[first:last] if usage.export_wh else None
         self.export_wh += sum(exports or ())
         self._add_energy(start, wh, exports, quality, market)
+        self.wh = round(sum([sum(energy.wh.values()) for energy in self.energy]))
         if self._seasons:
             self._add_summer(self._seasons, start, wh, quality)
 

@@ -1,6 +1,7 @@
 """Users' tariff files: reading them, refusing them, and the charges that only they use."""
 
 import contextlib
+import re
 import subprocess
 import sys
 import tomllib
@@ -272,3 +273,31 @@ def test_the_engine_imports_no_rendering():
     heavy = "{'tariffs.text', 'tariffs.describe', 'tariffs.reconcile', 'difflib', 'numpy'}"
     code = f"import sys, tariffs.outlook, tariffs.prices; sys.exit(bool({heavy} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code], cwd=ROOT).returncode == 0
+
+
+def test_the_manuals_examples(tmp_path):
+    newer, own = re.findall(r"```toml\n(.*?)```", (ROOT / "docs/tariff-files.md").read_text(), re.DOTALL)
+    (tmp_path / "newer.toml").write_text(newer)
+    (tmp_path / "own.toml").write_text(own)
+    usage = steady(10, "2027-02-01 01:00", "2027-03-01")
+    # 6,710 kWh: 2,500 x 14.5¢ and 4,210 x 12.5¢; 560 x 9¢ and 6,150 x 11¢
+    assert amounts(last_bill(tmp_path / "newer.toml", usage)) == ["60.00", "47.40", "362.50", "526.25"]
+    assert amounts(last_bill(tmp_path / "own.toml", usage)) == ["12.00", "50.40", "676.50"]
+
+
+def test_a_rider_can_be_extended(tmp_path):
+    rates = """energy = [
+        { period = "critical-peak", cents = 50 }, { season = "summer", period = "on-peak", cents = 10 },
+    ]"""
+    rider = tariff_file(tmp_path, f'extends = "CPP"\n{PRICES}{rates}')
+    assert (
+        amounts(last_bill("XFDT", steady(1, "2024-07-01", "2024-08-01"), riders=[str(rider)]))[1] == "15.40"
+    )
+
+
+def test_a_rider_needs_its_schedules_calendar(tmp_path):
+    rates = (
+        'calendar.seasons.winter.weekends.on-peak = "01:00-02:00"\nprices.2020-01.energy = [{ cents = 1 }]'
+    )
+    with pytest.raises(TariffError, match="different calendars"):
+        plan(tariff_file(tmp_path, f'extends = "XFDT"\n{rates}'), riders=["CPP"])

@@ -69,6 +69,13 @@ def test_the_block_reached_with_shift_fuel_and_tax_until_the_cycle_ends():
     assert (now.valid_until, now.level) == (at("2024-08-01"), 0)
 
 
+def test_a_quote_after_the_plan_has_been_asked_about_other_years():
+    home = biller("FD", steady(4, "2024-07-01", "2024-07-20"))
+    for year in range(1980, 2020):
+        home.plan.cycle_at(at(f"{year}-01-01"))
+    assert quote(home, at("2024-07-20")).price == Decimal("0.10304")
+
+
 def test_a_cycle_begins_in_the_first_block_even_with_no_demand():
     assert quote(biller("PG"), at("2024-07-01")).price == Decimal("0.229252")
 
