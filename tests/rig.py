@@ -30,12 +30,13 @@ def iso(text):
 
 
 def write_config(folder, account='tariff = "XFDT"\nriders = ["CPP"]', more="", mqtt="", meter="", **given):
-    """A site "test" with the meter "main" on the account "main"; the arguments add lines to its tables."""
+    """A site "test" with a meter and an account, both "main". The arguments add lines to its tables."""
     path = folder / "meter-agent.toml"
     path.write_text(
         f'site = "test"\n\n[mqtt]\nurl = "{given.get("broker", "mqtt://127.0.0.1:1")}"\n{mqtt}\n\n'
         f'[meters.main]\nprofile = "{given.get("profile", "eastron-sdm630")}"\naccount = "main"\n'
-        f'url = "{given.get("url", "tcp://127.0.0.1:1")}"\npoll_seconds = {given.get("poll", 10)}\n{meter}\n\n'
+        f'url = "{given.get("url", "tcp://127.0.0.1:1")}"\n'
+        f"poll_seconds = {given.get('poll', 10)}\n{meter}\n\n"
         f"[accounts.main]\n{account}\n\n{more}\n"
     )
     return path
@@ -118,7 +119,7 @@ class MemoryBroker:
 
 
 class Rig:
-    """The site on a real ledger, with meters whose load a test sets. Their counters run while it is stopped."""
+    """The site on a real ledger, with meters whose load a test sets. They count while it is stopped."""
 
     def __init__(self, config_path, start, pace=None):
         self.config, self._pace = load_config(config_path), pace
@@ -155,7 +156,7 @@ class Rig:
         self.site = None
 
     def run(self, until, kw, kvar=None):
-        """Poll until a time of day, or for some seconds. `kw` is each meter's load, or a function giving it."""
+        """Poll until a time of day, or for some seconds. `kw` is each meter's load, or its function."""
         end = at(until) if isinstance(until, str) else self.clock.now + until
         step = min(meter.poll_seconds for meter in self.config.meters.values())
         self._poll(kw() if callable(kw) else kw, kvar)
@@ -181,3 +182,10 @@ class Rig:
             reading = None if name in self.away else Reading(values, {"import_wh": Count(round(wh), 1)})
             self.site.take_poll(Poll(name, now, uptime, reading, None if reading else "no reply"))
         self.site.step()
+
+
+def steady_file(path, start, end, kw, minutes=15):
+    """A plain usage file of a steady load."""
+    starts = (datetime.fromtimestamp(each, CHICAGO) for each in range(at(start), at(end), 60 * minutes))
+    path.write_text("start,kwh\n" + "".join(f"{each.isoformat()},{kw * minutes / 60}\n" for each in starts))
+    return path

@@ -98,10 +98,9 @@ class Books:
             if not overlapping:
                 bills[start] = bill | {"closed": False}
             elif overlapping[0][:2] == (start, end) and overlapping[0].bill["total"] != bill["total"]:
-                bills[start]["warnings"] = [
-                    *bills[start]["warnings"],
-                    f"With today's data and settings this bill would be ${bill['total']:,.2f}: see `rebill`.",
-                ]
+                total = bill["total"]
+                note = f"With today's data and settings this bill would be ${total:,.2f}: see `rebill`"
+                bills[start]["warnings"] = [*overlapping[0].bill["warnings"], note]
         return [bills[start] for start in sorted(bills)]
 
     def _extent(self, now: float) -> tuple[float, float]:
@@ -120,4 +119,4 @@ class Books:
 
 def mark_provisional(bill: Json, why: str) -> None:
     bill["provisional"] = True
-    bill["warnings"] = [*bill["warnings"], f"Provisional: {why}."]
+    bill["warnings"] = [*bill["warnings"], f"Provisional: {why}"]
