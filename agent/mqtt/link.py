@@ -11,6 +11,7 @@ import socket
 import ssl
 import threading
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,9 @@ from agent.mqtt.settings import MqttSettings
 from agent.text import read_text
 
 log = logging.getLogger(__name__)
+# Of paho's own log we want only the exceptions of our callbacks. It calls a clean disconnection an error.
+paho_log = logging.getLogger("paho")
+paho_log.addFilter(lambda record: "exception" in str(record.msg))
 
 KEEPALIVE_SECONDS = 30
 CONNECT_SECONDS = 10
@@ -77,9 +81,8 @@ class Link:
         self._stop.set()
         if (client := self._client) is not None:
             if self._status_topic:  # a clean disconnection sends no will
-                info = client.publish(self._status_topic, "offline", 1, retain=True)
-                if info.rc == MQTTErrorCode.MQTT_ERR_SUCCESS:
-                    info.wait_for_publish(seconds)
+                with suppress(RuntimeError):  # the connection has just been lost, so the will does go out
+                    client.publish(self._status_topic, "offline", 1, retain=True).wait_for_publish(seconds)
             client.disconnect()
             self._lost.wait(seconds / 2)
         self._lost.set()
@@ -123,7 +126,7 @@ class Link:
     def _new_client(self, lost: threading.Event) -> Client:
         client = Client(CallbackAPIVersion.VERSION2, self._client_id, reconnect_on_failure=False)
         client.suppress_exceptions = True
-        client.enable_logger(logging.getLogger("paho"))
+        client.enable_logger(paho_log)
         # The forwarder limits its own backlog, and a load command must not queue behind that.
         client.max_inflight_messages = 0
         if self._settings.username:

@@ -1,0 +1,31 @@
+import logging
+
+from agent.service.logs import Unrepeating
+
+
+def test_a_line_that_comes_every_minute_for_a_week_is_logged_a_few_times(monkeypatch):
+    quiet, shown = Unrepeating(), []
+    for minute in range(7 * 24 * 60):
+        monkeypatch.setattr("time.monotonic", lambda minute=minute: 60.0 * minute)
+        record = logging.makeLogRecord({"msg": "meter %s is offline", "args": ("main",)})
+        if quiet.filter(record):
+            shown.append((minute, record.getMessage()))
+    # 10 minutes, doubling up to a day.
+    assert [minute for minute, _ in shown] == [
+        0,
+        10,
+        30,
+        70,
+        150,
+        310,
+        630,
+        1270,
+        2550,
+        3990,
+        5430,
+        6870,
+        8310,
+        9750,
+    ]
+    assert shown[1][1] == "meter main is offline (and 9 more times since it was last logged)"
+    assert quiet.filter(logging.makeLogRecord({"msg": "something else"}))
