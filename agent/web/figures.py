@@ -44,7 +44,7 @@ def price_strip(forecast: list[Json], periods: list[Slot], times: Times) -> Char
     top = max(bars, key=lambda bar: bar.high + bar.low)
     ticks = [
         (hour, times.clock(hour) if times.local(hour).hour else f"{times.local(hour):%a}")
-        for hour in _hours(start + 4 * HOUR, end - HOUR, 12, times)
+        for hour in _hours(start + 6 * HOUR, end - HOUR, 12, times)
     ]
     summary = f"Prices for 48 hours. The highest is {top.label} a kWh, from {times.when(top.start)}."
     mark = Mark((top.start + top.end) / 2, top.high, top.label) if len(bars) > 1 else None
