@@ -15,7 +15,7 @@ from zoneinfo import ZoneInfo
 from pydantic import AfterValidator, Field, model_validator
 
 from tariffs.usage import QUARTER_HOUR
-from tariffs.values import Model, Names, month_number
+from tariffs.values import Model, Names, ends_of, month_number
 
 DAY = 86400
 QUARTERS_A_DAY = 96
@@ -85,7 +85,7 @@ def clock(quarter: int) -> str:
 
 def _quarters(hours: str) -> list[int]:
     """The quarter hours of the day in "12:00-19:00", which may run past midnight."""
-    found = re.fullmatch(r"([0-9]{1,2}):(00|15|30|45) *- *([0-9]{1,2}):(00|15|30|45)", hours.strip())
+    found = re.fullmatch(r"([0-9]{1,2}):(00|15|30|45)-([0-9]{1,2}):(00|15|30|45)", "-".join(ends_of(hours)))
     if found:
         start, end = (int(found[group]) * 4 + int(found[group + 1]) // 15 for group in (1, 3))
         if start < QUARTERS_A_DAY and end <= QUARTERS_A_DAY and start != end:
@@ -129,8 +129,7 @@ class Season(Model):
     @cached_property
     def spans(self) -> list[tuple[date, date]]:
         """The first and last day of each stretch."""
-        ends = (text.partition("-") for text in self.dates)
-        spans = [(_month_day(first), _month_day(last)) for first, _, last in ends]
+        spans = [(_month_day(first), _month_day(last)) for first, last in map(ends_of, self.dates)]
         return [(first, _LEAP_YEAR[59] if last == _LEAP_YEAR[58] else last) for first, last in spans]
 
     @cached_property

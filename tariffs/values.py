@@ -36,6 +36,12 @@ def plain(number: Decimal | int, places: int = 3) -> str:
     return text.rstrip("0").rstrip(".") if places else text
 
 
+def ends_of(span: str) -> tuple[str, str]:
+    """The two sides of "Jun-Sep". Text copied from a rate sheet may have a longer dash."""
+    first, _, last = re.sub("[–—−]", "-", span).partition("-")
+    return first.strip(), last.strip()
+
+
 def month_number(name: str) -> int:
     """1 for "Jan" or "January"."""
     wanted = name.strip().lower()
@@ -75,7 +81,7 @@ def _months(value: Any) -> frozenset[int]:
         if type(item) is int and item in ALL_YEAR:
             months.add(item)
         else:
-            first, _, last = str(item).partition("-")
+            first, last = ends_of(str(item))
             start, end = month_number(first), month_number(last or first)
             months.update((start - 1 + step) % 12 + 1 for step in range((end - start) % 12 + 1))
     return frozenset(months)

@@ -301,3 +301,13 @@ def test_a_rider_needs_its_schedules_calendar(tmp_path):
     )
     with pytest.raises(TariffError, match="different calendars"):
         plan(tariff_file(tmp_path, f'extends = "XFDT"\n{rates}'), riders=["CPP"])
+
+
+def test_spans_may_have_a_rate_sheets_dashes(tmp_path):
+    text = """
+        calendar.seasons.year = { dates = "Jan 1 – Dec 31", weekdays.a = "9:00–21:00", other_hours = "b" }
+        prices.2024-01.energy = [{ months = "Jan—Dec", cents = 10 }]
+    """
+    assert plan(tariff_file(tmp_path, text)).rules_at(at(APRIL[0])).main.timetable.edges[1] == at(
+        "2024-04-01 09:00"
+    )
