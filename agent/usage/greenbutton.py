@@ -82,8 +82,8 @@ class _Parser:
             while chunk:
                 self.expat.Parse(text, False)
                 done += len(chunk)
-                stalled = stalled + len(chunk) if self.expat.CurrentByteIndex == reached else 0
-                reached = self.expat.CurrentByteIndex
+                stalled = stalled + len(chunk) if self.expat.CurrentByteIndex <= reached else 0
+                reached = max(reached, self.expat.CurrentByteIndex)  # It is -1 while expat defers its work.
                 if (
                     max(stalled, sum(map(len, self._text))) > _MAX_TOKEN
                     or len(self.expat.intern or ()) > _MAX_NAMES
