@@ -1,5 +1,6 @@
 """Numbers and times as the page writes them."""
 
+import math
 from datetime import datetime, timedelta, tzinfo
 from typing import Any
 
@@ -26,7 +27,7 @@ def month(billing_month: str) -> str:
 
 
 def duration(seconds: float) -> str:
-    hours, minutes = divmod(max(1, round(seconds / 60)), 60)
+    hours, minutes = divmod(max(1, math.ceil(seconds / 60)), 60)
     if hours >= 48:
         return f"{round(hours / 24)} days"
     return " ".join(f"{count}\xa0{unit}" for count, unit in ((hours, "h"), (minutes, "min")) if count)

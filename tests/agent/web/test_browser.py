@@ -1,0 +1,110 @@
+"""The page in Chromium."""
+
+import os
+
+import pytest
+from selenium import webdriver
+from selenium.webdriver.chrome.service import Service
+
+from tests.agent.web.served import EVENT, HEATER, steady
+from tests.broker import eventually
+from tests.needs import program
+
+FLAGS = (
+    *("headless", "disable-gpu", "disable-quic", "no-first-run", "disable-sync"),
+    *("disable-background-networking", "disable-component-update", "disable-dev-shm-usage"),
+)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    options = webdriver.ChromeOptions()
+    options.binary_location = program("chromium")
+    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
+    for flag in FLAGS + ("no-sandbox",) * (os.geteuid() == 0):
+        options.add_argument(f"--{flag}")
+    with webdriver.Chrome(options, Service(program("chromedriver"))) as driver:
+        yield driver
+
+
+@pytest.fixture
+def site(serve, browser, monkeypatch):
+    monkeypatch.setattr("agent.web.page.REFRESH_SECONDS", 1)
+    site = serve(more=HEATER, history=steady("2020-06-01 00:00", "2020-07-15 13:00", 2))
+    site.run(60, kw=2)
+    browser.get_log("browser")
+    yield site
+    browser.get("about:blank")
+
+
+def shown(browser, selector):
+    """The text that a person can see there."""
+    script = "const e = document.querySelector(arguments[0]); return e?.checkVisibility() ? e.innerText : ''"
+    return " ".join(browser.execute_script(script, selector).split())
+
+
+def test_it_updates_itself_and_leaves_an_opened_bill_open(browser, site):
+    browser.get(site.url)
+    assert "15.40¢" in shown(browser, "#price")
+    assert not shown(browser, "#past table")
+    browser.find_element("css selector", "#past summary").click()
+    site.send("accounts/main/event/set", EVENT)
+    site.run("2020-07-15 14:20", kw=2)
+    eventually(lambda: "2:20 pm" in shown(browser, "#time"))
+    assert "32.90¢" in shown(browser, "#price")
+    assert "Critical-peak event now" in shown(browser, "#event")
+    assert "Base charge" in shown(browser, "#past table")
+    assert browser.execute_script(
+        "return document.querySelector('#today .bars').lastElementChild.getBBox().height"
+    )
+    assert browser.get_log("browser") == []  # which would hold any breach of the content security policy
+    loaded = browser.execute_script("return performance.getEntriesByType('resource').map(each => each.name)")
+    assert {name.startswith(site.url) for name in loaded} == {True}
+
+
+def test_it_says_when_the_agent_is_gone_and_recovers(browser, site):
+    browser.get(site.url)
+    assert (shown(browser, ".when-live"), shown(browser, "#lost")) == ("Live", "")
+    site.server.stop()
+    eventually(lambda: "not answering This page is from Wed Jul 15, 1:01 pm" in shown(browser, "#lost"))
+    assert shown(browser, ".clock").startswith("Stale")
+    site.serve()
+    eventually(lambda: shown(browser, ".clock").startswith("Live"))
+    assert not shown(browser, "#lost")
+
+
+def test_it_says_when_the_agent_has_stalled(browser, site):
+    browser.get(site.url)
+    site.clock.advance(600)
+    eventually(lambda: "These figures are from Wed Jul 15, 1:01 pm" in shown(browser, "#banners"))
+    assert shown(browser, ".clock").startswith("Stale")
+    site.run(60, kw=2)
+    eventually(lambda: shown(browser, ".clock").startswith("Live"))
+
+
+def test_it_updates_behind_a_password(browser, serve, tmp_path, monkeypatch):
+    monkeypatch.setattr("agent.web.page.REFRESH_SECONDS", 1)
+    (tmp_path / "password").write_text("sesame")
+    site = serve(web='password_file = "password"')
+    browser.get(site.url.replace("//", "//me:sesame@"))
+    site.run(120, kw=2)
+    eventually(lambda: "1:02 pm" in shown(browser, "#time"))
+    browser.get("about:blank")
+
+
+@pytest.mark.parametrize(("width", "scheme"), [(320, "dark"), (390, "light"), (870, "light"), (1280, "dark")])
+def test_it_fits_the_screen_in_light_and_dark(browser, site, width, scheme):
+    screen = {"width": width, "height": 800, "deviceScaleFactor": 1, "mobile": False}
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
+    media = {"features": [{"name": "prefers-color-scheme", "value": scheme}]}
+    browser.execute_cdp_cmd("Emulation.setEmulatedMedia", media)
+    browser.get(site.url)
+    overflowing, red = browser.execute_script(
+        """const boxes = [document.documentElement, ...document.querySelectorAll("section")];
+        return [
+            boxes.filter(box => box.scrollWidth > box.clientWidth).map(box => box.id),
+            Number(getComputedStyle(document.body).backgroundColor.match(/\\d+/)),
+        ]"""
+    )
+    assert overflowing == []
+    assert (red < 128) == (scheme == "dark")
