@@ -79,6 +79,7 @@ def _examine(config: Config, accounts: list[str], watch_seconds: float) -> Itera
             elif not running:
                 yield from links.check_meter_itself(config, name, watch_seconds)
         yield from links.check_broker(config, health.get("broker"))
+        yield from () if running else links.check_page(config)
         yield from records.check_clock(config, ledger, now)
         yield from records.check_disk(config)
         yield from [fault] if fault else records.check_ledger(config, ledger, now, health.get("ledger"))

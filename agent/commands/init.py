@@ -52,7 +52,7 @@ def init(args: argparse.Namespace) -> None:
     config = load_config(path)
     warn(config.plan("main").warnings)
     warn(f"{finding.detail}: {finding.remedy}" for finding in check_files(config) if finding.remedy)
-    lines = [f"Wrote {' and '.join(map(str, files))}", *_next_steps(config)]
+    lines = [f"Wrote {', '.join(map(str, files))}", *_next_steps(config)]
     report(args, {"config": str(path), "files": list(map(str, files))}, "\n".join(lines))
 
 

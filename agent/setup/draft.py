@@ -20,7 +20,7 @@ _COMMENTS = {
     "database": "the ledger; paths are relative to this file",
     "multiplier": "CT ratio x PT ratio, where the meter shows secondary values",
     "cycle_day": "the day of the month on which the utility reads its meter",
-    "listen": "0.0.0.0 opens the page to the network, 127.0.0.1 to this machine alone",
+    "listen": "127.0.0.1 is this machine alone; 0.0.0.0, its whole network",
 }
 _HEAD = "# After a change, check it with `meter-agent doctor` and reload the service."
 _ADJUSTMENTS = """\

@@ -29,9 +29,15 @@ from tariffs.terms import Terms
 NONE = "none"
 _SERIAL_PORTS = Path("/dev/serial/by-id")
 _PASSWORD_BYTES = 1024
+_DEPENDENT_FLAGS = {
+    "url": ("unit", "profile", "multiplier", "kwh_per_pulse"),
+    "mqtt": ("mqtt_username", "mqtt_password_file", "mqtt_ca_file"),
+    "web": ("web_password_file",),
+}
 
 
 def interview(questions: Questions, database: Path) -> Draft:
+    _refuse_idle_flags(questions.flags)
     site = questions.ask("site", "A name for this site", partial(checked, Config, "site"), "home")
     draft = Draft({"": {"site": site, "database": database}})
     if meter := _meter(questions):
@@ -43,6 +49,13 @@ def interview(questions: Questions, database: Path) -> Draft:
     return draft
 
 
+def _refuse_idle_flags(flags: dict[str, Any]) -> None:
+    for main, others in _DEPENDENT_FLAGS.items():
+        for flag in others:
+            if flags[flag] and (flags[main] or "").lower() == NONE:
+                raise ValueError(f"--{flag.replace('_', '-')} has no use with --{main} {NONE}")
+
+
 def _meter(questions: Questions) -> Table | None:
     ports = sorted(map(str, _SERIAL_PORTS.glob("*"))) if questions.interactive else []
     question = "The meter's address or serial port (such as 192.168.1.20 or /dev/ttyUSB0)"
@@ -52,12 +65,12 @@ def _meter(questions: Questions) -> Table | None:
             table = _identify(questions, url, unit)
         except MeterError as error:
             if not questions.interactive or questions.flags["url"]:
-                raise
+                raise MeterError(f"{error}. With --profile, the config is written all the same") from None
             say(f"  {error}")
             if questions.confirm("Try another address or unit id", default=True):
                 continue
             table = {"profile": _profile(questions), "url": url, "unit": unit}
-        if load_profile(table["profile"]).pulses:
+        if load_profile(table["profile"]).pulses or questions.flags["kwh_per_pulse"]:
             table["kwh_per_pulse"] = _meter_key(questions, url, "kwh_per_pulse", "kWh in one pulse")
         ratio = "CT ratio x PT ratio, unless the meter applies them itself"
         table["multiplier"] = _meter_key(questions, url, "multiplier", ratio, "1")
@@ -86,10 +99,7 @@ def _identify(questions: Questions, url: str, unit: int) -> Table:
         say("No answer; trying the other usual speeds and parities, which takes about a minute")
         findings = probe(url, [unit], try_serial_settings=True)
     if not findings:
-        raise MeterError(
-            f"unit {unit} does not answer at {url}. `probe --url URL --unit all` searches further, "
-            "and --profile writes the config without the meter"
-        )
+        raise MeterError(f"unit {unit} does not answer at {url}; `probe --unit all` searches further")
     found = findings[0]
     return {"profile": _settle(questions, found), "url": found.url, "unit": unit}
 
@@ -102,7 +112,7 @@ def _settle(questions: Questions, found: Finding) -> str:
     candidates = ", ".join(filter(None, [found.profile, *found.alternatives]))
     doubt = f"cannot tell which meter this is: {found.reason}" + (candidates and f" (it may be {candidates})")
     if not questions.interactive:
-        raise MeterError(f"{doubt}. Name it with --profile")
+        raise MeterError(doubt)
     say(f"  {doubt}")
     return _profile(questions, found.profile)
 

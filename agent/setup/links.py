@@ -1,5 +1,6 @@
-"""Checks of what is at the other end of a wire: the meters, their readings, and the broker."""
+"""Checks of the ways in and out: the meters, the broker and the page."""
 
+import socket
 import time
 from collections.abc import Iterator
 
@@ -117,3 +118,23 @@ def _broker_remedy(problem: str) -> str:
     if "CERTIFICATE" in problem:
         return "check ca_file, the clock, and that the URL names the host as its certificate does"
     return "check that it is running, its host and port, and whether it wants mqtt:// or mqtts://"
+
+
+def check_page(config: Config) -> Iterator[Finding]:
+    """With the daemon stopped. It does not start while the page's port is taken."""
+    if not config.web:
+        return
+    check, (host, port) = Check("page"), config.web.address
+    try:
+        socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET).close()
+    except PermissionError:
+        yield check.warning(
+            f"port {port} is privileged", "use one above 1023, or grant the service the right"
+        )
+    except OSError as error:
+        reason = str(error.strerror).partition(" (while")[0]
+        yield check.failed(
+            f"{config.web.listen}: {reason}", "set listen under [web] to another port or address"
+        )
+    else:
+        yield check.ok(f"{config.web.listen} is free")
