@@ -13,7 +13,7 @@ from typing import NamedTuple, Self
 
 from tariffs.bill import Bill
 from tariffs.calendars import local_text
-from tariffs.charges import Charges
+from tariffs.charges import Charges, PartCharges
 from tariffs.errors import TariffError
 from tariffs.history import Past, look_back, month_of_use
 from tariffs.market import Market
@@ -42,9 +42,19 @@ def open_page(tally: Tally, earlier: Sequence[Page]) -> Page:
     minimum = rules.main.rates.minimum
     if minimum and minimum.per == "year" and rules.month == 12:
         year = [page for page in earlier if rules.index - page.tally.rules.index < 12]
-        past = past._replace(billed_this_year=sum((Charges(*page).schedule_total for page in year), ZERO))
-        if len(year) < 11:
-            past.warnings.append("The yearly minimum is held against only part of this year's bills")
+        billed = sum((Charges(*page).schedule_total for page in year), ZERO)
+        unknown = 12 - len({12, *(page.tally.rules.month for page in year)})
+        past = past._replace(billed_this_year=billed + minimum.dollars * unknown / 12)
+        if unknown:
+            past.warnings.append(
+                f"{unknown} of this year's bills have no data; each is taken to meet a twelfth of the minimum"
+            )
+    if rules.main.rates.true_up and earlier:
+        last, before = earlier[-1]
+        months = {index % 12 + 1 for index in range(last.rules.index, rules.index)}
+        if (last.export_wh or before.carried_kwh) and months.isdisjoint(rules.main.rates.true_up):
+            left = PartCharges(last, before, last.rules.main).carried_on()
+            past = past._replace(carried_kwh=tuple((band.period, kwh) for band, kwh in left))
     return Page(tally, past)
 
 
@@ -151,6 +161,10 @@ def _warnings(page: Page, charges: Charges) -> Iterator[str]:
         more = f" and {len(spans) - len(named)} more spans" if len(spans) > len(named) else ""
         yield f"Provisional: energy is not yet charged, for there are no prices from {', '.join(named)}{more}"
     yield from rules.price_warnings
+    for part in rules.parts:
+        yield from part.schedule.warnings
+    if tally.export_wh:
+        yield from schedule.export_warnings
     yield from rules.contract.warnings
     yield from past.warnings
     if schedule.eligibility.max_kw is not None:

@@ -5,7 +5,7 @@ from decimal import Decimal
 
 from tariffs.bill import Line, to_cents
 from tariffs.blocks import ENDLESS, Sizes, Step, steps
-from tariffs.calendars import Band
+from tariffs.calendars import DAY, Band
 from tariffs.demand import billing_demand, excess_kva, measured_for
 from tariffs.history import Past, summer_on_peak_kwh
 from tariffs.rates import Charge, DemandCharge, EnergyCharge, Minimum
@@ -52,6 +52,34 @@ class PartCharges:
             demand_unit=self.rates.demand_unit,
             summer_kwh=summer_on_peak_kwh(tally, past),
         )
+        self._offset_wh = self._offsets() if self.rates.export else {}
+
+    def _offsets(self) -> dict[Band, Wh]:
+        """The energy that is taken off what was imported, before that is priced."""
+        if self.rates.export != "net-metering":
+            return self.energy.netted_wh
+        offsets = self.energy.export_wh.copy()
+        for period, kwh in self.past.carried_kwh:
+            # A period that has gone with its season hands its surplus to the dearest one left.
+            bands = self.part.timetable.values
+            band = next((band for band in bands if band.period == period), None) or max(
+                dict.fromkeys(bands), key=lambda band: self._steps(self.part.charge_of[band])[0].price
+            )
+            offsets[band] = offsets.get(band, 0) + kwh * 1000
+        return offsets
+
+    @property
+    def _carries(self) -> bool:
+        return bool(self.rates.true_up) and self.rules.month not in self.rates.true_up
+
+    def carried_on(self) -> list[tuple[Band, Decimal]]:
+        """The surplus kWh that this bill leaves to the next."""
+        nets = ((bands, self._net_kwh(bands)) for _, bands in (self.part.charges if self._carries else ()))
+        return [(bands[0], -kwh) for bands, kwh in nets if kwh < 0]
+
+    def offset_kwh(self) -> Decimal:
+        """How many imported kWh are not paid for, because exports cancel them."""
+        return Decimal(sum(self._offset_wh.values())) / 1000 - sum(kwh for _, kwh in self.carried_on())
 
     def lines(self, exact: bool) -> list[Line]:
         """Each to the cent, unless `exact`."""
@@ -97,6 +125,11 @@ class PartCharges:
     def _demand_blocks(self, charge: DemandCharge, kind: str, demand: Decimal) -> Iterator[Line]:
         label, unit = charge_label(charge, f"{kind} charge"), self.rates.demand_unit
         service, times, start = self.rules.service, self.rules.times(charge.per), ZERO
+        if charge.prorated and charge.season:
+            runs = self.part.demand_timetable.runs(self.rules.cycle.start, self.rules.cycle.end)
+            days = round(sum(end - begin for begin, end, band in runs if band.season in charge.season) / DAY)
+            if days < self.sizes.days:
+                label, times = f"{label}, {days} of {self.sizes.days} days", times * days / self.sizes.days
         if charge.dollars:
             yield _line(kind, label, demand, unit, charge.dollars[service] * times)
         for block in charge.blocks:
@@ -119,7 +152,7 @@ class PartCharges:
 
     def _net_kwh(self, bands: list[Band]) -> Decimal:
         kwh = _kwh(self.energy.wh, bands)
-        return kwh - _kwh(self.energy.export_wh, bands) if self.rates.export == "net-metering" else kwh
+        return kwh - _kwh(self._offset_wh, bands) if self._offset_wh else kwh
 
     def _counted_kwh(self, charge: EnergyCharge, kwh: Decimal) -> Decimal:
         """What fills the blocks of a charge whose own energy is `kwh`."""
@@ -139,8 +172,11 @@ class PartCharges:
         return next(step.price for step in self._steps(charge, sizes) if kwh < step.up_to_kwh) + self.shift
 
     def _energy(self) -> Iterator[Line]:
+        if self.past.carried_kwh:
+            carried = sum((kwh for _, kwh in self.past.carried_kwh), ZERO)
+            yield _line("export", "Surplus from the last bill, netted below", -carried, "kWh", ZERO)
         for charge, bands in self.part.charges:
-            if self.energy.wh.keys().isdisjoint(bands):
+            if self.energy.wh.keys().isdisjoint(bands) and self._offset_wh.keys().isdisjoint(bands):
                 continue
             label, kwh = charge_label(charge, "energy"), self._net_kwh(bands)
             if charge.hourly:
@@ -154,10 +190,18 @@ class PartCharges:
                             "energy", f"{label}, {name}" if name else label, share, "kWh", price + self.shift
                         )
                     start = end
+            elif kwh < 0 and self._carries:
+                yield _line("export", f"{label}, surplus carried on", kwh, "kWh", ZERO)
+            elif kwh < 0 and self.rates.true_up:
+                yield _line(
+                    "export", f"{label}, surplus settled", kwh, "kWh", (charge.export_cents or ZERO) / 100
+                )
             elif kwh < 0:  # Net metering, or use below a threshold.
                 price = self.price(bands[0]) if charge.export_cents is None else charge.export_cents / 100
                 yield _line("energy", f"{label}, credit", kwh, "kWh", price)
-            if self.rates.export == "net-billing" and (exported := _kwh(self.energy.export_wh, bands)):
+            if self.rates.export in ("net-billing", "hourly-net-billing") and (
+                exported := _kwh(self.energy.export_wh, bands) - _kwh(self.energy.netted_wh, bands)
+            ):
                 yield _line(
                     "export", f"{label}, exported", -exported, "kWh", (charge.export_cents or ZERO) / 100
                 )
@@ -247,6 +291,7 @@ class Charges:
     """A whole bill's lines: each part's, then fuel, fee and tax."""
 
     def __init__(self, tally: Tally, past: Past, exact: bool = False) -> None:
+        """`exact` is for weighing changes: nothing is rounded, and the total credits kWh carried on."""
         rules = tally.rules
         self.parts = [PartCharges(tally, past, part) for part in rules.parts]
         self.kwh = (
@@ -267,8 +312,13 @@ class Charges:
                     Line(kind, label, quantity, unit, rate, amount if exact else to_cents(amount))
                 )
 
-        netted = Decimal(tally.export_wh) / 1000 if rules.main.rates.export == "net-metering" else ZERO
+        main = self.parts[0]
+        netted = main.offset_kwh() if main.rates.export else ZERO
         add("fuel", "Fuel", max(ZERO, self.kwh - netted), "kWh", rules.fuel)
         add("fee", "Monthly fee", ONE, "month", rules.fee)
         add("tax", "Tax", total_of(self.lines), "$", rules.tax_percent / 100)
         self.total = total_of(self.lines)
+        if exact and main.rates.true_up:
+            self.total -= sum(
+                kwh * rules.with_fuel_and_tax(main.price(band)) for band, kwh in main.carried_on()
+            )

@@ -23,9 +23,15 @@ def greatest(demands: Iterable[Demand]) -> Demand:
     return max(demands, key=lambda demand: demand.value, default=Demand(ZERO, "no usage yet"))
 
 
+def _billing_band(tally: Tally, unit: str) -> Band | None:
+    """The band that holds the peak on which billing demand rests, or None if all hours count."""
+    bands = tally.rules.main.billing_bands
+    return max(bands, key=lambda band: tally.demand(unit, band)) if bands else None
+
+
 def measured(tally: Tally, unit: str, band: Band | None = None) -> Demand:
     """The peak of the whole load."""
-    peak = tally.peaks.get((unit, band))
+    peak = tally.peaks.get((unit, band or _billing_band(tally, unit)))
     if peak is None:
         return greatest([])
     value = tally.kilo(peak.size)
@@ -86,7 +92,8 @@ def ratchet(rules: Rules, history: Iterable[Tally]) -> tuple[Demand | None, list
     if rules.extra:
         peaks += [standard_share(tally, unit) for tally in tallies]
     elif tallies:
-        peaks.append(measured(max(tallies, key=lambda tally: tally.demand(unit)), unit))
+        highest = max(tallies, key=lambda tally: tally.demand(unit, _billing_band(tally, unit)))
+        peaks.append(measured(highest, unit))
     if not peaks:
         return None, unknown
     peak = greatest(peaks)

@@ -14,7 +14,7 @@ from tariffs.events import EventRule
 from tariffs.rates import Block, Charge, DemandRule, Item, Minimum, Rates
 from tariffs.schedule import Schedule
 from tariffs.text import bullets, money, table
-from tariffs.values import ALL_YEAR, MONTHS, SERVICE_CLASSES, Service, plain
+from tariffs.values import ALL_YEAR, SERVICE_CLASSES, Service, month_span_names, plain
 
 Row = tuple[str, str]
 
@@ -131,14 +131,7 @@ def _week(calendar: Calendar) -> list[str]:
 
 
 def _months(months: frozenset[int]) -> str:
-    """Such as "Oct-May"."""
-    spans = []
-    for first in (month for month in sorted(months) if (month - 2) % 12 + 1 not in months):
-        last = first
-        while last % 12 + 1 in months:
-            last = last % 12 + 1
-        spans.append("-".join(MONTHS[month - 1][:3] for month in dict.fromkeys((first, last))))
-    return ", ".join(spans)
+    return ", ".join(month_span_names(months))
 
 
 def _by_service(figures: dict[Service, Decimal], form: str) -> str:
@@ -193,6 +186,7 @@ def _prices(rates: Rates) -> Iterator[Row]:
         yield "Base charge", f"{', '.join(map(money, rates.base))} a {rates.base_per}{each}"
     for demand in rates.demand:
         per = f" per {unit}" + f" a {demand.per}" * (demand.per != "month")
+        per += ", prorated by its days in the bill" * demand.prorated
         label = _label(demand, "demand charge" if demand.timed else "capacity charge")
         yield label, _by_service(demand.dollars, "${}") + per if demand.dollars else ""
         for block in demand.blocks:
@@ -205,8 +199,11 @@ def _prices(rates: Rates) -> Iterator[Row]:
         yield from _blocks(charge.blocks, unit, "  ")
         if charge.export_cents is not None:
             yield "  exported", f"{charge.export_cents}¢ per kWh credited"
+    if rates.fuel_cents:
+        yield "Fuel, January first", ", ".join(f"{cents}¢" for cents in rates.fuel_cents) + " per kWh"
     if rates.export:
-        yield "Exports", rates.export
+        carried = f"; surplus kWh are carried until the bill of {_months(rates.true_up)}"
+        yield "Exports", rates.export + carried * bool(rates.true_up)
     yield from ((name, _item(item, rates.items_per)) for name, item in rates.items.items())
     for service, dollars in rates.transformation.items():
         supply, owner = service.split("/")
@@ -232,7 +229,8 @@ def _prices(rates: Rates) -> Iterator[Row]:
 
 def _demand(rule: DemandRule, schedule: Schedule) -> Iterator[str]:
     above = " above the threshold" * bool(schedule.incremental)
-    yield f"The cycle's highest {schedule.demand_minutes}-minute {rule.unit}{above}"
+    hours = f" in {' or '.join(rule.period)} hours" * bool(rule.period)
+    yield f"The cycle's highest {schedule.demand_minutes}-minute {rule.unit}{hours}{above}"
     if ratchet := rule.ratchet:
         months = f" in the bills of {_months(ratchet.months)}" * (ratchet.months != ALL_YEAR)
         unless = ", leaving out months of seasonal capacity" * ratchet.except_seasonal_capacity
@@ -269,6 +267,9 @@ def _notes(schedule: Schedule) -> Iterator[str]:
         yield f"It bills the load above a threshold{below}. The rest goes to a standard schedule: {standards}"
     if schedule.not_included:
         yield f"Not in these prices; set under adjustments: {', '.join(schedule.not_included)}"
+    if schedule.included:
+        yield f"Already in these prices; do not set under adjustments: {', '.join(schedule.included)}"
+    yield from schedule.warnings + schedule.export_warnings
     if schedule.source:
         yield f"Source: {schedule.source}"
     yield from schedule.notes

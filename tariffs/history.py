@@ -28,6 +28,8 @@ class Past(NamedTuple):
     warnings: list[str]
     billed_this_year: Decimal = ZERO
     """The schedule's own charges, for a yearly minimum."""
+    carried_kwh: tuple[tuple[str, Decimal], ...] = ()
+    """The surplus of net metering that the last bill left, with the period of each part."""
 
 
 def month_of_use(tally: Tally) -> MonthOfUse:

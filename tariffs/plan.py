@@ -12,7 +12,7 @@ from tariffs.errors import TariffError, suggestion
 from tariffs.events import SHED, Event
 from tariffs.market import Market
 from tariffs.rates import SUMMER_SHARE
-from tariffs.rules import Rules, summer_before
+from tariffs.rules import Rules, counted_twice, summer_before
 from tariffs.terms import Terms
 from tariffs.values import month_name
 
@@ -52,10 +52,11 @@ class Plan:
 
         # What a later bill looks back on is gathered under every schedule that the account has had.
         self.uses_kva = any(rates.demand_unit == "kVA" for rates in versions)
-        self.lookback = max(
-            *(rates.ratchet.lookback if rates.ratchet else 0 for rates in versions),
-            *(11 if rates.minimum and rates.minimum.per == "year" else 0 for rates in versions),
-        )
+        ratchet = max(rates.ratchet.lookback if rates.ratchet else 0 for rates in versions)
+        year = 11 * any(rates.has_yearly_minimum for rates in versions)
+        self.lookback = max(ratchet, year)
+        # A yearly minimum looks back on bills that have a ratchet of their own.
+        self._history_months = max(ratchet + year, 11 * any(rates.true_up for rates in versions))
         stepped = (
             s for s in schedules if any(SUMMER_SHARE in rates.block_units for rates in s.prices.values())
         )
@@ -63,6 +64,8 @@ class Plan:
         """The calendar whose summer on-peak kWh size a winter step."""
 
         self.warnings += dict.fromkeys(warning for contract in contracts for warning in contract.warnings)
+        added = {key for entry in terms.adjustments for key, value in entry if value}
+        self.warnings += counted_twice(contracts[-1].schedule, added)
         self._warn_of_unused_keys()
 
     def _apply_changes(self, base_dir: Path) -> None:
@@ -131,8 +134,8 @@ class Plan:
         """The start of the first cycle whose usage can change the bill at `at`."""
         rules = self.rules_at(at)
         start = rules.cycle.start
-        if self.lookback:
-            start = self._cycles.first_of(month_name(rules.index - self.lookback)).start
+        if self._history_months:
+            start = self._cycles.first_of(month_name(rules.index - self._history_months)).start
         if self.step_calendar:
             summer, _ = summer_before(self.step_calendar, rules.cycle.end, self.timezone)
             start = min(start, self._cycles.at(summer).start)

@@ -154,8 +154,9 @@ def _level(biller: Biller, slot: Slot, kw: float | None) -> int:
     shed = any(event.kind == SHED and event.start <= at < event.end for event in biller.market.events)
     if shed or slot.period in part.events:
         return _EVENT_LEVEL
-    if slot.price is None or (slot.period in _LEVELS and not part.hourly):
-        return _LEVELS.get(slot.period, 0)
+    named = _LEVELS.get(slot.period.rstrip("0123456789").removesuffix("-"))  # "intermediate-2" too
+    if slot.price is None or (named is not None and not part.hourly):
+        return named or 0
     # The usual price is the median of the hours around this one, or else the cycle's lowest.
     if part.hourly:
         hours = range(at - at % HOUR - DAY // 2, at + DAY // 2, HOUR)

@@ -19,9 +19,11 @@ from tariffs.values import (
     Percent,
     Service,
     listed,
+    twelve,
 )
 
 Per = Literal["month", "day", "year"]
+Export = Literal["net-metering", "net-billing", "hourly-net-billing"]
 SUMMER_SHARE: Final = "% of summer on-peak kWh"
 SUMMER_ON_PEAK = Band("summer", "on-peak")
 
@@ -106,6 +108,8 @@ class DemandCharge(Charge):
     dollars: ByService | None = None
     blocks: tuple[DemandBlock, ...] = ()
     per: Per = "month"
+    prorated: bool = False
+    """Whether a bill that is only partly in the charge's seasons pays for that share of its days."""
 
     @model_validator(mode="after")
     def _one_price(self) -> Self:
@@ -131,6 +135,8 @@ class DemandRule(Model):
     """Billing demand is the greatest of the measured peak and whichever of these are given."""
 
     unit: Literal["kW", "kVA"] = "kW"
+    period: Names = ()
+    """The hours in which peaks are measured, if not all."""
     ratchet: Ratchet | None = None
     contract_percent: Percent | None = None
     floor: ByService | None = None
@@ -193,7 +199,11 @@ class Rates(Model):
     base_per: Per = "month"
     per_dwelling: bool = False
     energy: tuple[EnergyCharge, ...] = ()
-    export: Literal["net-metering", "net-billing"] | None = None
+    fuel_cents: Annotated[tuple[Number, ...], BeforeValidator(twelve)] = ()
+    """Per kWh, by billing month, until the account gives its own fuel price."""
+    export: Export | None = None
+    true_up: Months = frozenset()
+    """Under net metering, surplus kWh are carried from bill to bill and settled in these billing months."""
     demand: tuple[DemandCharge, ...] = ()
     billing_demand: DemandRule | None = None
     transformation: dict[Service, Number] = Field(default_factory=dict)
@@ -203,6 +213,16 @@ class Rates(Model):
     items: dict[str, Item] = Field(default_factory=dict)
     items_per: Per = "month"
     facilities: Facilities | None = None
+
+    @model_validator(mode="after")
+    def _only_net_metering_carries(self) -> Self:
+        if self.true_up and self.export != "net-metering":
+            raise ValueError('true_up needs export = "net-metering"')
+        return self
+
+    @property
+    def has_yearly_minimum(self) -> bool:
+        return self.minimum is not None and self.minimum.per == "year"
 
     @cached_property
     def block_units(self) -> set[str]:

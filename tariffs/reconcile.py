@@ -12,7 +12,7 @@ from typing import Any
 from tariffs.bill import Bill, to_cents
 from tariffs.billing import Biller, Page, bill_page, open_page
 from tariffs.calendars import midnight
-from tariffs.charges import Charges
+from tariffs.charges import Charges, total_of
 from tariffs.demand import Demand, counts, is_well_covered
 from tariffs.errors import TariffError
 from tariffs.market import HOUR, Market
@@ -93,9 +93,11 @@ class _Trial:
         else:
             tally, past = open_page(self._from_paper(Tally(tally.plan, rules)), earlier)
         if paper.demand is not None and not rules.extra:
-            key, wh = (rules.main.rates.demand_unit, None), paper.demand * rules.demand_seconds * 1000 / HOUR
-            if key in tally.peaks and tally.peaks[key].size > wh:
-                tally.peaks[key] = Peak(float(wh), self.start, round(wh), 0)
+            wh = paper.demand * rules.demand_seconds * 1000 / HOUR
+            for band in rules.main.billing_bands or (None,):
+                key = rules.main.rates.demand_unit, band
+                if key in tally.peaks and tally.peaks[key].size > wh:
+                    tally.peaks[key] = Peak(float(wh), self.start, round(wh), 0)
             past = past._replace(ratchet=Demand(paper.demand, "as on the paper bill"))
         return Page(tally, past)
 
@@ -182,7 +184,7 @@ class _Trial:
             return
 
         def gap(shift: Decimal) -> Decimal:
-            return Charges(*self.page(price_shift=shift), exact=True).total - self.paper.total
+            return total_of(Charges(*self.page(price_shift=shift), exact=True).lines) - self.paper.total
 
         # The total rises in a straight line with the shift, once it is clear of the minimum bill.
         high = gap(Decimal(2))

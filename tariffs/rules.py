@@ -1,6 +1,6 @@
 """Everything that prices one billing cycle: the versions in force, their timetables and the adjustments."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from datetime import date, datetime, timedelta
 from decimal import Decimal
 from functools import cached_property
@@ -46,6 +46,10 @@ class Part:
         timed = [charge for charge in self.demand_charges if charge.timed]
         bands = (schedule.demand_calendar or schedule.calendar).bands
         self.demand_bands = {band for band in bands for charge in timed if charge.covers(band)}
+        hours = self.rates.billing_demand.period if self.rates.billing_demand else ()
+        self.billing_bands = [band for band in bands if band.period in hours] if hours else []
+        """Where the billing demand is measured, if not at all hours."""
+        self.demand_bands.update(self.billing_bands)
 
     @cached_property
     def timetable(self) -> Timetable[Band]:
@@ -108,6 +112,8 @@ class Rules:
         self.own = self.extra or self.main
         self.parts = [self.main, self.extra] if self.extra else [self.main]
         self.demand_seconds = contract.schedules[0].demand_minutes * 60
+        if self.main.rates.fuel_cents and "fuel_per_kwh" not in self._settings:
+            self.fuel = self.main.rates.fuel_cents[self.month - 1] / 100
         self.prices_from = min(start for part in self.parts for start in part.versions.values())
 
         incremental = contract.schedule.incremental
@@ -179,7 +185,17 @@ class Rules:
         if unset := [key for key in self.own.schedule.not_included if key not in self._settings]:
             names = ", ".join(_ADJUSTMENT_NAMES[key] for key in unset)
             found.append(f"Not included: {names} (set {', '.join(unset)} under adjustments)")
-        return found
+        return found + counted_twice(
+            self.own.schedule, [key for key, value in self._settings.items() if value]
+        )
+
+
+def counted_twice(schedule: Schedule, adjustments: Container[str]) -> list[str]:
+    return [
+        f"{schedule.code}'s prices already include {_ADJUSTMENT_NAMES[key]}, so {key} counts it twice"
+        for key in schedule.included
+        if key in adjustments
+    ]
 
 
 def summer_before(calendar: Calendar, instant: int, zone: ZoneInfo) -> tuple[int, int]:

@@ -13,6 +13,8 @@ from tariffs.events import EventRule
 from tariffs.rates import SUMMER_ON_PEAK, SUMMER_SHARE, Charge, Rates
 from tariffs.values import ALL_YEAR, MONTHS, Model, Month, Names, Zone
 
+Adjustments = tuple[Literal["fuel_per_kwh", "monthly_fee", "tax_percent"], ...]
+
 
 class Incremental(Model):
     """The schedule bills only the load above a threshold, and a standard schedule bills the rest."""
@@ -32,8 +34,14 @@ class Schedule(Model):
     source: str | None = None
     notes: Names = ()
     timezone: Zone | None = None
-    not_included: tuple[Literal["fuel_per_kwh", "monthly_fee", "tax_percent"], ...] = ()
+    not_included: Adjustments = ()
     """The adjustments without which a bill is short."""
+    included: Adjustments = ()
+    """The adjustments that would count twice."""
+    warnings: Names = ()
+    """For every bill: what the file leaves out or assumes."""
+    export_warnings: Names = ()
+    """Likewise, for a bill with exported energy."""
     eligibility: Eligibility = Field(default={}, validate_default=True)
     calendar: Calendar = Field(default={}, validate_default=True)
     demand_calendar: Calendar | None = None
@@ -82,7 +90,11 @@ class Schedule(Model):
         for start, rates in self.prices.items():
             key = f"prices.{start}"
             _check_charges(f"{key}.energy", rates.energy, self.bands)
-            _check_charges(f"{key}.demand", rates.demand, (self.demand_calendar or self.calendar).bands)
+            demand_bands = (self.demand_calendar or self.calendar).bands
+            _check_charges(f"{key}.demand", rates.demand, demand_bands)
+            if rates.billing_demand:
+                known = {band.period for band in demand_bands}
+                _check_names(f"{key}.billing_demand.period", "period", rates.billing_demand.period, known)
             if not self.metered and (rates.energy or rates.demand_rule or not rates.items):
                 raise ValueError(f"{key}: an unmetered schedule has items, and no energy or demand charges")
             if self.metered:

@@ -61,6 +61,8 @@ class Energy:
     def __init__(self) -> None:
         self.wh: dict[Band, Wh] = {}
         self.export_wh: dict[Band, Wh] = {}
+        self.netted_wh: dict[Band, Wh] = {}
+        """Under hourly net billing, the imports that exports of the same hour cancel."""
         self.hourly_cost: dict[Band, Decimal] = {}
         """Wh times dollars per kWh."""
         self.unpriced_wh: dict[Band, Wh] = {}
@@ -70,6 +72,7 @@ class Energy:
     def copy(self) -> Self:
         twin = copy(self)
         twin.wh, twin.export_wh = self.wh.copy(), self.export_wh.copy()
+        twin.netted_wh = self.netted_wh.copy()
         twin.hourly_cost, twin.unpriced_wh = self.hourly_cost.copy(), self.unpriced_wh.copy()
         return twin
 
@@ -126,6 +129,8 @@ class Tally:
         self.summer_quarters = self.summer_on_peak_wh = 0
         self._window = (0, 0, 0)
         """The start, Wh and varh so far of a demand interval that is longer than a quarter hour."""
+        self._hour = (0, 0, 0)
+        """The number, Wh and exported Wh so far of the hour that is being netted."""
         self._seasons: Timetable[Band] | None = None
         if plan.step_calendar is rules.main.schedule.calendar:
             self._seasons = rules.main.timetable
@@ -188,6 +193,20 @@ class Tally:
                 standard = [used if used < limit else limit for used, limit in zip(wh, limits, strict=True)]
             self.energy[1].add(rules.extra, start, list(map(sub, wh, standard)), None, market)
         self.energy[0].add(rules.main, start, standard, exports if rules.main.rates.export else None, market)
+        if rules.main.rates.export == "hourly-net-billing":
+            self._net_by_hour(start, wh, exports or [0] * len(wh), market)
+
+    def _net_by_hour(self, start: int, wh: list[int], exports: list[int], market: Market) -> None:
+        cancelled, (hour, used, exported) = [], self._hour
+        first = (start - self.rules.cycle.start) // QUARTER_HOUR
+        for quarter, (more_used, more_exported) in enumerate(zip(wh, exports, strict=True), first):
+            if quarter // 4 != hour:
+                hour, used, exported = quarter // 4, 0, 0
+            before, used, exported = min(used, exported), used + more_used, exported + more_exported
+            cancelled.append(min(used, exported) - before)
+        self._hour, netted = (hour, used, exported), self.energy[0].netted_wh
+        for begin, end, band in self.rules.main.runs(start, start + len(wh) * QUARTER_HOUR, market.events):
+            netted[band] = netted.get(band, 0) + sum(_piece(cancelled, begin - start, end - start))
 
     def is_summer_on_peak(self, at: int) -> bool:
         return self._seasons is not None and self._seasons.at(at) == SUMMER_ON_PEAK

@@ -1,7 +1,7 @@
 """An account's billing settings: the keys of `[accounts.X]` that decide what it pays."""
 
 from datetime import date
-from typing import Annotated, Any, Literal, Self, cast
+from typing import Annotated, Literal, Self, cast
 
 from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, model_validator
 
@@ -18,18 +18,10 @@ from tariffs.values import (
     Zone,
     listed,
     lower,
+    twelve,
 )
 
-
-def _twelve(value: Any) -> Any:
-    """One figure stands for every month."""
-    values = list(listed(value))
-    if len(values) not in (1, 12):
-        raise ValueError(f"give 12 values, January first, or one for the whole year, not {len(values)}")
-    return values * (12 // len(values))
-
-
-Monthly = Annotated[tuple[Amount, ...], BeforeValidator(_twelve)]
+Monthly = Annotated[tuple[Amount, ...], BeforeValidator(twelve)]
 Count = Annotated[int, Field(ge=1, le=100_000)]
 
 

@@ -1,6 +1,7 @@
 """The kinds of value that tariff files and account settings share."""
 
 import re
+from collections.abc import Collection
 from datetime import date
 from decimal import Decimal
 from typing import Annotated, Any, Literal, get_args
@@ -30,6 +31,14 @@ def listed(value: Any) -> Any:
     return value if isinstance(value, list | tuple | set | frozenset) else [value]
 
 
+def twelve(value: Any) -> Any:
+    """One figure stands for every month."""
+    values = list(listed(value))
+    if len(values) not in (1, 12):
+        raise ValueError(f"give 12 values, January first, or one for the whole year, not {len(values)}")
+    return values * (12 // len(values))
+
+
 def plain(number: Decimal | int, places: int = 3) -> str:
     """A number for people: grouped, with no trailing zeros."""
     text = f"{number:,.{places}f}"
@@ -49,6 +58,22 @@ def month_number(name: str) -> int:
         if len(wanted) >= 3 and month.lower().startswith(wanted):
             return number
     raise ValueError(f"{name!r} is not a month")
+
+
+def month_spans(months: Collection[int]) -> list[tuple[int, int]]:
+    """The first and last month of each unbroken run, which may pass the new year."""
+    spans = []
+    for first in (month for month in sorted(months) if (month - 2) % 12 + 1 not in months):
+        last = first
+        while last % 12 + 1 in months:
+            last = last % 12 + 1
+        spans.append((first, last))
+    return spans or [(1, 12)] * bool(months)
+
+
+def month_span_names(months: Collection[int]) -> list[str]:
+    """Such as ["Oct-May"]."""
+    return ["-".join(MONTHS[month - 1][:3] for month in dict.fromkeys(span)) for span in month_spans(months)]
 
 
 def month_index(month: str) -> int:
