@@ -257,7 +257,7 @@ def _password(questions: Questions, draft: Draft, heading: str, question: str) -
     elif source == "-" and sys.stdin and not sys.stdin.isatty():
         password = sys.stdin.readline(_PASSWORD_BYTES).strip("\r\n")
     else:
-        password = read_text(Path(source), _PASSWORD_BYTES).strip("\n")
+        password = "\n".join(filter(str.strip, read_text(Path(source), _PASSWORD_BYTES).split("\n")))
     if source and (not password or "\n" in password):
         raise ValueError(f"--{heading}-password-file: {source} must hold the password, on one line")
     if password:
