@@ -1,0 +1,1 @@
+"""Turning records of the OpenEI Utility Rate Database into tariff files."""

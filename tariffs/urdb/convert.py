@@ -1,0 +1,111 @@
+"""From a record to the text of a tariff file.
+
+draft = Draft(record, today)
+draft.text("America/Denver", holidays("nerc"))
+"""
+
+from datetime import date
+
+from tariffs.calendars import holiday_in
+from tariffs.catalog import FORMAT
+from tariffs.errors import TariffError
+from tariffs.urdb import remarks
+from tariffs.urdb.prices import Prices
+from tariffs.urdb.record import Record, Table, one_line
+from tariffs.urdb.writer import comments, section
+
+_NERC = [
+    *("Jan 1", "last Monday of May", "Jul 4"),
+    *("first Monday of September", "fourth Thursday of November", "Dec 25"),
+]
+_FEDERAL = [
+    *(_NERC[0], "third Monday of January", "third Monday of February", _NERC[1], "Jun 19", *_NERC[2:4]),
+    *("second Monday of October", "Nov 11", *_NERC[4:]),
+]
+_HOLIDAYS: dict[str, Table] = {
+    "none": {},
+    "nerc": {"holidays": _NERC, "sunday_holiday_moves": True},
+    "federal": {"holidays": _FEDERAL, "sunday_holiday_moves": True, "saturday_holiday_moves": True},
+}
+
+
+def holidays(text: str) -> Table:
+    """A calendar's keys for "none", "nerc", "federal" or days such as "Jul 4", with commas between."""
+    keys: Table = {}
+    days: list[str] = []
+    for day in filter(None, map(one_line, text.split(","))):
+        if (named := _HOLIDAYS.get(day.lower())) is None:
+            try:
+                holiday_in(2024, day)
+            except ValueError:
+                raise TariffError(
+                    f'{day!r} is not none, nerc, federal, or a day such as "Jul 4" or "last Monday of May"'
+                ) from None
+            named = {"holidays": [day]}
+        keys |= named
+        days += named.get("holidays", [])
+    return keys | {"holidays": list(dict.fromkeys(days))}
+
+
+class Draft:
+    """All of the file that the record can give. A record that cannot be billed raises TariffError."""
+
+    def __init__(self, record: Record, today: date, export: str | None = None) -> None:
+        self.record = record
+        try:
+            self._prices = Prices(record, export)
+            self.included = remarks.included(record, self._prices.version)
+            self._eligibility = remarks.eligibility(record)
+            self._source = record.text("source", 400)
+            remarks.name_the_rest(record, today)
+        except RecursionError:
+            raise TariffError("a value is nested too deeply") from None
+        self.prices_from = f"{record.start or record.end or today:%Y-%m}"
+        if not record.start:
+            record.assume(f"the prices are those of {self.prices_from}, for the record has no startdate")
+        for said in (record.unbilled, record.warnings, record.export_warnings):
+            said[:] = dict.fromkeys(said)
+
+    @property
+    def has_hours(self) -> bool:
+        """Whether any price depends on the time of day or the day of the week."""
+        return bool(self._prices.calendars)
+
+    @property
+    def needs_holidays(self) -> bool:
+        seasons = (
+            season for calendar in self._prices.calendars.values() for season in calendar["seasons"].values()
+        )
+        return any(season["weekdays"] != season["weekends"] for season in seasons)
+
+    def text(self, timezone: str, days_off: Table) -> str:
+        record, prices = self.record, self._prices
+        origin = f"OpenEI Utility Rate Database record {record.label}".strip()
+        top = {
+            "format": FORMAT,
+            "name": record.name,
+            "utility": record.utility,
+            "source": f"{origin}, from {self._source}" if self._source else origin,
+            "timezone": timezone,
+            "demand_minutes": prices.demand_minutes,
+            "included": self.included,
+            "warnings": record.warnings,
+            "export_warnings": record.export_warnings,
+        }
+        lines = [
+            *comments([record.title, "Imported from OpenEI. Check it against the utility's rate sheet."])
+        ]
+        if record.unbilled:
+            lines += comments(
+                [f"Not billed, wholly or in part (see the warnings): {', '.join(record.unbilled)}"]
+            )
+        lines += [*comments(record.cautions, "- "), *section("", top)]
+        for key, calendar in prices.calendars.items():
+            lines += section(key, days_off if self.needs_holidays else {})
+            for name, season in calendar["seasons"].items():
+                lines += section(f"{key}.seasons.{name}", season)
+        lines += section(f"prices.{self.prices_from}", prices.version)
+        lines += section("eligibility", self._eligibility)
+        if record.notes:
+            lines += ["", *comments(record.notes, "- ")]
+        return "\n".join([*lines, ""])
