@@ -1,0 +1,16 @@
+// Keeps the relay's state retained on PREFIX/output, so that the agent knows it as soon as it starts.
+let topic = Shelly.getComponentConfig("mqtt").topic_prefix + "/output";
+
+function report(on) {
+  MQTT.publish(topic, on ? "on" : "off", 1, true);
+}
+
+function reportPresent() {
+  report(Shelly.getComponentStatus("switch:0").output);
+}
+
+Shelly.addStatusHandler(function (status) {
+  if (status.component === "switch:0" && status.delta.output !== undefined) report(status.delta.output);
+});
+Timer.set(60000, true, reportPresent); // for a broker that was away, or has forgotten
+reportPresent();
