@@ -45,12 +45,14 @@ test-interop: $(INTEROP)/.ready
 	$(INTEROP)/bin/pytest tests/interop -p no:sugar -o asyncio_mode=auto \
 		-o asyncio_default_fixture_loop_scope=function $(ARGS)
 
-# The date holds back the libraries that Home Assistant does not pin, whose later versions break it.
-$(INTEROP)/.ready: pyproject.toml
+$(INTEROP)/bin/uv:
 	@$(PYTHON313) -c 'import sys; sys.exit(sys.version_info[:2] != (3, 13))' || \
 		{ echo "Python 3.13 is needed: make test-interop PYTHON313=/path/to/python3.13" >&2; exit 1; }
 	$(PYTHON313) -m venv $(INTEROP)
 	$(INTEROP)/bin/python -m pip install --quiet --disable-pip-version-check uv
+
+# The date holds the libraries that Home Assistant does not pin to those of its own day.
+$(INTEROP)/.ready: pyproject.toml | $(INTEROP)/bin/uv
 	$(INTEROP)/bin/uv pip install --quiet --python $(INTEROP) --exclude-newer 2025-05-01 --prerelease allow \
 		homeassistant==2025.4.4 pytest-homeassistant-custom-component
 	$(INTEROP)/bin/uv pip install --quiet --python $(INTEROP) -e .
