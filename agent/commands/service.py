@@ -2,17 +2,18 @@
 
 import argparse
 import logging
+import sqlite3
 import sys
 import threading
 import time
 from datetime import UTC
 
-from agent.commands.common import clock_arguments, clock_from, report
+from agent.commands.common import clock_arguments, clock_from, report, warn
 from agent.config import Config, load_config
-from agent.control.release import wait_for_restores
+from agent.control.release import owe_every_load, wait_for_restores
 from agent.control.switchboard import Switchboard
 from agent.ledger.safety import LedgerInUseError, sole_owner
-from agent.ledger.store import Ledger
+from agent.ledger.store import DamagedLedgerError, Ledger
 from agent.mqtt import payloads
 from agent.mqtt.link import Link
 from agent.mqtt.publisher import Publisher
@@ -41,10 +42,10 @@ def release(args: argparse.Namespace) -> int:
     config = load_config(args.config)
     restored: list[str] = []
     left: list[str] = []
-    if config.mqtt and config.ledger_path.exists():
+    if config.ledger_path.exists():
         try:
-            with sole_owner(config.ledger_path), Ledger(config.ledger_path) as ledger:
-                restored, left = _restore_loads(config, ledger)
+            with sole_owner(config.ledger_path):
+                restored, left = _release(config)
         except LedgerInUseError:
             raise ValueError(
                 "the daemon is running and would shed the loads again: stop it, or send a load an override"
@@ -54,17 +55,31 @@ def release(args: argparse.Namespace) -> int:
     return 1 if left else 0
 
 
+def _release(config: Config) -> tuple[list[str], list[str]]:
+    try:
+        with Ledger(config.ledger_path) as ledger:
+            return _restore_loads(config, ledger)
+    except (DamagedLedgerError, sqlite3.DatabaseError) as error:
+        warn([f"it is not known which loads are shed, so all are restored: {error}"])
+    with Ledger(None) as ledger:
+        owe_every_load(ledger, config)
+        return _restore_loads(config, ledger)
+
+
 def _restore_loads(config: Config, ledger: Ledger) -> tuple[list[str], list[str]]:
-    assert config.mqtt
+    """Returns the loads that were restored, and those that are still shed."""
     if not (shed := list(ledger.state.all("load"))):
         return [], []
+    if not config.mqtt:
+        raise ValueError(f"{', '.join(shed)} cannot be restored, as {config.path} has no [mqtt] table")
     connected = threading.Event()
     link = Link(config.mqtt, config.base_dir, lambda _: connected.set())
     switchboard = Switchboard(ledger, link)
     link.start()
     if connected.wait(RELEASE_SECONDS):
+        # First, so that the broker has them by the time it acknowledges the commands.
         publisher = Publisher(config.site, link)
-        for name in shed:
+        for name in config.loads.keys() & shed:
             publisher.retain(f"loads/{name}/state", payloads.load_state(time.time(), UTC, reason="released"))
         switchboard.restore_owed(time.time(), "released")
         wait_for_restores(switchboard, RELEASE_SECONDS)

@@ -7,7 +7,8 @@ from datetime import tzinfo
 
 from agent.config import Config
 from agent.control.load import Load
-from agent.control.policy import Change, Situation, decide
+from agent.control.policy import decide, why_waiting
+from agent.control.situation import Change, Situation
 from agent.control.switchboard import Restore, Switchboard
 from agent.ledger.records import Action
 from agent.ledger.store import Ledger
@@ -34,38 +35,47 @@ class Controller:
             for account in config.accounts
         }
         self._settings, self._ledger, self._publisher, self._zone = config.control, ledger, publisher, zone
-        self._restored_at = self._repeated_at = -math.inf
+        self._restored_at = -math.inf
 
     def start(self, now: float, monotonic: float) -> None:
         overrides = self._ledger.state.all("override")
+        # A restart, or a reload of the config, must not cut a minimum run short.
+        restored = {
+            action.load: action.time
+            for action in self._ledger.actions.latest(10 * len(self.loads))
+            if action.action == "restore" and not action.dry_run and action.time <= now
+        }
         for name, load in self.loads.items():
-            if name in self.switchboard.owed:
-                load.since, load.must_run_until = monotonic, monotonic + 60 * load.settings.min_run_minutes
+            load.must_run_until = monotonic - now + restored.get(name, -math.inf) + load.min_run_seconds
             if name in overrides and 0 < overrides[name] - now <= 60 * LONGEST_OVERRIDE_MINUTES:
                 load.override_until = monotonic + overrides[name] - now
             self._announce(load, None, now, monotonic)
         self.switchboard.restore_owed(now, "the agent started")
+        self._follow_late_restores(monotonic)
 
     def step(self, account: str, situation: Situation, monotonic: float) -> None:
         loads = self._of_account[account]
-        may_restore = monotonic - self._restored_at >= self._settings.stagger_seconds
-        for change in decide(loads, situation, monotonic, may_restore):
-            self._apply(change, situation.now, monotonic)
+        self._follow_late_restores(monotonic)
+        site_kw = situation.projection.present_kw if situation.projection else None
+        for change in decide(loads, situation, monotonic, self._restored_at, self._settings.stagger_seconds):
+            self._apply(change, situation.now, monotonic, site_kw)
         for load in loads:
             self._announce(load, situation, situation.now, monotonic)
 
     def keep_up(self, monotonic: float) -> None:
         """Repeat the shed commands, so that a relay's own timer can act as a dead man's switch."""
         self.switchboard.collect()
-        if monotonic - self._repeated_at >= self._settings.repeat_seconds:
-            self._repeated_at = monotonic
-            for load in self.loads.values():
-                if load.mode == "shed" and not load.dry_run and load.since < monotonic:
-                    self.switchboard.send(load.settings.topic, load.settings.shed_payload)
+        for load in self.loads.values():
+            due = monotonic - load.repeated_at >= self._settings.repeat_seconds
+            if load.mode == "shed" and due and not load.dry_run:
+                load.repeated_at = monotonic
+                self.switchboard.send(load.settings.topic, load.settings.shed_payload)
 
     def reconnected(self) -> None:
         self.switchboard.reconnected()
-        self._repeated_at = -math.inf
+        for load in self.loads.values():
+            # If it is on now, that is its own timer's doing and not a person's.
+            load.repeated_at, load.obeyed = -math.inf, None
 
     def override(self, name: str, message: object, now: float, monotonic: float) -> None:
         minutes = message.get("run_minutes") if isinstance(message, dict) else None
@@ -74,12 +84,9 @@ class Controller:
         if not 0 <= minutes <= LONGEST_OVERRIDE_MINUTES:
             raise ValueError(f"run_minutes is from 0, which ends an override, to {LONGEST_OVERRIDE_MINUTES}")
         load = self.loads[name]
-        load.override_until = monotonic + 60 * minutes
-        self.switchboard.note(Action(now, name, "override", f"run for {minutes:g} minutes", load.dry_run))
-        try:
-            self._ledger.state.put("override", name, now + 60 * minutes)
-        except sqlite3.OperationalError as error:
-            log.error("the override of load %s will not outlast a restart: %s", name, error)
+        reason = f"run for {minutes:g} minutes" if minutes else "ended"
+        self.switchboard.note(Action(now, name, "override", reason, load.dry_run))
+        self._keep_running(load, 60 * minutes, now, monotonic)
 
     def stop(self, now: float, monotonic: float) -> None:
         for load in self.loads.values():
@@ -87,44 +94,70 @@ class Controller:
                 self._apply(Change(load, "running", None, "the agent stopped"), now, monotonic)
                 self._announce(load, None, now, monotonic)
 
-    def _apply(self, change: Change, now: float, monotonic: float) -> None:
-        load, mode = change.load, change.mode
+    def _keep_running(self, load: Load, seconds: float, now: float, monotonic: float) -> None:
+        load.override_until = monotonic + seconds
+        try:
+            self._ledger.state.put("override", load.name, now + seconds)
+        except sqlite3.OperationalError as error:
+            log.error("the override of load %s will not outlast a restart: %s", load.name, error)
+
+    def _follow_late_restores(self, monotonic: float) -> None:
+        """A minimum run begins when the restore can be sent, not when it was decided."""
+        for name in self.switchboard.owed.keys() & self.loads.keys():
+            load = self.loads[name]
+            load.must_run_until = max(load.must_run_until, monotonic + load.min_run_seconds)
+
+    def _apply(self, change: Change, now: float, monotonic: float, site_kw: float | None = None) -> None:
+        load, mode, was = change.load, change.mode, change.load.mode
         settings = load.settings
-        verb = {"shed": "shed", "running": "restore", "preparing": "prepare"}[mode]
-        action = Action(now, load.name, "hold" if mode == load.mode else verb, change.reason, load.dry_run)
-        if mode == load.mode:
+        verb = {"shed": "hold" if was == "shed" else "shed", "running": "restore", "preparing": "prepare"}[
+            mode
+        ]
+        action = Action(now, load.name, verb if change.command else "leave", change.reason, load.dry_run)
+        if verb == "hold":
             self.switchboard.note(action)
+        elif not change.command:
+            self.switchboard.leave(action)
         elif mode == "running":
             self.switchboard.restore(action, Restore.of(settings))
-            if load.mode == "shed":
-                load.since = self._restored_at = monotonic
-                load.must_run_until = monotonic + max(change.rest_seconds, 60 * settings.min_run_minutes)
-                # Its state topic will say "off" until the device has answered.
-                load.switched_on = True
         else:
             payload = settings.shed_payload if mode == "shed" else settings.prepare_payload
             if not self.switchboard.switch(action, settings, payload or ""):
                 return
-            if mode == "shed":
-                load.since = monotonic
+        if verb == "shed":
+            load.shed_at = load.repeated_at = monotonic
+            load.site_kw_before, load.obeyed = site_kw, None
+        elif was == "shed" and mode == "running":
+            load.restored_at = self._restored_at = monotonic
+            load.site_kw_before = site_kw
+            load.must_run_until = monotonic + max(change.rest_seconds, load.min_run_seconds)
+            if change.command and load.obeyed:
+                load.state = "on"  # its state topic will say "off" until the device has answered
+        if change.override_seconds:
+            self._keep_running(load, change.override_seconds, now, monotonic)
+        load.left_prepared = was == "preparing" and not change.command
         load.mode, load.cause, load.reason = mode, change.cause, change.reason
         log.info("%s %s: %s%s", action.action, load.name, change.reason, " (dry run)" if load.dry_run else "")
 
     def _announce(self, load: Load, situation: Situation | None, now: float, monotonic: float) -> None:
+        event, overridden = situation and situation.event, monotonic < load.override_until
         reason, until = load.reason if load.mode != "running" else None, math.inf
-        if monotonic < load.override_until:
+        if overridden:
             reason, until = "override", now + load.override_until - monotonic
+        elif situation and (waiting := why_waiting(load, situation, monotonic)):
+            reason = waiting
         elif load.mode == "shed":
-            until = now + load.shed_deadline - monotonic
-            if situation and situation.event and load.cause == "event":
-                until = min(until, situation.event.end)
+            if load.settings.max_shed_minutes:
+                until = now + load.shed_deadline - monotonic
+            if event and load.cause == "event":
+                until = min(until, event.end)
         elif not load.is_on:
-            reason = "switched off" if load.switched_on is False else "its state topic has said nothing yet"
+            reason = "switched off" if load.state else "its state is not known"
         # The two clocks drift apart by fractions of a second, which is no reason to publish again.
-        told = (load.mode, load.cause, reason, load.since, load.override_until, situation and situation.event)
+        told = (load.mode, load.cause, reason, load.shed_at, load.override_until, event)
         if told == load.told:
             return
         load.told = told
-        ends, overridden = None if until == math.inf else until, monotonic < load.override_until
+        ends = None if until == math.inf else until
         message = payloads.load_state(now, self._zone, load.cause, reason, ends, overridden, load.dry_run)
         self._publisher.retain_if_changed(f"loads/{load.name}/state", message)

@@ -1,4 +1,4 @@
-"""One switched load: what we have done to it, and what its limits allow next."""
+"""One switched load: what we have done to it, what it says of itself, and what its limits allow next."""
 
 import json
 import math
@@ -9,9 +9,13 @@ from agent.control.settings import Cause, LoadSettings
 
 # After its longest shed a load with no minimum run time of its own runs this long, not for one poll.
 DEFAULT_REST_SECONDS = 15 * 60
+# A load that never fits under the target would stay off for good, and the target would never learn of it.
+LONGEST_PEAK_SHED_SECONDS = 24 * 3600
 OFF_WORDS = ("off", "false", "0")
 
 Mode = Literal["running", "shed", "preparing"]
+State = Literal["on", "off", "as shed"]
+"""The last is the shed payload coming back, which shows that the topic follows our commands."""
 
 
 @dataclass
@@ -24,42 +28,76 @@ class Load:
     mode: Mode = "running"
     cause: Cause | None = None
     reason: str | None = None
-    since: float = -math.inf
+    shed_at: float = -math.inf
+    restored_at: float = -math.inf
+    repeated_at: float = -math.inf
+    site_kw_before: float | None = None
+    """What the account drew when this load was last switched."""
     must_run_until: float = -math.inf
     override_until: float = -math.inf
-    switched_on: bool | None = None
+    state: State | None = None
     """What its state topic last said."""
+    obeyed: State | None = None
+    """How its state topic first confirmed the present shed."""
+    left_prepared: bool = False
+    """It was switched off while preparing, so its restore waits until it is on again."""
     told: object = None
     """What its last state message was made from."""
 
     def note_state(self, payload: bytes) -> None:
-        text = payload.decode(errors="replace").strip()
-        if key := self.settings.state_key:
+        settings, text = self.settings, payload.decode(errors="replace").strip()
+        if settings.state_key:
             try:
-                value = json.loads(text)[key]
+                value = json.loads(text)
+                for key in (
+                    [settings.state_key] if settings.state_key in value else settings.state_key.split(".")
+                ):
+                    value = value[key]
             except (ValueError, LookupError, TypeError, RecursionError):
                 return  # devices publish other things on the same topic
             text = value if isinstance(value, str) else json.dumps(value)
-        if not text or text.lower() in ("unknown", "unavailable"):
-            self.switched_on = None
-        elif self.settings.state_off_payload is not None:
-            self.switched_on = text.lower() != self.settings.state_off_payload.lower()
+        off_words = OFF_WORDS if settings.state_off_payload is None else (settings.state_off_payload,)
+        if text.lower() in ("", "unknown", "unavailable", "null"):
+            self.state = self.obeyed = None
+        elif _same(text, settings.shed_payload):
+            self.state = "as shed"
         else:
-            self.switched_on = text.lower() not in (*OFF_WORDS, self.settings.shed_payload.lower())
+            self.state = "off" if any(_same(text, word) for word in off_words) else "on"
+        if self.mode == "shed" and not self.dry_run and not self.obeyed and self.state != "on":
+            self.obeyed = self.state
 
     @property
     def is_on(self) -> bool:
         """A load that is off, or may be, is left alone: restoring it would switch it on."""
-        return not self.settings.state_topic or bool(self.switched_on)
+        return not self.settings.state_topic or self.state == "on"
+
+    @property
+    def guards_peak(self) -> bool:
+        return "peak" in self.settings.shed_on
+
+    @property
+    def switched_at(self) -> float:
+        return max(self.shed_at, self.restored_at)
+
+    @property
+    def longest_shed_seconds(self) -> float:
+        if self.settings.max_shed_minutes is not None:
+            return 60 * self.settings.max_shed_minutes
+        longest = max(LONGEST_PEAK_SHED_SECONDS, 60 * self.settings.min_shed_minutes)
+        return longest if self.cause == "peak" else math.inf
 
     @property
     def shed_deadline(self) -> float:
-        minutes = self.settings.max_shed_minutes
-        return math.inf if minutes is None else self.since + 60 * minutes
+        return self.shed_at + self.longest_shed_seconds
+
+    @property
+    def min_run_seconds(self) -> float:
+        return 60 * self.settings.min_run_minutes
 
     @property
     def rest_seconds(self) -> float:
-        return 60 * self.settings.min_run_minutes or DEFAULT_REST_SECONDS
+        """How long it runs after its longest shed."""
+        return self.min_run_seconds or DEFAULT_REST_SECONDS
 
     def may_shed(self, monotonic: float) -> bool:
         return (
@@ -67,4 +105,12 @@ class Load:
         )
 
     def may_restore(self, monotonic: float) -> bool:
-        return monotonic >= self.since + 60 * self.settings.min_shed_minutes
+        return self.mode == "shed" and monotonic >= self.shed_at + 60 * self.settings.min_shed_minutes
+
+
+def _same(text: str, payload: str) -> bool:
+    """A thermostat that is sent 80 answers 80.0."""
+    try:
+        return float(text) == float(payload)
+    except ValueError:
+        return text.lower() == payload.lower()

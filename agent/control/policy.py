@@ -4,61 +4,64 @@ Precedence: an override, then the longest shed, then the minimum times, then eve
 """
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
-from agent.accounts.demand import Projection
-from agent.control.load import Load, Mode
+from agent.control.load import Load
+from agent.control.peak import Room
 from agent.control.settings import Cause
-from tariffs.events import Event
+from agent.control.situation import Change, Situation
 
-# Room to spare before a load comes back, as a share of its own size, so that it does not chatter.
-RESTORE_MARGIN = 1.1
+__all__ = ["Situation", "decide", "why_waiting"]
 
-
-class Situation(NamedTuple):
-    """One account, now."""
-
-    now: float
-    price: float | None
-    event: Event | None
-    """Running or next."""
-    projection: Projection | None
-    """None while a meter is lost."""
-    target_kw: float | None
-    headroom_kw: float | None
-    settle_seconds: float
-    """How long a command takes to show in the readings."""
-
-
-class Change(NamedTuple):
-    load: Load
-    mode: Mode
-    cause: Cause | None
-    reason: str
-    rest_seconds: float = 0.0
-    """How long it must now run, where that is longer than its minimum."""
+# A shed command sent this lately may reach the device after what it has just reported.
+IN_FLIGHT_SECONDS = 2
+# The most of its longest shed that a load gives up for the sake of the stagger.
+EARLY_SHARE = 0.1
 
 
 def decide(
-    loads: Sequence[Load], situation: Situation, monotonic: float, may_restore: bool
+    loads: Sequence[Load], situation: Situation, monotonic: float, restored_at: float, stagger: float
 ) -> Iterator[Change]:
-    """`loads` are in order of priority. The caller applies each change before it takes the next."""
+    """`loads` are in order of priority. The caller applies each change before it takes the next.
+
+    `restored_at` is when any of the site's loads last came back.
+    """
     for load in loads:
         if change := _by_rule(load, situation, monotonic):
             yield change
-    headroom = _headroom(loads, situation, monotonic)
-    if headroom is not None and headroom < 0:
-        yield from _shed_for_peak(loads, situation, headroom, monotonic)
-    elif may_restore:
-        for load in reversed(loads):
-            if change := _restore(load, situation, headroom, monotonic):
-                yield change
-                return  # one at a time: loads that start together make a peak of their own
+    room = None if situation.headroom_kw is None else Room(loads, situation, monotonic)
+    free = [load for load in loads if load.may_restore(monotonic) and not _wanted_shed(load, situation)]
+    restored_at = max([restored_at, *(load.restored_at for load in loads)])
+    if monotonic - restored_at >= stagger and (
+        change := _restore_one(free, situation, room) or _due_back_first(loads, monotonic, stagger, room)
+    ):
+        yield change  # one at a time: loads that start together make a peak of their own
+        room = room and Room(loads, situation, monotonic)
+    if not room:
+        return
+    reason = f"demand would pass the target of {situation.target_kw:.1f}"
+    for load in free:
+        if load.mode == "shed" and load.cause != "peak" and load.guards_peak and not room.fits(load):
+            yield Change(load, "shed", "peak", reason)
+    short_kw = -room.kw
+    for load in room.sheddable():
+        if short_kw > 0:
+            short_kw -= load.settings.kw
+            yield Change(load, "shed", "peak", reason)
+
+
+def why_waiting(load: Load, situation: Situation, monotonic: float) -> str | None:
+    """For a load that is still shed though its cause has passed."""
+    if load.mode != "shed" or _wanted_shed(load, situation):
+        return None
+    if load.cause == "peak" and situation.headroom_kw is not None:
+        return None
+    held = "waiting its turn" if load.may_restore(monotonic) else "waiting for min_shed_minutes"
+    return f"{_why_over(load, situation)}; {held}"
 
 
 def _wanted_shed(load: Load, situation: Situation) -> tuple[Cause, str] | None:
     settings, event, price = load.settings, situation.event, situation.price
-    if "event" in settings.shed_on and event and event.start <= situation.now:
+    if "event" in settings.shed_on and event and event.start <= situation.now < event.end:
         return "event", f"{event.kind} event"
     limit = settings.max_price
     if "price" in settings.shed_on and price is not None and limit is not None and price > limit:
@@ -67,64 +70,76 @@ def _wanted_shed(load: Load, situation: Situation) -> tuple[Cause, str] | None:
 
 
 def _by_rule(load: Load, situation: Situation, monotonic: float) -> Change | None:
-    """What follows from the load's own settings, whatever the others do."""
+    """What follows from the load's own settings and state, whatever the others do."""
+    if change := _by_hand(load, monotonic):
+        return change
     if monotonic < load.override_until:
         return None if load.mode == "running" else Change(load, "running", None, "override")
     wanted = _wanted_shed(load, situation)
     if load.mode == "shed":
         if monotonic >= load.shed_deadline:
-            return Change(load, "running", None, "max_shed_minutes reached", load.rest_seconds)
-        return Change(load, "shed", *wanted) if wanted and wanted[0] != load.cause else None
+            limit = "max_shed_minutes reached" if load.settings.max_shed_minutes else "shed for a whole day"
+            return Change(load, "running", None, limit, load.rest_seconds)
+        return Change(load, "shed", *wanted) if wanted and wanted != (load.cause, load.reason) else None
     if wanted and load.may_shed(monotonic):
         return Change(load, "shed", *wanted)
     settings, event = load.settings, situation.event
     ahead = event is not None and 0 < event.start - situation.now <= 60 * settings.prepare_minutes
     if load.mode == "preparing" and not ahead:
-        return Change(load, "running", None, "no event to prepare for")
+        begun = event and event.start <= situation.now
+        return Change(load, "running", None, "the event has begun" if begun else "no event to prepare for")
     if load.mode == "running" and event and ahead and settings.prepare_payload is not None and load.is_on:
         return Change(load, "preparing", None, f"ahead of a {event.kind} event")
     return None
 
 
-def _headroom(loads: Sequence[Load], situation: Situation, monotonic: float) -> float | None:
-    """As it will be once the meter has seen our latest commands. In a dry run it never will."""
-    if (headroom := situation.headroom_kw) is None:
-        return None
-    for load in loads:
-        unseen = monotonic - load.since < situation.settle_seconds
-        if load.mode == "shed" and (unseen or load.dry_run):
-            headroom += load.settings.kw
-        elif unseen and not load.dry_run and headroom > 0:
-            headroom = max(0.0, headroom - load.settings.kw)
-    return headroom
+def _by_hand(load: Load, monotonic: float) -> Change | None:
+    """Someone has switched a load that we were holding. A topic that repeats our commands shows their
+    setting, which a restore would overwrite; any other may hide a set-point that is still ours."""
+    if load.mode == "shed" and load.obeyed and load.state == "on":
+        crossed = monotonic - load.repeated_at < IN_FLIGHT_SECONDS
+        change = Change(load, "running", None, "switched on by hand", command=load.obeyed == "off" or crossed)
+        return change._replace(override_seconds=60 * load.settings.hand_run_minutes)
+    off_while_shed = load.mode == "shed" and load.obeyed == "as shed" and load.state == "off"
+    if off_while_shed or (load.mode == "preparing" and load.state in ("off", "as shed")):
+        return Change(load, "running", None, "switched off by hand", command=False)
+    if load.left_prepared and load.is_on:
+        return Change(load, "running", None, "switched on again after preparing")
+    return None
 
 
-def _shed_for_peak(
-    loads: Sequence[Load], situation: Situation, headroom: float, monotonic: float
-) -> Iterator[Change]:
-    for load in loads:
-        if headroom < 0 and "peak" in load.settings.shed_on and load.may_shed(monotonic):
-            headroom += load.settings.kw
-            yield Change(load, "shed", "peak", f"peak above the target of {situation.target_kw:.1f}")
+def _restore_one(free: Sequence[Load], situation: Situation, room: Room | None) -> Change | None:
+    """`free` are the shed loads that only the peak can still hold."""
+    if room and (load := room.next_turn([load for load in free if load.cause == "peak"])):
+        return Change(load, "running", None, "taking its turn to run", load.rest_seconds)
+    for load in sorted(free, key=lambda load: (-load.settings.priority, load.shed_deadline)):
+        if not (room and load.guards_peak) or (room.settled and room.fits(load)):
+            return Change(load, "running", None, _why_over(load, situation))
+    return None
 
 
-def _restore(load: Load, situation: Situation, headroom: float | None, monotonic: float) -> Change | None:
-    if load.mode != "shed" or not load.may_restore(monotonic) or _wanted_shed(load, situation):
-        return None
-    if "peak" in load.settings.shed_on and headroom is not None and not _fits(load, situation, headroom):
-        return None
-    if load.cause == "peak":
-        reason = "room under the target" if situation.projection else "meter lost"
-    else:
-        reason = "event over" if load.cause == "event" else "price no longer above the limit"
-    return Change(load, "running", None, reason)
-
-
-def _fits(load: Load, situation: Situation, headroom: float) -> bool:
-    assert situation.projection and situation.target_kw is not None
-    kw = load.settings.kw
-    # Headroom lasts to the end of this interval, but a minimum run time may outlast it.
-    outlasts = 60 * load.settings.min_run_minutes > situation.projection.seconds_left
-    return headroom >= RESTORE_MARGIN * kw and not (
-        outlasts and situation.projection.present_kw + kw > situation.target_kw
+def _due_back_first(
+    loads: Sequence[Load], monotonic: float, stagger: float, room: Room | None
+) -> Change | None:
+    """The longest shed outranks the stagger, so loads that would reach it together must go a little early."""
+    held = sorted(
+        (load for load in loads if load.may_restore(monotonic)), key=lambda load: load.shed_deadline
     )
+    if not any(load.shed_deadline - place * stagger <= monotonic for place, load in enumerate(held)):
+        return None
+    first = held[0]
+    if monotonic < first.shed_deadline - EARLY_SHARE * first.longest_shed_seconds:
+        return None
+    if room and first.guards_peak and not room.fits(first, first.rest_seconds):
+        return None
+    return Change(first, "running", None, "max_shed_minutes nearly reached", first.rest_seconds)
+
+
+def _why_over(load: Load, situation: Situation) -> str:
+    if load.cause == "event":
+        return "event over"
+    if load.cause == "price":
+        return "price unknown" if situation.price is None else "price no longer above the limit"
+    if not situation.projection:
+        return "meter lost"
+    return "no target to hold" if situation.target_kw is None else "room under the target"

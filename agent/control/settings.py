@@ -1,7 +1,7 @@
 """The `[loads.X]` and `[control]` tables."""
 
 import json
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal, Self, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
@@ -42,9 +42,17 @@ class LoadSettings(BaseModel):
     state_topic: Topic | None = None
     state_key: str | None = None
     state_off_payload: Payload | None = None
+    hand_run_minutes: Minutes = 60
     prepare_payload: Payload | None = None
     prepare_minutes: Minutes = 60
     dry_run: bool = False
+
+    @model_validator(mode="before")
+    @classmethod
+    def _shed_on_price_if_limited(cls, table: object) -> object:
+        if isinstance(table, dict) and table.get("max_price") is not None:
+            return {"shed_on": get_args(Cause), **table}
+        return table
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:

@@ -47,7 +47,9 @@ class Switchboard:
             log.error("load %s is left running, as the ledger cannot be written: %s", action.load, error)
             return False
         if not action.dry_run:
-            self.owed.pop(action.load, None)
+            # The config has changed since an earlier run shed it, so that is another device.
+            if (owed := self.owed.pop(action.load, None)) and owed.topic != settings.topic:
+                self.send(*owed)
             self._receipts.pop(action.load, None)
             self.send(settings.topic, payload)
         return True
@@ -60,6 +62,12 @@ class Switchboard:
             self.owed[action.load] = restore
             self._send_owed(action.load)
         self.note(action)
+
+    def leave(self, action: Action) -> None:
+        """Someone else has switched it, so it is owed nothing."""
+        self.note(action)
+        if not action.dry_run:
+            self._strike_off(action.load)
 
     def restore_owed(self, now: float, reason: str) -> None:
         """Put back whatever an earlier run left shed."""
@@ -80,10 +88,13 @@ class Switchboard:
     def collect(self) -> None:
         for name in [name for name, acknowledged in self._receipts.items() if acknowledged()]:
             del self.owed[name], self._receipts[name]
-            try:
-                self._ledger.state.remove("load", name)
-            except sqlite3.OperationalError as error:  # the cost is one needless restore at the next start
-                log.error("the restore of load %s cannot be written to the ledger: %s", name, error)
+            self._strike_off(name)
+
+    def _strike_off(self, name: str) -> None:
+        try:
+            self._ledger.state.remove("load", name)
+        except sqlite3.OperationalError as error:  # the cost is one needless restore at the next start
+            log.error("the restore of load %s cannot be written to the ledger: %s", name, error)
 
     def _send_owed(self, name: str) -> None:
         self._receipts.pop(name, None)
