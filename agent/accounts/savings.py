@@ -3,17 +3,20 @@
 from collections.abc import Iterator
 from datetime import datetime, timedelta
 from decimal import Decimal
+from statistics import fmean
 from typing import NamedTuple
 
 from agent.accounts.books import Books
 from tariffs.billing import Biller
 from tariffs.events import Event
+from tariffs.market import HOUR
 from tariffs.prices import timeline
-from tariffs.usage import QUARTER_HOUR, quarter_start
+from tariffs.usage import QUARTER_HOUR, Quality, quarter_start
 
 BASELINE_DAYS = 5
 SEARCH_DAYS = 30
-HOUR = 3600
+# How long before and after an event the load is not its usual self, for preparing and catching up.
+UPSET = 5 * HOUR
 
 
 class Savings(NamedTuple):
@@ -34,12 +37,14 @@ def savings(books: Books, biller: Biller, event: Event) -> Savings | None:
     if used is None:
         return None
     shifts = list(_like_days(books, event))
+    more_kw = _heavier_by(books, event, shifts)
     avoided = saved = 0.0
     priced = True
     for slot in timeline(biller, event.start, event.end):
         length = slot.end - slot.start
         if shifts:
-            baseline = sum(_kwh(books, slot.start - shift, length) or 0 for shift in shifts) / len(shifts)
+            usual = fmean(_kwh(books, slot.start - shift, length) or 0 for shift in shifts)
+            baseline = max(0.0, usual + more_kw * length / HOUR)
         elif (hour_before := _kwh(books, quarter_start(event.start) - HOUR, HOUR)) is not None:
             baseline = hour_before * length / HOUR
         else:
@@ -59,30 +64,41 @@ def savings(books: Books, biller: Biller, event: Event) -> Savings | None:
 
 
 def _like_days(books: Books, event: Event) -> Iterator[int]:
-    """Seconds back to the latest weekdays, or weekend days, that have all their data and had no event."""
+    """Seconds back to the latest working days, or days off, that were measured and had no event."""
     plan, seconds = books.plan, event.end - event.start
     start = datetime.fromtimestamp(event.start, plan.timezone)
     others = books.ledger.events.effective(books.account, event.start - (SEARCH_DAYS + 1) * 24 * HOUR)
-    found = 0
+    found, is_day_off = 0, plan.rules_at(event.start).is_day_off
     for days in range(1, SEARCH_DAYS + 1):
         day = start - timedelta(days=days)
         then = int(day.timestamp())
         if (
-            (day.weekday() < 5) == (start.weekday() < 5)
-            and not any(other.start < then + seconds + HOUR and then - HOUR < other.end for other in others)
-            and _kwh(books, then, seconds) is not None
+            is_day_off(day.date()) == is_day_off(start.date())
+            and not any(other.start - UPSET < then + seconds and then < other.end + UPSET for other in others)
+            and _kwh(books, then, seconds, Quality.IMPORTED) is not None
         ):
             yield event.start - then
             if (found := found + 1) == BASELINE_DAYS:
                 return
 
 
-def _kwh(books: Books, start: int, seconds: int) -> float | None:
+def _heavier_by(books: Books, event: Event, shifts: list[int]) -> float:
+    """The kW by which the event's day was running above its like days, for events fall on the hottest.
+
+    It is taken from five hours ahead to two, before any preparing.
+    """
+    start, seconds = event.start - 5 * HOUR, 3 * HOUR
+    today, *others = (_kwh(books, start - shift, seconds, Quality.IMPORTED) for shift in (0, *shifts))
+    usual = [kwh for kwh in others if kwh is not None]
+    return (today - fmean(usual)) * HOUR / seconds if usual and today is not None else 0.0
+
+
+def _kwh(books: Books, start: int, seconds: int, least: Quality = Quality.ESTIMATED) -> float | None:
     """A quarter hour that is covered in part is split by time, as on the bill. None if any is missing."""
     end, covered, wh = start + seconds, 0, 0.0
     for interval in books.ledger.intervals.between(books.source, quarter_start(start), end):
         overlap = min(interval.end, end) - max(interval.start, start)
-        covered += overlap
+        covered += overlap if interval.quality >= least else 0
         wh += interval.wh * overlap / QUARTER_HOUR
     return wh / 1000 if covered == seconds else None
 
