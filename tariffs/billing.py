@@ -54,7 +54,10 @@ def open_page(tally: Tally, earlier: Sequence[Page]) -> Page:
         months = {index % 12 + 1 for index in range(last.rules.index, rules.index)}
         if (last.export_wh or before.carried_kwh) and months.isdisjoint(rules.main.rates.true_up):
             left = PartCharges(last, before, last.rules.main).carried_on()
-            past = past._replace(carried_kwh=tuple((band.period, kwh) for band, kwh in left))
+            calendar = last.rules.main.schedule.calendar
+            past = past._replace(
+                carried_kwh=tuple((rules.main.heir_of(band, calendar), kwh) for band, kwh in left)
+            )
     return Page(tally, past)
 
 

@@ -18,6 +18,10 @@ def _line(kind: str, label: str, quantity: Decimal, unit: str, rate: Decimal) ->
     return Line(kind, label, quantity, unit, rate, quantity * rate)
 
 
+def _rounded(line: Line) -> Line:
+    return Line(*line[:-1], to_cents(line.amount))
+
+
 def _kwh(by_band: dict[Band, Wh], bands: list[Band]) -> Decimal:
     return Decimal(sum([by_band.get(band, 0) for band in bands])) / 1000
 
@@ -59,12 +63,7 @@ class PartCharges:
         if self.rates.export != "net-metering":
             return self.energy.netted_wh
         offsets = self.energy.export_wh.copy()
-        for period, kwh in self.past.carried_kwh:
-            # A period that has gone with its season hands its surplus to the dearest one left.
-            bands = self.part.timetable.values
-            band = next((band for band in bands if band.period == period), None) or max(
-                dict.fromkeys(bands), key=lambda band: self._steps(self.part.charge_of[band])[0].price
-            )
+        for band, kwh in self.past.carried_kwh:
             offsets[band] = offsets.get(band, 0) + kwh * 1000
         return offsets
 
@@ -75,7 +74,11 @@ class PartCharges:
     def carried_on(self) -> list[tuple[Band, Decimal]]:
         """The surplus kWh that this bill leaves to the next."""
         nets = ((bands, self._net_kwh(bands)) for _, bands in (self.part.charges if self._carries else ()))
-        return [(bands[0], -kwh) for bands, kwh in nets if kwh < 0]
+        return [
+            (max(bands, key=lambda band: self._offset_wh.get(band, 0)), -kwh)
+            for bands, kwh in nets
+            if kwh < 0
+        ]
 
     def offset_kwh(self) -> Decimal:
         """How many imported kWh are not paid for, because exports cancel them."""
@@ -85,7 +88,7 @@ class PartCharges:
         """Each to the cent, unless `exact`."""
         lines = [*self._base(), *self._demand(), *self._energy(), *self._equipment(), *self._adjustments()]
         if not exact:
-            lines = [Line(*line[:-1], to_cents(line.amount)) for line in lines]
+            lines = list(map(_rounded, lines))
         if self.rates.minimum:
             minimum = self._minimum(self.rates.minimum, lines)
             minimum = minimum if exact or minimum is None else to_cents(minimum)
@@ -94,7 +97,19 @@ class PartCharges:
                 if self.rates.minimum.per == "year":
                     label = f"Up to the yearly minimum of ${self.rates.minimum.dollars:,.2f}"
                 lines.append(_line("minimum", label, ONE, "bill", short))
+        if self.rates.true_up:  # What the year's surplus earns is paid whatever the minimum.
+            lines += [line if exact else _rounded(line) for line in self._surplus()]
         return lines
+
+    def _surplus(self) -> Iterator[Line]:
+        for charge, bands in self.part.charges:
+            if (kwh := self._net_kwh(bands)) < 0:
+                fate, cents = (
+                    ("carried on", ZERO) if self._carries else ("settled", charge.export_cents or ZERO)
+                )
+                yield _line(
+                    "export", f"{charge_label(charge, 'energy')}, surplus {fate}", kwh, "kWh", cents / 100
+                )
 
     def _base(self) -> Iterator[Line]:
         base, per = self.rates.base, self.rates.base_per
@@ -176,7 +191,7 @@ class PartCharges:
             carried = sum((kwh for _, kwh in self.past.carried_kwh), ZERO)
             yield _line("export", "Surplus from the last bill, netted below", -carried, "kWh", ZERO)
         for charge, bands in self.part.charges:
-            if self.energy.wh.keys().isdisjoint(bands) and self._offset_wh.keys().isdisjoint(bands):
+            if self.energy.wh.keys().isdisjoint(bands):
                 continue
             label, kwh = charge_label(charge, "energy"), self._net_kwh(bands)
             if charge.hourly:
@@ -190,13 +205,7 @@ class PartCharges:
                             "energy", f"{label}, {name}" if name else label, share, "kWh", price + self.shift
                         )
                     start = end
-            elif kwh < 0 and self._carries:
-                yield _line("export", f"{label}, surplus carried on", kwh, "kWh", ZERO)
-            elif kwh < 0 and self.rates.true_up:
-                yield _line(
-                    "export", f"{label}, surplus settled", kwh, "kWh", (charge.export_cents or ZERO) / 100
-                )
-            elif kwh < 0:  # Net metering, or use below a threshold.
+            elif kwh < 0 and not self.rates.true_up:  # Net metering, or use below a threshold.
                 price = self.price(bands[0]) if charge.export_cents is None else charge.export_cents / 100
                 yield _line("energy", f"{label}, credit", kwh, "kWh", price)
             if self.rates.export in ("net-billing", "hourly-net-billing") and (

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from decimal import Decimal
 from typing import NamedTuple
 
+from tariffs.calendars import Band
 from tariffs.demand import Demand, is_well_covered, ratchet
 from tariffs.eligibility import MonthOfUse
 from tariffs.rates import SUMMER_SHARE
@@ -28,8 +29,8 @@ class Past(NamedTuple):
     warnings: list[str]
     billed_this_year: Decimal = ZERO
     """The schedule's own charges, for a yearly minimum."""
-    carried_kwh: tuple[tuple[str, Decimal], ...] = ()
-    """The surplus of net metering that the last bill left, with the period of each part."""
+    carried_kwh: tuple[tuple[Band, Decimal], ...] = ()
+    """The surplus of net metering that the last bill left, and where it counts in this one."""
 
 
 def month_of_use(tally: Tally) -> MonthOfUse:

@@ -1,5 +1,6 @@
 """Everything that prices one billing cycle: the versions in force, their timetables and the adjustments."""
 
+from collections import Counter
 from collections.abc import Container, Iterable, Iterator
 from datetime import date, datetime, timedelta
 from decimal import Decimal
@@ -59,6 +60,16 @@ class Part:
     def demand_timetable(self) -> Timetable[Band]:
         calendar = self.schedule.demand_calendar
         return calendar.timetable(*self._span) if calendar else self.timetable
+
+    def heir_of(self, band: Band, calendar: Calendar) -> Band:
+        """This cycle's band for one of an earlier cycle: itself, or the one that has most of its hours."""
+        if band in self.timetable.values:
+            return band
+        season = self.timetable.values[-1].season
+        before, now = calendar.seasons[band.season].grid, self.schedule.calendar.seasons[season].grid
+        weeks = (weekday * 5 + day_off * 2 for weekday, day_off in (before, now))
+        quarters = Counter(new for old, new in zip(*weeks, strict=True) if old == band.period)
+        return Band(season, max(quarters, key=quarters.__getitem__, default=now[0][0]))
 
     def runs(self, start: int, end: int, events: Iterable[Event]) -> Iterator[tuple[int, int, Band]]:
         """The bands from `start` to `end`, with events laid over them to the second."""

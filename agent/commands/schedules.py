@@ -136,7 +136,10 @@ def _place(args: argparse.Namespace, record: Record) -> Path:
         else Path(args.file.name.removesuffix(".gz")).stem
     )
     path: Path = args.output or Path()
-    return path / f"{stem}.toml" if path.is_dir() else path
+    path = path / f"{stem}.toml" if path.is_dir() else path
+    if path.exists() and path.samefile(args.file):
+        raise ValueError(f"{path} is the record's own file: give another --output")
+    return path
 
 
 def _local_zone() -> str:

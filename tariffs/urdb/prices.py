@@ -243,7 +243,9 @@ class Prices:
         elif old and old != first:
             record.leave_out("fixedmonthlycharge", f"a second fixed charge, of ${plain(old)}")
         if per == "day" and first and first > _MOST_LIKELY_A_DAY:
-            record.cautions.append(f"The fixed charge is ${plain(first)} a day: check that it is not a month's")
+            record.cautions.append(
+                f"The fixed charge is ${plain(first)} a day: check that it is not a month's"
+            )
         if further:
             record.notes.append("Set account_count if the bill covers several meters (fixedchargeeaaddl)")
             return {"base": [first or ZERO, further], "base_per": per}

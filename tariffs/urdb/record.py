@@ -8,6 +8,7 @@ import json
 import re
 from datetime import UTC, date, datetime, timedelta
 from decimal import Decimal, InvalidOperation
+from functools import lru_cache
 from typing import Any
 
 from tariffs.errors import TariffError
@@ -31,6 +32,7 @@ _OTHER_ENDINGS = {"strux": "structure", "sched": "schedule", "keyvals": "attrs",
 _FLAGS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
+@lru_cache(1024)
 def field_name(key: str) -> str:
     """The API's name for a field of the API or of a bulk download."""
     name = re.sub(r"[\s_]", "", key.lower())
