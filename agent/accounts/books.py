@@ -55,9 +55,7 @@ class Books:
     def usage(self, start: int, end: int) -> Iterator[Usage]:
         """A month at a time, so that years never sit in memory together."""
         for month in range(start, end, 30 * DAY):
-            if usage := Usage.of(
-                self.ledger.intervals.between(self.source, month, min(month + 30 * DAY, end))
-            ):
+            if usage := self.ledger.intervals.usage(self.source, month, min(month + 30 * DAY, end)):
                 yield usage
 
     def biller(self, at: float) -> Biller:

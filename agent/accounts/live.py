@@ -11,7 +11,7 @@ from agent.metering.live import LiveMeter
 from tariffs.billing import Biller
 from tariffs.events import Event
 from tariffs.outlook import Outlook, Pattern, outlook
-from tariffs.usage import Interval, Usage, quarter_start
+from tariffs.usage import QUARTER_HOUR, Interval, Usage, quarter_start
 
 # The kinds of event that loads are shed for. A fire emergency only changes the bill.
 SHED_KINDS = ("critical-peak", "suspension", "shed")
@@ -32,7 +32,9 @@ class LiveAccount:
         """Start again from the ledger, when something has changed for time that is past."""
         self.books.follow_closed_bills()
         self.plan = self.books.plan
-        self._fed_until = self._history_start = self.plan.history_start(now)
+        # A slow clock must not make the engine load years that it would only forget again.
+        latest = max([now, *(meter.reached for meter in self.meters)])
+        self._fed_until = self._history_start = self.plan.history_start(latest)
         self.market = self.books.market(self._history_start)
         self.biller = Biller(self.plan, self.market)
         self._pattern = Pattern(self.plan)
@@ -41,11 +43,14 @@ class LiveAccount:
 
     def catch_up(self, now: float) -> None:
         """Feed the engine the intervals that the ledger has gained."""
+        recent: deque[Usage] = deque(maxlen=2)  # the pattern is of the last four weeks
         for usage in self.books.usage(self._fed_until, quarter_start(self._horizon(now))):
             self.biller.add(usage)
-            self._pattern.add(usage)
-            self._latest.extend(usage)
             self._fed_until = usage.end
+            recent.append(usage)
+        for usage in recent:
+            self._pattern.add(usage)
+            self._latest.extend(usage.since(usage.end - 3 * QUARTER_HOUR))
 
     def changed(self, since: int, now: float) -> None:
         """The ledger's intervals, events or prices have changed, from `since` on."""

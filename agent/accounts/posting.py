@@ -43,14 +43,21 @@ def post_meters(
     sums = add_up_all(parts, len(reached))
     end = sums[-1].end if sums else start
     held = {entry.interval.start: entry for entry in ledger.intervals.entries(source, start, end)}
-    if retract:
-        ledger.intervals.retract(source, end)
+    # Subscribers have been sent what is taken back, so whatever replaces it must outrank it.
+    until, outranked = ledger.state.get("retracted", account) or (0, 0)
+    if retract and (gone := ledger.intervals.retract(source, end)):
+        until, outranked = max(until, gone[0]), max(outranked, gone[1])
+        ledger.state.put("retracted", account, (until, outranked))
+    for stale in held.keys() - {interval.start for interval in sums} if retract else ():
+        ledger.intervals.retract(source, stale, stale + 1)
     complete_until = min(reached.values())
-    changed = []
+    # A meter that is new to the account, or has left it, will never report these.
+    waiting = ledger.intervals.provisional_before(source, start) if complete_until >= start else []
+    changed = [old._replace(revision=old.revision + 1, provisional=False) for old in waiting]
     for interval in sums:
         entry, old = Entry(interval, provisional=interval.end > complete_until), held.get(interval.start)
         if old is None:
-            changed.append(entry)
+            changed.append(entry._replace(revision=outranked + 1) if interval.start < until else entry)
         elif old.imported and interval.quality is not Quality.MEASURED:
             continue
         elif (old.interval, old.provisional) != (interval, entry.provisional):

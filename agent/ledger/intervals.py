@@ -1,11 +1,13 @@
 """The intervals of each meter and each account, and which of them the broker has yet to take."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import closing
+from itertools import compress, takewhile
 from typing import Any, Literal, NamedTuple
 
 from sqlite_utils import Database
 
-from tariffs.usage import QUARTER_HOUR, Interval, Quality
+from tariffs.usage import QUARTER_HOUR, Interval, Quality, Usage
 
 END_OF_TIME = 2**62
 _INTERVAL = "start, wh, export_wh, varh, quality, untimed_wh"
@@ -36,6 +38,21 @@ class Intervals:
     def between(self, source: Source, start: int = 0, end: int = END_OF_TIME) -> Iterator[Interval]:
         return map(_interval, self._select(_INTERVAL, source, start, end))
 
+    def usage(self, source: Source, start: int, end: int) -> Usage:
+        """The same as columns. Every start of the daemon reads a year this way, so it takes a short cut."""
+        rows = list(self._select(_INTERVAL, source, start, end))
+        if not rows or rows[-1][0] - rows[0][0] != (len(rows) - 1) * QUARTER_HOUR:
+            return Usage.of(map(_interval, rows))
+        starts, wh, export_wh, varh, quality, untimed_wh = zip(*rows, strict=True)
+        return Usage(
+            starts[0],
+            list(wh),
+            bytearray(quality),
+            list(export_wh) if any(export_wh) else None,
+            [each or 0 for each in varh] if varh.count(None) < len(rows) else None,
+            dict(compress(enumerate(untimed_wh), untimed_wh)),
+        )
+
     def entries(self, source: Source, start: int = 0, end: int = END_OF_TIME) -> Iterator[Entry]:
         return map(_entry, self._select(_ENTRY, source, start, end))
 
@@ -56,12 +73,20 @@ class Intervals:
             ((source_id, *entry.interval, *entry[1:]) for entry in entries),
         )
 
-    def retract(self, source: Source, start: int) -> None:
-        """Remove what a meter gave from `start` on."""
-        self._db.execute(
-            "DELETE FROM intervals WHERE source = ? AND start >= ? AND NOT imported",
-            (self._id(source), start),
-        )
+    def provisional_before(self, source: Source, start: int) -> list[Entry]:
+        """The unbroken run of provisional intervals that leads up to `start`."""
+        query = f"SELECT {_ENTRY} FROM intervals WHERE source = ? AND start < ? ORDER BY start DESC"
+        with closing(self._db.execute(query, (self._id(source), start))) as rows:
+            return list(takewhile(lambda entry: entry.provisional, map(_entry, rows)))[::-1]
+
+    def retract(self, source: Source, start: int, end: int = END_OF_TIME) -> tuple[int, int] | None:
+        """Remove what meters gave in that time. Returns where it ended, and its highest revision."""
+        span, values = "source = ? AND start >= ? AND start < ?", (self._id(source), start, end)
+        metered = f"FROM intervals WHERE {span} AND NOT imported"
+        last, revision = self._db.execute(f"SELECT max(start), max(revision) {metered}", values).fetchone()
+        self._db.execute(f"DELETE FROM outbox WHERE {span} AND start IN (SELECT start {metered})", values * 2)
+        self._db.execute(f"DELETE {metered}", values)
+        return None if last is None else (last + QUARTER_HOUR, revision)
 
     def queue(self, source: Source, entries: Iterable[Entry]) -> None:
         source_id = self._id(source)

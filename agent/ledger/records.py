@@ -1,6 +1,7 @@
 """The ledger's smaller tables: events, hourly prices, closed bills, load actions and saved state."""
 
 import json
+import sqlite3
 from decimal import Decimal
 from typing import Any, Literal, NamedTuple
 
@@ -24,6 +25,16 @@ class EventRecord(NamedTuple):
         if self.cancelled_at <= self.event.start:
             return None
         return self.event._replace(end=min(self.event.end, self.cancelled_at))
+
+
+def _parse(text: str) -> Any:
+    """SQLite checks how a page is built but not what it says, so this is where such damage shows."""
+    try:
+        return json.loads(text)
+    except (ValueError, TypeError) as error:
+        damage = sqlite3.DatabaseError(f"a stored value is garbled: {error}")
+        damage.sqlite_errorcode = sqlite3.SQLITE_CORRUPT
+        raise damage from error
 
 
 class _Table:
@@ -85,7 +96,7 @@ class Bills(_Table):
             "SELECT start, end, bill FROM bills WHERE account = ? ORDER BY start DESC LIMIT ?",
             (account, latest),
         )
-        return [ClosedBill(start, end, json.loads(bill)) for start, end, bill in rows][::-1]
+        return [ClosedBill(start, end, _parse(bill)) for start, end, bill in rows][::-1]
 
     def close(self, account: str, closed: ClosedBill, now: float) -> None:
         """Fails, rather than overwrite, if that bill is closed already."""
@@ -120,7 +131,9 @@ class Actions(_Table):
         ]
 
 
-StateKind = Literal["meter", "running_bill", "open_from", "load", "override", "discovery", "site"]
+StateKind = Literal[
+    "meter", "running_bill", "open_from", "retracted", "load", "override", "discovery", "site"
+]
 
 
 class State(_Table):
@@ -128,11 +141,11 @@ class State(_Table):
 
     def get(self, kind: StateKind, name: str) -> Any:
         row = self._db.execute("SELECT value FROM state WHERE kind = ? AND name = ?", (kind, name)).fetchone()
-        return json.loads(row[0]) if row else None
+        return _parse(row[0]) if row else None
 
     def all(self, kind: StateKind) -> dict[str, Any]:
         rows = self._db.execute("SELECT name, value FROM state WHERE kind = ?", (kind,))
-        return {name: json.loads(value) for name, value in rows}
+        return {name: _parse(value) for name, value in rows}
 
     def put(self, kind: StateKind, name: str, value: object) -> None:
         # An update in place writes one page; a REPLACE would write the index's too.

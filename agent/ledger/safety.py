@@ -3,11 +3,13 @@
 import fcntl
 import logging
 import os
+import re
 import sqlite3
 import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from datetime import UTC, datetime
+from itertools import count
 from pathlib import Path
 
 from agent.ledger.records import RECOVERY
@@ -71,8 +73,19 @@ def _reading(path: Path) -> Iterator[sqlite3.Connection]:
         raise
 
 
+def file_size(path: Path) -> int:
+    """Zero for a file that is not there."""
+    try:
+        return path.stat().st_size
+    except FileNotFoundError:
+        return 0
+
+
 def find_damage(path: Path) -> None:
     """Read every page, and raise DamagedLedgerError if one is wrong."""
+    # To SQLite an empty file is a sound database, and a reason to delete the log beside it.
+    if not file_size(path):
+        raise DamagedLedgerError(f"the ledger {path} is empty or gone")
     with _reading(path) as connection:
         verdict = connection.execute("PRAGMA quick_check(1)").fetchone()[0]
     if verdict != "ok":
@@ -108,16 +121,18 @@ class Backups:
     """The rotating daily copies."""
 
     def __init__(self, path: Path, folder: Path, keep: int) -> None:
-        self._path, self._folder, self._keep = path, folder, keep
+        # Through a link, SQLite's log lies beside the real file.
+        self._path, self._stem, self._folder, self._keep = path.resolve(), path.stem, folder, keep
 
-    def newest_first(self) -> list[Path]:
-        stem = f"{self._path.stem}-"
-        dated = self._folder.glob("*-[0-9][0-9][0-9][0-9]-[0-9][0-9]-[0-9][0-9].db")
-        return sorted((file for file in dated if file.name[: -len("0000-00-00.db")] == stem), reverse=True)
+    def newest_first(self, taken_by_hand: bool = False) -> list[Path]:
+        """By their names. `taken_by_hand` adds those that the command `backup` put in the folder."""
+        time_of_day = r"(T\d{6}Z)?" if taken_by_hand else ""
+        name = re.compile(rf"{re.escape(self._stem)}-\d{{4}}-\d\d-\d\d{time_of_day}\.db")
+        return sorted((file for file in self._folder.glob("*.db") if name.fullmatch(file.name)), reverse=True)
 
     def take(self, now: float) -> None:
         """Make today's copy, unless there is one."""
-        today = self._folder / f"{self._path.stem}-{datetime.fromtimestamp(now, UTC):%Y-%m-%d}.db"
+        today = self._folder / f"{self._stem}-{datetime.fromtimestamp(now, UTC):%Y-%m-%d}.db"
         if not self._keep or today.exists():
             return
         copy_ledger(self._path, today)
@@ -128,7 +143,8 @@ class Backups:
         """Set the damaged ledger aside and put the newest sound backup in its place. Says what was done."""
         aside = self._set_aside()
         outcome = "There is no sound backup, so a new ledger has been started."
-        for backup in self.newest_first():
+        # A wrong clock may have named a backup, but the one that holds most energy is surely the newest.
+        for backup in sorted(self.newest_first(taken_by_hand=True), key=_metered_wh, reverse=True):
             try:
                 copy_ledger(backup, self._path)
             except DamagedLedgerError:
@@ -138,23 +154,31 @@ class Backups:
                 "counters as an estimate, but events and prices entered since then must be entered again."
             )
             break
-        return f"LEDGER SET ASIDE as {aside}, because {damage}. {outcome}"
+        return f"LEDGER {f'SET ASIDE as {aside}' if aside else 'LOST'}, because {damage}. {outcome}"
 
-    def _set_aside(self) -> Path:
-        number = 1
-        while (aside := Path(f"{self._path}.damaged-{number}")).exists():
-            number += 1
+    def _set_aside(self) -> Path | None:
         # The log goes first: left behind, it would be replayed into the backup.
-        for suffix in ("-wal", "-shm", ""):
-            if (file := Path(f"{self._path}{suffix}")).exists():
-                file.rename(f"{aside}{suffix}")
-        return aside
+        suffixes = [suffix for suffix in ("-wal", "-shm", "") if Path(f"{self._path}{suffix}").exists()]
+        names = (Path(f"{self._path}.damaged-{number}") for number in count(1))
+        aside = next(name for name in names if not any(Path(f"{name}{end}").exists() for end in suffixes))
+        for suffix in suffixes:
+            Path(f"{self._path}{suffix}").rename(f"{aside}{suffix}")
+        return aside if "" in suffixes else None
+
+
+def _metered_wh(backup: Path) -> float:
+    query = "SELECT total(wh) FROM intervals WHERE NOT imported"
+    try:
+        with _reading(backup) as connection:
+            return float(connection.execute(query).fetchone()[0])
+    except (DamagedLedgerError, sqlite3.Error):
+        return -1
 
 
 def open_sound(path: Path, backups: Backups, busy_seconds: float, damage: str | None) -> tuple[Ledger, bool]:
     """The daemon's ledger, and whether it had to be recovered: from `damage`, or any that opening finds."""
-    if path.exists() and not path.stat().st_size and backups.newest_first():
-        damage = f"the ledger {path} is empty"
+    if not file_size(path) and backups.newest_first(taken_by_hand=True):
+        damage = f"the ledger {path} is empty or gone"
     if damage is None:
         try:
             return Ledger(path, busy_seconds=busy_seconds), False

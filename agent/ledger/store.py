@@ -3,6 +3,7 @@
 import sqlite3
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Self
 
@@ -34,6 +35,9 @@ class Ledger:
         path = path or Path(":memory:")
         if not create and not path.exists():
             raise LedgerError(f"there is no ledger at {path} yet: `run` or `import` starts one")
+        if not create and not path.stat().st_size:
+            # Laying out a new ledger in it would hide the loss from the daemon, which has the backups.
+            raise DamagedLedgerError(f"the ledger {path} is empty: `run` puts the newest backup in its place")
         path.parent.mkdir(parents=True, exist_ok=True)
         self.path = path
         try:
@@ -46,7 +50,10 @@ class Ledger:
             self.db.close()
             if isinstance(error, sqlite3.Error) and is_damage(error):
                 raise DamagedLedgerError(f"the ledger {path} is damaged: {error}") from error
+            if isinstance(error, sqlite3.OperationalError):
+                raise LedgerError(f"cannot open the ledger {path}: {error}") from error
             raise
+        self.db.conn.text_factory = partial(str, errors="replace")  # garbled text is for `records` to find
         self.db.execute(f"PRAGMA busy_timeout = {round(busy_seconds * 1000)}")
         self.intervals = Intervals(self.db)
         self.events = Events(self.db)

@@ -8,7 +8,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from agent.metering.counter import Bounds, Counter
+from agent.metering.counter import Bounds, Counter, Unclaimed
 from drivers.reading import Count
 
 DAY = 86400
@@ -17,15 +17,27 @@ LONGEST_REFRESH_SECONDS = 120
 
 
 class Span(NamedTuple):
-    """The time since the last reading."""
+    """The time since the last reading that was believed."""
 
     seconds: float
     gap: bool
     """Too long for the power readings at its ends to say what happened within it."""
     ceiling_w: float
     """The most that the site is known to draw."""
-    unknown_seconds: float = 0.0
+    unknown_seconds: float
     """How much longer it may really have been, where the clock cannot be checked."""
+    poll_seconds: float
+    """Since the last reading of any kind, believed or not. Zero if that was a gap."""
+
+    def most_wh(self, seconds: float) -> float:
+        return 2 * self.ceiling_w * seconds / 3600
+
+    def after(self, earlier: "Span") -> "Span":
+        return self._replace(
+            seconds=self.seconds + earlier.seconds,
+            gap=self.gap or earlier.gap,
+            unknown_seconds=max(self.unknown_seconds, earlier.unknown_seconds),
+        )
 
 
 @dataclass
@@ -38,6 +50,9 @@ class Channel:
     _estimate: float = field(default=0.0, init=False)
     _watts: float | None = field(default=None, init=False)
     _uncounted_wh: float = field(default=0.0, init=False)
+    _missed: Span | None = field(default=None, init=False)
+    """The time that has been placed without a count of this channel's."""
+    _has_count: bool = field(default=False, init=False)
     _in_step: bool = field(default=False, init=False)
     _step_wh: float = field(default=0.0, init=False)
     _refresh_seconds: float = field(default=0.0, init=False)
@@ -63,6 +78,7 @@ class Channel:
         if watts is not None and before is not None and not span.gap:
             drawn = (watts + before) * span.seconds / 7200
         self._uncounted_wh = drawn if self.counted else 0.0
+        had_count, self._has_count = self._has_count, False
         if count is None:
             if self.counted or watts is None:
                 return None
@@ -71,27 +87,38 @@ class Channel:
         if not self.counted:
             self.counted = True
             self.counter.offset = self.level
-        first, previous = self.counter.raw is None, self.counter.total
-        if not self.counter.update(count, self._bounds(count, drawn, span)):
+        first, previous, missed = self.counter.raw is None, self.counter.total, self._missed
+        bounds = self._bounds(count, drawn, span.after(missed) if missed else span)
+        if had_count and span.gap:  # this counter is over the gap, and waits for another
+            bounds = bounds._replace(likely=bounds.onward)
+        if not self.counter.update(count, bounds):
             return None
-        self._uncounted_wh = 0.0
+        self._uncounted_wh, self._has_count, self._missed = 0.0, True, None
         total = self.counter.total
-        if first or span.gap or watts is None:
+        if first or missed or span.gap or watts is None:
+            late = max(0.0, total - self.level - drawn) if missed else 0.0
             self._estimate = self.level = max(self.level, total)
             self._counter_moved(in_step=False)
-            return 0.0
+            return late
         if total == previous:
             self._carry_on(drawn, max(count.resolution, self._step_wh, watts * self._refresh_seconds / 3600))
             self._still_seconds += span.seconds
             return 0.0
         return self._line_up(total - previous, drawn, count.resolution)
 
-    def coast(self) -> None:
-        """If the last count was missing or in doubt, go by the power readings until a good one comes."""
-        self._drawn_wh += self._uncounted_wh
-        self._estimate += self._uncounted_wh
-        self.level = max(self.level, self._estimate)
-        self._uncounted_wh = 0.0
+    def coast(self, span: Span, by_power: bool) -> None:
+        """The span is being placed, though this channel's last count may be missing or in doubt."""
+        if self._has_count or not self.counted:
+            return
+        self._missed = span.after(self._missed) if self._missed else span
+        if by_power:
+            self._estimate += self._uncounted_wh
+            self.level = max(self.level, self._estimate)
+
+    def claim(self, plausible: float) -> None:
+        wh = self.counter.claim(plausible)
+        self.level += wh
+        self._estimate += wh
 
     def interval_closed(self) -> None:
         self._overdue_wh += self._held_wh
@@ -103,6 +130,9 @@ class Channel:
             "raw": counter.raw,
             "offset": counter.offset,
             "former": counter.former,
+            "unclaimed": counter.unclaimed,
+            "suspects": counter.suspects,
+            "missed": self._missed,
             "counted": self.counted,
             "level": self.level,
         }
@@ -110,14 +140,25 @@ class Channel:
     @classmethod
     def restored(cls, saved: dict[str, Any]) -> "Channel":
         former = (saved["former"][0], saved["former"][1]) if saved["former"] else None
-        return cls(Counter(saved["raw"], saved["offset"], former), saved["counted"], saved["level"])
+        unclaimed = saved["unclaimed"] and Unclaimed(*saved["unclaimed"])
+        counter = Counter(saved["raw"], saved["offset"], former, unclaimed, saved["suspects"])
+        channel = cls(counter, saved["counted"], saved["level"])
+        channel._missed = saved["missed"] and Span(*saved["missed"])
+        return channel
 
     def _bounds(self, count: Count, drawn: float, span: Span) -> Bounds:
         slack = 2 * max(count.resolution, self._step_wh)
-        plausible = 2 * span.ceiling_w * span.seconds / 3600 + 1.5 * (self._drawn_wh + drawn) + slack
+        slack += 1.5 * (self._drawn_wh + drawn)
+        plausible = span.most_wh(span.seconds) + slack
         longest = span.seconds + self._still_seconds + span.unknown_seconds + DAY
         # After a gap almost any count is plausible, so even a likely one waits for a second.
-        return Bounds(0.0 if span.gap else plausible, plausible, plausible + span.ceiling_w * longest / 3600)
+        return Bounds(
+            0.0 if span.gap else plausible,
+            plausible,
+            plausible + span.ceiling_w * longest / 3600,
+            plausible + span.ceiling_w * min(span.unknown_seconds, DAY) / 3600,
+            span.most_wh(span.poll_seconds) + slack if span.poll_seconds else 0.0,
+        )
 
     def _carry_on(self, drawn: float, room: float) -> None:
         """The counter stands still: follow the power readings, up to where its next count must be."""
@@ -130,7 +171,7 @@ class Channel:
     def _line_up(self, moved: float, drawn: float, resolution: float) -> float:
         """The counter has just moved, so the truth is no more than one poll's energy beyond it."""
         total = self.counter.total
-        self._learn_step(moved, self._drawn_wh + drawn)
+        self._learn_step(moved, self._drawn_wh + drawn, stood_still=self._drawn_wh > resolution)
         step = max(resolution, self._step_wh)
         behind = max(0.0, total - max(self.level, self._estimate + drawn))
         # Until it first moves, nobody knows how much of a count had been used already.
@@ -142,11 +183,11 @@ class Channel:
         self._counter_moved(in_step=True)
         return min(behind, earlier)
 
-    def _learn_step(self, moved: float, drawn: float) -> None:
+    def _learn_step(self, moved: float, drawn: float, stood_still: bool) -> None:
         """Notice a counter that moves in larger steps, or more rarely, than its profile says."""
         round_step = moved >= 10 and math.isclose(math.log10(moved), round(math.log10(moved)), abs_tol=1e-3)
         agrees = math.isclose(moved, drawn, rel_tol=0.3) or (round_step and drawn > 0 and not self._in_step)
-        stepped = self._still_seconds > 0 and agrees
+        stepped = stood_still and agrees
         self._step_wh = moved if stepped else 0.0
         self._refresh_seconds = min(1.2 * self._still_seconds, LONGEST_REFRESH_SECONDS) if stepped else 0.0
 

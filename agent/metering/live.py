@@ -3,6 +3,7 @@
 import logging
 from typing import Any
 
+from agent.metering.doubts import DOUBT_SECONDS
 from agent.metering.integrator import Integrator
 from drivers.plausibility import SetupCheck
 from drivers.polling import Poll
@@ -12,6 +13,7 @@ log = logging.getLogger(__name__)
 
 # One lost frame is everyday life on RS-485.
 FAILURES_TO_OFFLINE = 3
+LONGEST_UNSAVED_SECONDS = 1800
 
 
 class LiveMeter:
@@ -28,7 +30,7 @@ class LiveMeter:
         self._problem: str | None = None
         self._failures = 0
         self._fresh_seconds = max(15.0, 3.5 * settings.poll_seconds)
-        self._placed_at = monotonic
+        self._placed_at = self._saved_at = monotonic
         self._placing = False
 
     @property
@@ -42,6 +44,12 @@ class LiveMeter:
         position = self.integrator.position
         return position.time if position else 0.0
 
+    def is_settled(self, monotonic: float) -> bool:
+        """No recent jump of the clock may yet move its intervals."""
+        if not self._placing:  # the deadline may be from another boot
+            return monotonic - self._placed_at >= DOUBT_SECONDS
+        return monotonic >= self.integrator.doubts.until
+
     def is_fresh(self, monotonic: float) -> bool:
         """Its open interval is good enough to switch loads by."""
         return bool(self.online) and self._placing and monotonic - self._placed_at <= self._fresh_seconds
@@ -49,6 +57,10 @@ class LiveMeter:
     def is_away(self, monotonic: float) -> bool:
         """The account's other meters should no longer wait for it."""
         return monotonic - self._placed_at > self.integrator.gap_seconds
+
+    def committed(self, monotonic: float) -> None:
+        self.integrator.closed.clear()
+        self.integrator.retracted_from, self.must_save, self._saved_at = None, False, monotonic
 
     def take(self, poll: Poll) -> None:
         if poll.reading is None:
@@ -69,6 +81,10 @@ class LiveMeter:
             self._placed_at = poll.monotonic
             self.must_save |= not self._placing
             self._placing = True
+        self.must_save |= integrator.retracted_from is not None
+        # While the clock is behind no interval closes, and so nothing else would save the count.
+        if poll.monotonic - self._saved_at >= LONGEST_UNSAVED_SECONDS:
+            self.must_save = True
         if integrator.restarts != restarts:
             self.must_save = True
             log.warning("meter %s was reset or replaced; counting goes on from its new count", self.name)

@@ -9,6 +9,8 @@ Totals = tuple[float, float, float]
 
 # An interval with more than this share of untimed energy is not a measurement.
 UNTIMED_SHARE = 0.02
+# So that a clock which leaps a century cannot fill the memory and the ledger.
+LONGEST_SPREAD = 400 * 86400
 
 
 class Position(NamedTuple):
@@ -40,6 +42,11 @@ class Position(NamedTuple):
             untimed,
         )
 
+    def without_varh(self, varh: float) -> "Position":
+        """Leave reactive energy out of every interval. It counts only as demand, so it needs a time."""
+        (a, b, c), (d, e, f) = self.totals, self.opening
+        return self._replace(totals=(a, b, c + varh), opening=(d, e, f + varh)) if varh > 0 else self
+
     def advance(
         self, time: float, totals: Totals, untimed_wh: float, gap: bool, reactive: bool
     ) -> tuple["Position", list[Interval]]:
@@ -47,11 +54,17 @@ class Position(NamedTuple):
 
         A gap inside one interval leaves it exact. Only a boundary in a gap makes an estimate.
         """
+        if (start := quarter_start(time - LONGEST_SPREAD)) > self.time:
+            later, closed = Position(start, self.totals, self.totals).advance(
+                time, totals, untimed_wh, gap, reactive
+            )
+            return later, [self._replace(estimated=True).interval(reactive), *closed]
         closed = []
         here, seconds = self, time - self.time
+        (a0, b0, c0), (a1, b1, c1) = self.totals, totals
         while (boundary := here.start + QUARTER_HOUR) <= time:
             share = (boundary - self.time) / seconds
-            a, b, c = (old + (new - old) * share for old, new in zip(self.totals, totals, strict=True))
+            a, b, c = a0 + (a1 - a0) * share, b0 + (b1 - b0) * share, c0 + (c1 - c0) * share
             untimed = here.untimed_wh + untimed_wh * (boundary - here.time) / seconds
             ending = Position(here.time, (a, b, c), here.opening, untimed, here.estimated or gap)
             closed.append(ending.interval(reactive))

@@ -5,10 +5,12 @@ import math
 import sqlite3
 from collections.abc import Sequence
 
+from agent.accounts.books import mark_provisional
 from agent.accounts.live import LiveAccount
 from agent.accounts.posting import post_meters
 from agent.ledger.intervals import Entry, Source
 from agent.ledger.store import Ledger
+from agent.metering.doubts import DOUBT_SECONDS, STEP_SECONDS
 from agent.metering.live import LiveMeter
 from agent.mqtt.forwarder import Forwarder
 from tariffs.usage import quarter_start
@@ -37,7 +39,8 @@ class Bookkeeper:
         """Why the last commit failed. Intervals wait in memory meanwhile; the counter has them too."""
         self._ledger, self._meters, self._account, self._forwarder = ledger, meters, account, forwarder
         self._started = monotonic
-        self._retry_at = self._check_bills_at = -math.inf
+        self._retry_at = self._check_bills_at = self._steady_at = -math.inf
+        self._clock_offset: float | None = None
         self._wanted = False
 
     def polled(self, meter: LiveMeter) -> None:
@@ -69,8 +72,7 @@ class Bookkeeper:
             log.info("the ledger can be written again")
         self.problem, self._wanted = None, False
         for meter in self._meters:
-            meter.integrator.closed.clear()
-            meter.integrator.retracted_from, meter.must_save = None, False
+            meter.committed(monotonic)
         if self._forwarder:
             self._forwarder.delivered.clear()
             self._forwarder.wake()
@@ -83,8 +85,13 @@ class Bookkeeper:
         self._check_bills_at = -math.inf
 
     def close_bills(self, now: float, monotonic: float) -> None:
-        """Close each bill whose data is in, or whose wait is over."""
+        """Close each bill whose data is in, or whose wait is over, by a clock that has been steady."""
+        offset, self._clock_offset = self._clock_offset, now - monotonic
+        if offset is not None and abs(self._clock_offset - offset) > STEP_SECONDS:
+            self._steady_at = monotonic + DOUBT_SECONDS
         if not self._account or monotonic < max(self._check_bills_at, self._retry_at) or self._wanted:
+            return
+        if monotonic < self._steady_at or not all(meter.is_settled(monotonic) for meter in self._meters):
             return
         self._check_bills_at = monotonic + GRACE_SECONDS
         books, ledger = self._account.books, self._ledger
@@ -92,11 +99,16 @@ class Bookkeeper:
             while (start := self._first_open_bill(now)) is not None:
                 end = books.plan.cycle_at(start).end
                 overdue = now >= end + LONGEST_WAIT and monotonic - self._started >= GRACE_SECONDS
-                if now < end or not (overdue or all(meter.reached >= end for meter in self._meters)):
+                lacking = [meter.name for meter in self._meters if meter.reached < end]
+                if now < end or (lacking and not overdue):
                     return
                 if not overdue and self._account.biller.bill(start).provisional:
                     return
                 closed = next(books.work_out(start, end), None)
+                if lacking:
+                    if not closed:
+                        return  # the counter may yet fill it
+                    mark_provisional(closed.bill, f"closed without all of meter {', '.join(lacking)}")
                 with ledger.transaction():
                     if closed:
                         ledger.bills.close(books.account, closed, now)
@@ -146,12 +158,19 @@ class Bookkeeper:
         changed = post_meters(ledger, account.name, reached, since, bool(retractions))
         if self._forwarder:
             ledger.intervals.queue(account.books.source, changed)
-        if retractions and (ledger.state.get("open_from", account.name) or 0) > since:
-            # It was closed by a clock that has proved wrong.
-            ledger.bills.reopen(account.name, since)
-            ledger.state.put("open_from", account.name, account.plan.cycle_at(since).start)
+        if retractions:
+            self._reopen(account.name, min(retractions))
         ledger.state.put("running_bill", account.name, account.bill(account.running(), now, monotonic))
         return since
+
+    def _reopen(self, account: str, since: int) -> None:
+        """Take back the bills that were closed by a clock which has proved wrong."""
+        ledger = self._ledger
+        ledger.bills.reopen(account, since)
+        if latest := ledger.bills.closed(account, latest=1):
+            ledger.state.put("open_from", account, latest[0].end)
+        else:
+            ledger.state.remove("open_from", account)
 
     def _failed(self, error: sqlite3.OperationalError, monotonic: float) -> None:
         self.problem, self._retry_at = str(error), monotonic + RETRY_SECONDS

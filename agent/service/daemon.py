@@ -3,6 +3,7 @@
 import logging
 import queue
 import sqlite3
+import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -13,7 +14,7 @@ from typing import Protocol
 
 from agent.config import Config
 from agent.control.release import owe_every_load, wait_for_restores
-from agent.ledger.safety import Backups, find_damage, open_sound, sole_owner
+from agent.ledger.safety import Backups, file_size, find_damage, open_sound, sole_owner
 from agent.ledger.store import DamagedLedgerError, is_damage
 from agent.mqtt.broker import Connected, Message, site_topic
 from agent.mqtt.discovery import birth_topics
@@ -72,6 +73,7 @@ class Daemon:
             if plan.metered and not config.meters_of(name):
                 log.warning('no meter has account = "%s", so only its prices will be live', name)
         self._backups = Backups(config.ledger_path, config.backup_folder, config.backup.keep)
+        self._housekeeping = threading.Lock()
         self._alarms = Alarms(clock, partial(self.inbox.put, Order.WAKE))
         self._link: Link | None = None
         self._workers: dict[str, Worker] = {"scheduler": self._alarms}
@@ -126,7 +128,8 @@ class Daemon:
 
     def _work(self, site: Site, reload: Callable[[], "Daemon | None"]) -> "Daemon | None":
         watchdog, inbox = Watchdog(), self.inbox
-        check_at, housekeeping_at = 0.0, time.monotonic() + FIRST_BACKUP_SECONDS
+        check_at, size = 0.0, file_size(self.config.ledger_path)
+        housekeeping_at = self._clock.monotonic() + FIRST_BACKUP_SECONDS
         self._alarms.run_now(partial(self._keep_house, back_up=False))
         while True:
             self._alarms.wake_at(site.due)
@@ -154,8 +157,12 @@ class Daemon:
                 if dead := [name for name, worker in self._workers.items() if not worker.alive()]:
                     raise WorkerDiedError(f"the {dead[0]} thread has died")
                 watchdog.feed()
-                if now >= housekeeping_at:
-                    housekeeping_at = now + HOUSEKEEPING_SECONDS
+                # A ledger only grows. Cut short, it could be written to for hours with no complaint.
+                before, size = size, file_size(self.config.ledger_path)
+                if size < before:
+                    find_damage(self.config.ledger_path)
+                if self._clock.monotonic() >= housekeeping_at:
+                    housekeeping_at = self._clock.monotonic() + HOUSEKEEPING_SECONDS
                     self._alarms.run_now(partial(self._keep_house, back_up=True))
 
     def _wind_down(self, site: Site) -> None:
@@ -182,10 +189,11 @@ class Daemon:
     def _keep_house(self, back_up: bool) -> None:
         """In the scheduler's thread, with a connection of its own: it reads the whole ledger."""
         try:
-            if back_up:
-                self._backups.take(self._clock.time())
-            else:
-                find_damage(self.config.ledger_path)
+            with self._housekeeping:
+                if back_up:
+                    self._backups.take(self._clock.time())
+                else:
+                    find_damage(self.config.ledger_path)
         except DamagedLedgerError as error:
             self.inbox.put(partial(_raise, error))
         except (OSError, sqlite3.Error) as error:

@@ -16,6 +16,7 @@ from agent.control.controller import Controller
 from agent.control.policy import Situation
 from agent.ledger.records import ANSWERED, ASKED, CHANGES, LIVE
 from agent.ledger.store import Ledger
+from agent.metering.doubts import STEP_SECONDS
 from agent.metering.integrator import EARLIEST_TIME
 from agent.metering.live import LiveMeter
 from agent.mqtt import payloads
@@ -170,6 +171,11 @@ class Site:
     def _report(self, now: float, monotonic: float) -> None:
         if now < EARLIEST_TIME:
             log.warning("the clock has not been set: energy is being counted, but nothing can be priced")
+            # With no price and no event, whatever was shed for one comes back.
+            self._situations = dict.fromkeys(
+                self._situations, Situation(now, None, None, None, None, None, 0)
+            )
+            self._control_again()
             return
         for name, reporter in self._reporters.items():
             if abs(now - self._stepped_at) > 86400:  # the history that was loaded belongs to another day
@@ -240,6 +246,14 @@ class Site:
         except sqlite3.OperationalError as error:
             log.error("the live state cannot be written to the ledger: %s", error)
 
+    def _clock_problem(self, now: float) -> str | None:
+        if now < EARLIEST_TIME:
+            return "it has not been set"
+        if any(meter.reached > now + STEP_SECONDS for meter in self.meters.values()):
+            log.warning("the clock is behind the ledger: energy is being counted, but demand is not")
+            return "it is behind the ledger"
+        return None
+
     def _publish_health(self, now: float) -> None:
         problems: dict[str, object] = {
             "meters": {
@@ -247,7 +261,7 @@ class Site:
             },
             "broker": self._broker.problem if self._broker else None,
             "ledger": next(filter(None, (keeper.problem for keeper in self._bookkeepers.values())), None),
-            "clock": "it has not been set" if now < EARLIEST_TIME else None,
+            "clock": self._clock_problem(now),
         }
         if problems != self._problems:
             self._problems = problems
