@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint
+.PHONY: soak demo test lint
 
 demo: $(VENV)/.demo
 	@$(BIN)/meter-agent demo $(ARGS)
@@ -11,6 +11,9 @@ demo: $(VENV)/.demo
 test: $(VENV)/.dev
 	@.ci/packages
 	$(BIN)/pytest -n auto $(ARGS)
+
+soak: $(VENV)/.dev
+	nice -n 19 $(BIN)/python -m tests.faults.soak $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
