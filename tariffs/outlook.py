@@ -183,5 +183,7 @@ class _Future:
             # Late in a cycle, the month's peak may well be behind us.
             share = _EARLIER_PEAK_SHARE * min(ONE, 2 * Decimal(self.days_left) / self.rules.cycle.days)
             peak = max(self.usual.kilo(sure.size) if sure else peak, earlier * share)
-        # Shed energy is made up later, so loads that are most of the peak cannot all be kept off.
-        return max(peak - sheddable, peak / 2)
+        # Shed energy is made up later, so loads that are most of the peak cannot all be kept off,
+        # and no day can be held below its own average.
+        average = Decimal(self.pattern.average_kw) if window is None and self.pattern.finished_days else ZERO
+        return max(peak - sheddable, peak / 2, min(peak, average))

@@ -46,6 +46,11 @@ class Pattern:
     def finished_days(self) -> int:
         return max(0, len(self._days) - 1)
 
+    @property
+    def average_kw(self) -> float:
+        """Over the heavier of its two kinds of day."""
+        return max(sum(self._profile(off)[0]) for off in (False, True)) / 24_000
+
     def add(self, usage: Usage) -> None:
         """Take usage in order of time. What it has already been given is passed over."""
         start = max(self.latest.end if self.latest else 0, usage.end - (KEPT_DAYS + 1) * DAY)

@@ -95,8 +95,13 @@ def test_an_hour_with_no_price_has_no_marginal_price():
 
 def test_early_in_a_cycle_the_target_is_the_peak_that_is_coming():
     usage = shop("2024-02-01", "2024-04-01 02:00")
-    assert [view("LPM", usage, sheddable_kw=kw).target_kw for kw in (0, 20, 500)] == [100, 80, 50]
+    # The last is the working day's average: twelve hours at 100 kW and twelve at 20.
+    assert [view("LPM", usage, sheddable_kw=kw).target_kw for kw in (0, 20, 500)] == [100, 80, 60]
     assert view("LPM", usage, target_kw=42).target_kw == 42
+
+
+def test_a_flat_load_has_no_peak_to_shed():
+    assert view("RTA", steady(12, "2024-03-01", "2024-04-01"), sheddable_kw=4).target_kw == 12
 
 
 def test_one_spike_last_month_does_not_raise_the_target():
