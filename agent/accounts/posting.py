@@ -13,14 +13,14 @@ def add_up(parts: Sequence[Interval], meters: int) -> Interval:
     """One quarter hour of an account, from those of its `meters` that have it."""
     if len(parts) == meters == 1:
         return parts[0]
-    reactive = [part.varh for part in parts if part.varh is not None]
+    starts, wh, export_wh, varh, qualities, untimed_wh = zip(*parts, strict=True)
     return Interval(
-        parts[0].start,
-        sum(part.wh for part in parts),
-        sum(part.export_wh for part in parts),
-        sum(reactive) if reactive else None,
-        min(part.quality for part in parts) if len(parts) == meters else Quality.ESTIMATED,
-        sum(part.untimed_wh for part in parts),
+        starts[0],
+        sum(wh),
+        sum(export_wh),
+        sum(filter(None, varh)) if varh.count(None) < len(parts) else None,
+        min(qualities) if len(parts) == meters else Quality.ESTIMATED,
+        sum(untimed_wh),
     )
 
 

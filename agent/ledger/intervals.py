@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import closing
+from functools import partial
 from itertools import compress, takewhile
 from typing import Any, Literal, NamedTuple
 
@@ -70,7 +71,7 @@ class Intervals:
         source_id = self._id(source, create=True)
         self._db.conn.executemany(
             "INSERT OR REPLACE INTO intervals VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-            ((source_id, *entry.interval, *entry[1:]) for entry in entries),
+            map(partial(_row, source_id), entries),
         )
 
     def provisional_before(self, source: Source, start: int) -> list[Entry]:
@@ -132,9 +133,26 @@ class Intervals:
         return self._ids[source]
 
 
+def _row(source_id: int | None, entry: Entry) -> tuple[int | None, ...]:
+    # Plain ints, as sqlite3 looks for an adapter for any other type, at every row.
+    (start, wh, export_wh, varh, quality, untimed_wh), revision, provisional, imported = entry
+    return (
+        source_id,
+        start,
+        wh,
+        export_wh,
+        varh,
+        int(quality),
+        untimed_wh,
+        revision,
+        int(provisional),
+        int(imported),
+    )
+
+
 def _interval(row: Any) -> Interval:
-    return Interval(row[0], row[1], row[2], row[3], _QUALITIES[row[4]], row[5])
+    return Interval._make((row[0], row[1], row[2], row[3], _QUALITIES[row[4]], row[5]))
 
 
 def _entry(row: Any) -> Entry:
-    return Entry(_interval(row), row[6], bool(row[7]), bool(row[8]))
+    return Entry._make((_interval(row), row[6], row[7] == 1, row[8] == 1))

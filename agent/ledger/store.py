@@ -41,7 +41,9 @@ class Ledger:
         path.parent.mkdir(parents=True, exist_ok=True)
         self.path = path
         try:
-            self.db = Database(sqlite3.connect(path, timeout=BUSY_SECONDS), execute_plugins=False)
+            # No implicit transactions: one left open would lock the ledger, and lose what went into it.
+            connection = sqlite3.connect(path, timeout=BUSY_SECONDS, isolation_level=None)
+            self.db = Database(connection, execute_plugins=False)
         except sqlite3.Error as error:
             raise LedgerError(f"cannot open the ledger {path}: {error}") from error
         try:

@@ -21,14 +21,14 @@ class Audit(logging.Handler):
         self.forgotten = Counter()
         """By meter and counter, the most that a reset since the last look may have cost."""
         self.wrong_clock = []
-        """The true times at which the clock went wrong and was right again, in turn."""
+        """Where the intervals begin and cease to be those of a wrong clock, in turn."""
         self.ahead_since = math.inf
         self.closings = Counter()
-        self.lost_wh = self._demand_seen = 0
+        self.lost_wh = self._demand_seen = self._shown = self._error = 0
         self._expected = {}
         self._bills = {}
         self._heard = {}
-        self._sent_up_to = ""
+        self._sent_up_to = 0
         self._may_go_back = False
         self.note_counts()
 
@@ -41,8 +41,13 @@ class Audit(logging.Handler):
 
     def note_clock(self):
         gateway = self.gateway
-        if bool(gateway.clock_error) != len(self.wrong_clock) % 2:
-            self.wrong_clock.append(gateway.time)
+        self._shown = max(self._shown, gateway.time + self._error)
+        self._error = gateway.clock_error
+        if bool(self._error) != len(self.wrong_clock) % 2:
+            # What a fast clock has filed under a later time stays there, unless that is over a day away.
+            edge = gateway.time if self._error else min(max(self._shown, gateway.time), gateway.time + DAY)
+            self.wrong_clock.append(max([edge, *self.wrong_clock[-1:]]))
+            self._shown = 0
         self.ahead_since = min(self.ahead_since, gateway.time) if gateway.clock_error > 0 else math.inf
         self._may_go_back |= bool(gateway.clock_error)
 
@@ -103,7 +108,7 @@ class Audit(logging.Handler):
             instant = int(datetime.fromisoformat(start).timestamp())
             old = self._heard.get(instant)
             if old is None:
-                in_order = instant > (self._sent_up_to or 0) or (self._may_go_back and told[0] > 1)
+                in_order = instant > self._sent_up_to or (self._may_go_back and told[0] > 1)
                 assert in_order, f"the interval of {start} came out of order"
                 self._sent_up_to = instant
             else:
@@ -169,7 +174,6 @@ class Audit(logging.Handler):
         return measured
 
     def _clock_was_right(self, start):
-        """And for long enough: a clock that was six hours fast has filled six hours with the wrong load."""
         place = bisect(self.wrong_clock, start - 7 * 3600)
         return not place % 2 and place == bisect(self.wrong_clock, start + 3600)
 

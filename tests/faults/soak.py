@@ -1,6 +1,7 @@
 """Many seeded years, and many kills: `make soak`."""
 
 import argparse
+import gc
 import sys
 import tempfile
 import time
@@ -15,6 +16,8 @@ from tests.faults.year import Year
 
 def one_year(seed):
     began = time.process_time()
+    gc.collect()
+    gc.disable()  # a year makes millions of tuples, and hardly a cycle
     with tempfile.TemporaryDirectory() as folder:
         try:
             tally, verdict = Year(Path(folder), seed).run(), "ok"

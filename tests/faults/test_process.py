@@ -51,16 +51,20 @@ def test_a_backup_takes_over_and_the_counter_fills_the_gap(plant, damage, runnin
         run_until_backed_up(plant)
         first = plant.first_count(daily_backups(plant)[-1])
         if running:
-            # Pages that are still in the log would only heal the file.
-            with closing(sqlite3.connect(plant.ledger)) as db:
-                eventually(lambda: not db.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0])
-            DAMAGE[damage](plant.ledger)
+            spoil(plant, damage)
             recovers(plant, agent, first)
             return
         agent.stop()
-    DAMAGE[damage](plant.ledger)
+    spoil(plant, damage)
     with plant.agent() as agent:
         recovers(plant, agent, first)
+
+
+def spoil(plant, damage):
+    # Pages that are still in the log would only heal the file.
+    with closing(sqlite3.connect(plant.ledger)) as db:
+        eventually(lambda: not db.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0])
+    DAMAGE[damage](plant.ledger)
 
 
 def recovers(plant, agent, first):

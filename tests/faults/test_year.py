@@ -113,5 +113,4 @@ def test_memory_is_flat_over_a_year(tmp_path):
                 blocks.append(sys.getallocatedblocks())
         assert len(rig.ledger.bills.closed("main")) == 11
     # Each month's page of the bill is kept for the ratchet. One object for each interval would be 27,000.
-    print(blocks)
-    assert blocks[1] - blocks[0] < 5000
+    assert blocks[1] - blocks[0] < 3000

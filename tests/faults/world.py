@@ -87,25 +87,25 @@ class LossyBroker:
         self.relays = {}
         self.intervals = []
         """Each as it arrived, as text."""
-        self._in_flight = []
+        self.in_flight = []
         self._taken = []
 
     def publish(self, topic, payload, retain=False, qos=0):
         if not self.connected:
             return None
         if topic.startswith("relay/") or topic.endswith("/interval"):
-            self._in_flight.append((topic, payload))
+            self.in_flight.append((topic, payload))
         return self._taken.__len__
 
     def deliver(self):
-        if self._in_flight:
-            self._arrive(self._in_flight)
+        if self.in_flight:
+            self._arrive(self.in_flight)
             self._taken.append(True)
-            self._in_flight, self._taken = [], []
+            self.in_flight, self._taken = [], []
 
     def drop(self, dice):
-        self._arrive(self._in_flight[: dice.randint(0, len(self._in_flight))])
-        self._in_flight, self._taken = [], []
+        self._arrive(self.in_flight[: dice.randint(0, len(self.in_flight))])
+        self.in_flight, self._taken = [], []
 
     def heard(self):
         """The interval messages since this was last asked."""

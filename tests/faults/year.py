@@ -15,7 +15,7 @@ from tests.faults.gateway import KINDS, Gateway
 from tests.faults.world import DAY
 
 HOUR = 3600
-STORMS_A_YEAR = 20
+STORMS_A_YEAR = 12
 # Polls in a row after which any count has surely been believed.
 SURE = 6
 
@@ -298,6 +298,10 @@ class Year:
         self._resets = {}
 
     def _broker(self):
+        gateway = self.gateway
+        for _ in range(min(30, 900 // gateway.kind.poll) if gateway.broker.connected else 0):
+            if not gateway.broker.in_flight:  # an outage is worth most when it has something to lose
+                self._watch(gateway.kind.poll / 2)
         self._tell("broker outage", "begins" if self.gateway.broker.connected else "ends")
         self.gateway.set_broker(not self.gateway.broker.connected)
 

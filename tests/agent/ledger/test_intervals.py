@@ -49,6 +49,12 @@ def test_retracting_spares_what_was_imported(ledger):
     assert ledger.db["outbox"].count == 2
 
 
+def test_a_write_outside_a_transaction_is_kept(ledger):
+    ledger.intervals.write(ACCOUNT, [Entry(Interval(900, 1))])
+    with Ledger(ledger.path) as other:
+        assert other.intervals.span(ACCOUNT) == (900, 1800)
+
+
 def test_a_full_disk_undoes_the_whole_transaction(ledger):
     ledger.db.execute("PRAGMA max_page_count = 1")
     entries = [Entry(Interval(900 * n, n)) for n in range(1000)]

@@ -145,6 +145,87 @@ def test_a_meter_reset_during_an_outage_keeps_what_it_has_counted_since():
     assert (bench.total, bench.integrator.restarts) == (10 + 5020, 1)
 
 
+@pytest.mark.parametrize(
+    ("counts", "wh"),
+    [
+        pytest.param([0, 0, 0, 60_040, 60_050], 50, id="zeros as it starts up, close to the wrap"),
+        pytest.param([30_000, 60_040, 60_050], 50, id="a low reading that looks like a wrap"),
+        pytest.param([60_040, 64_000, 60_050, 60_060], 60, id="a high reading after a true one"),
+        pytest.param([100, 110], 5646, id="a true wrap"),
+    ],
+)
+def test_a_short_counter_after_a_gap(counts, wh):
+    bench = Bench()
+    bench.series(60_000, rollover=2**16, kw=1.0)
+    bench.wait(10 * HOUR)
+    bench.series(*counts, rollover=2**16, kw=1.0)
+    assert bench.total == wh
+
+
+def test_a_false_zero_as_the_very_first_count():
+    bench = Bench()
+    bench.series(0, 150_000, 150_010, 150_020, kw=4.0)
+    assert bench.total <= 20
+
+
+def test_a_wild_reading_just_after_a_reset():
+    bench = Bench()
+    bench.series(2_636_000, 5, 15, 50_000, 35, 45, 55, kw=4.0)
+    assert bench.total == 55
+
+
+@pytest.mark.parametrize("days", [0.5, 10])
+def test_a_reset_during_a_power_cut_and_a_clock_that_missed_the_cut(days):
+    bench = Bench(wh=50_000_000.0)
+    bench.run(HOUR, kw=4)
+    bench.wh = 96_000 * days
+    bench.restart()
+    bench.run(90, kw=4)
+    bench.wall += days * 24 * HOUR
+    bench.run(HOUR, kw=4)
+    assert bench.total == pytest.approx(8100 + 96_000 * days, abs=1)
+    assert bench.peak <= 4.05
+
+
+def test_a_load_far_above_any_seen_is_followed_without_power_readings():
+    bench = Bench()
+    bench.run(1800, kw=5, power=False)
+    bench.run(1800, kw=500, power=False)
+    assert [interval.kw for interval in bench.intervals] == pytest.approx([5, 5, 500, 500], rel=0.04)
+
+
+def reactive_run(bench, seconds, counted=True):
+    for _ in range(seconds // bench.poll):
+        bench.wait(bench.poll, kw=3.6)
+        bench.read(bench.wh, 3.6, **({"import_varh": bench.wh} if counted else {}))
+
+
+def test_a_step_backwards_makes_no_reactive_peak():
+    bench = Bench()
+    reactive_run(bench, HOUR)
+    bench.wall -= 3 * HOUR
+    reactive_run(bench, 4 * HOUR)
+    assert max(interval.varh for interval in bench.intervals) == 900
+
+
+def test_a_reactive_counter_that_is_late_back_makes_no_peak():
+    bench = Bench()
+    reactive_run(bench, HOUR)
+    bench.wait(5 * HOUR, kw=3.6)
+    reactive_run(bench, 60, counted=False)
+    reactive_run(bench, HOUR)
+    assert max(interval.varh for interval in bench.intervals) == 900
+
+
+def test_counters_that_settle_in_turn_do_not_hold_each_other_up():
+    bench = Bench()
+    reactive_run(bench, 60)
+    bench.wait(HOUR, kw=3.6)
+    bench.read(None, 3.6, import_varh=bench.wh)
+    reactive_run(bench, 40)
+    assert bench.integrator.position.time == bench.wall
+
+
 def float32(wh):
     return struct.unpack("f", struct.pack("f", wh / 1000))[0] * 1000
 
