@@ -57,6 +57,7 @@ async def test_the_daemon_with_a_modbus_meter_appears_obeys_an_override_and_goes
     url = f"tcp://127.0.0.1:{free_port()}"
     with Simulator(url, {1: SimulatedMeter("eastron-sdm630", Steady(), Clock())}):
         with Agent(home.configure(url=url, poll=0.5, more=HEATER)) as agent:
+            await home.until(lambda: "connected to" in agent.log, lambda: f"it to connect: {agent.log}")
             await home.shows({POWER: 6, "sensor.test_heater_state": "running"})
             now = dt.utcnow()
             event = {"kind": "shed", "start": now.isoformat(), "end": (now + timedelta(hours=2)).isoformat()}
