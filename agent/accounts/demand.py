@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+from agent.metering.integrator import SLOPE_SECONDS
 from agent.metering.live import LiveMeter
 from tariffs.usage import Interval
 
@@ -20,6 +21,8 @@ class Projection(NamedTuple):
     present_kw: float
     kw: float
     kvar: float
+    lag_seconds: float = 0
+    """How long a change takes to show in full, where power is the slope of a counter."""
 
     def headroom_kw(self, target: float, unit: str) -> float:
         allowed_kw = math.sqrt(max(0.0, target**2 - self.kvar**2)) if unit == "kVA" else target
@@ -45,4 +48,5 @@ def project(meters: Sequence[LiveMeter], closed: Iterable[Interval], now: float,
             earlier.append(interval)
     kw_seconds += 3.6 * sum(interval.wh - interval.untimed_wh for interval in earlier)
     kvar_seconds += 3.6 * sum(interval.varh or 0 for interval in earlier)
-    return Projection(end, seconds, end - now, present_kw, kw_seconds / seconds, kvar_seconds / seconds)
+    lag = SLOPE_SECONDS if any(meter.integrator._counts for meter in meters) else 0
+    return Projection(end, seconds, end - now, present_kw, kw_seconds / seconds, kvar_seconds / seconds, lag)

@@ -28,11 +28,8 @@ class Room:
         # Under a kVA target this is less than the target, and a load brings its own kvar with it.
         self._allowed_kw = projection.kw + headroom * left / projection.seconds
         self._weight = min(2.0, (target / self._allowed_kw) ** 2) if self._allowed_kw > 0 else 1.0
-        unseen = [
-            load
-            for load in loads
-            if monotonic - load.switched_at < situation.settle_seconds and not load.dry_run
-        ]
+        settle = situation.settle_seconds + projection.lag_seconds
+        unseen = [load for load in loads if monotonic - load.switched_at < settle and not load.dry_run]
         self.settled = not unseen
         coming = _yet_to_show(unseen, projection.present_kw)
         self._present_kw = projection.present_kw + coming

@@ -5,6 +5,7 @@ from itertools import pairwise
 
 import pytest
 
+from drivers.reading import Reading
 from tests.agent.control.premises import load
 
 LPM = 'tariff = "LPM"\ndemand_target_kw = 100'
@@ -155,3 +156,12 @@ def test_a_dry_run_decides_as_if_it_were_obeyed(premises):
         [],
     ]
     assert not any(site.commands(name) for name in "abc")
+
+
+def test_a_pulse_counter_is_given_time_to_show_a_shed(premises, monkeypatch):
+    monkeypatch.setattr("tests.rig.Reading", lambda _values, counters: Reading({}, counters))
+    site = premises(*THREE, account=LPM, start="10:10", kw=50, poll=5)
+    site.until("10:14")
+    site.until("10:30:05", fixed_kw=77)
+    assert [bool(site.switches(name)) for name in "abc"] == [True, False, False]
+    assert site.quarters()[-1] <= 100
