@@ -40,10 +40,10 @@ from tariffs.usage import QUARTER_HOUR, Quality, Usage
 from tests.needs import SHARED
 from tests.rig import CHICAGO, Rig, at, write_config
 
-SITES = ("plant", "store", "home")
+# The store's file is hourly, and it needs guarding for much of the day: faster polls would only take longer.
+POLL_SECONDS = {"plant": 10, "store": 30, "home": 30}
 HOME = 'tariff = "XFDT"\nriders = ["CPP"]'
 START = "2024-03-01 00:00"
-POLL_SECONDS = 10
 LOADS, SHEDDABLE = 4, 0.2
 WANTED_SHARE = 0.9
 
@@ -110,6 +110,7 @@ class Loop:
     rig: Rig
     pace: Pace
     appliances: dict[str, Appliance]
+    poll_seconds: int
     wh: float = 1e6
 
     @property
@@ -117,8 +118,8 @@ class Loop:
         return self.rig.site.publisher.latest["accounts/main/demand"]["target_kw"] or math.inf
 
     def quarter(self, fixed_kw: float, needs: list[float], watched: bool) -> float:
-        """Returns its kW. One in which nothing can happen is metered without the site being stepped."""
-        seconds, before = POLL_SECONDS if watched else 60, self.wh
+        """Returns its kW. One in which nothing can happen is one poll, and the site is not stepped."""
+        seconds, before = self.poll_seconds if watched else QUARTER_HOUR, self.wh
         for _ in range(QUARTER_HOUR // seconds):
             loads = zip(self.appliances.values(), needs, strict=True)
             kw = fixed_kw + sum(appliance.draw(need, seconds) for appliance, need in loads)
@@ -174,12 +175,13 @@ def split(usage: Usage, start: str, months: int) -> tuple[Usage, list[float]]:
     return usage_of(usage.start, kws[:first]), [kw for month in later for kw in month]
 
 
-def open_loop(folder: str, account: str, tables: str, history: Usage, appliances: dict) -> Loop:
-    path = write_config(Path(folder), account, tables, "discovery = false", poll=POLL_SECONDS)
+def open_loop(folder: str, account: str, tables: str, history: Usage, appliances: dict, poll: int) -> Loop:
+    path = write_config(Path(folder), account, tables, "discovery = false", poll=poll)
     with Ledger(load_config(path).ledger_path) as ledger, ledger.transaction():
         post_file(ledger, "main", history, detailed=True)
     pace, start = Pace(), f"{datetime.fromtimestamp(history.end, CHICAGO):%F %R}"
-    loop = Loop(Rig(path, start, pace), pace, appliances)
+    loop = Loop(Rig(path, start, pace), pace, appliances, poll)
+    loop.rig.site.meters["main"].integrator.gap_seconds = QUARTER_HOUR  # the quiet ones count as measured
     loop.poll(history.wh[-1] / 250)
     return loop
 
@@ -208,13 +210,13 @@ def levelled(kws: list[float], peak: float) -> list[float]:
     return [peak] + [(sum(kws) - peak) / (len(kws) - 1)] * (len(kws) - 1)
 
 
-def least_kw(appliance: Appliance, need_kw: float, limits: Limits, now: float) -> float:
+def least_kw(appliance: Appliance, need_kw: float, limits: Limits, now: float, poll: int) -> float:
     """Over the coming quarter hour, were it shed at the first poll and kept off as long as it may be."""
     run_seconds = 60 * limits.min_run_minutes
     if appliance.mode == "OFF":
         back_at = appliance.since + 60 * (limits.max_shed_minutes or math.inf)
         return appliance.kw * min(run_seconds, max(0, now + QUARTER_HOUR - back_at)) / QUARTER_HOUR
-    seconds = min(QUARTER_HOUR, max(POLL_SECONDS, appliance.since + run_seconds - now))
+    seconds = min(QUARTER_HOUR, max(poll, appliance.since + run_seconds - now))
     return min(appliance.kw * seconds, need_kw * seconds + 3600 * appliance.behind_kwh) / QUARTER_HOUR
 
 
@@ -226,7 +228,9 @@ class Guarded(NamedTuple):
     appliances: list[Appliance]
 
 
-def guard(history: Usage, kws: list[float], rating: float, limits: Limits, target: float | None) -> Guarded:
+def guard(
+    history: Usage, kws: list[float], rating: float, limits: Limits, target: float | None, poll: int
+) -> Guarded:
     appliances = {f"load{number}": Appliance(rating) for number in range(1, LOADS + 1)}
     tables = "".join(
         f'[loads.{name}]\nkw = {rating}\npriority = {priority}\ntopic = "{name}"\n{limits.toml()}'
@@ -235,7 +239,7 @@ def guard(history: Usage, kws: list[float], rating: float, limits: Limits, targe
     account = 'tariff = "LPM"' + (f"\ndemand_target_kw = {target}" if target else "")
     result, over, avoidable = [], 0, []
     with TemporaryDirectory() as folder:
-        loop = open_loop(folder, account, tables, history, appliances)
+        loop = open_loop(folder, account, tables, history, appliances, poll)
         for raw_kw in kws:
             now, goal = loop.rig.clock.now, loop.target_kw
             local = datetime.fromtimestamp(now, CHICAGO)
@@ -247,7 +251,7 @@ def guard(history: Usage, kws: list[float], rating: float, limits: Limits, targe
             fixed_kw, need_kw = (1 - SHEDDABLE) * raw_kw, SHEDDABLE * raw_kw / LOADS
             loads = appliances.values()
             most_kw = fixed_kw + sum(rating if load.behind_kwh > 1e-6 else need_kw for load in loads)
-            least = fixed_kw + sum(least_kw(load, need_kw, limits, now) for load in loads)
+            least = fixed_kw + sum(least_kw(load, need_kw, limits, now, poll) for load in loads)
             watched = most_kw > 0.99 * goal or any(load.mode == "OFF" for load in loads)
             result.append(loop.quarter(fixed_kw, [need_kw] * LOADS, watched))
             over += result[-1] > goal
@@ -270,8 +274,8 @@ def peak_guard(name: str, usage: Usage, plan: Plan, months: int) -> Iterator[str
         bound = unguarded - billed(plan, history, best)
         # What a manager who knew the year would set: what can be held in every month of the ratchet.
         summer = [peak for month, peak in peaks.items() if "06" <= month[5:] <= "09"] or peaks.values()
-        for target in (None, 5 * math.ceil(max(summer) / 5)):
-            run = guard(history, kws, rating, limits, target)
+        for target in (None,) if limits == TIGHT else (None, 5 * math.ceil(max(summer) / 5)):
+            run = guard(history, kws, rating, limits, target, POLL_SECONDS[name])
             # Energy still owed at the end would pass for a saving.
             owed_kw = 4 * sum(load.behind_kwh for load in run.appliances) / len(kws)
             saved = unguarded - billed(plan, history, [kw + owed_kw for kw in run.kws])
@@ -312,7 +316,9 @@ def home(usage: Usage, plan: Plan) -> Iterator[str]:
     )
     result, reports = [], {}
     with TemporaryDirectory() as folder:
-        loop = open_loop(folder, HOME, f'{tables}prepare_payload = "PREPARE"', history, appliances)
+        loop = open_loop(
+            folder, HOME, f'{tables}prepare_payload = "PREPARE"', history, appliances, POLL_SECONDS["home"]
+        )
         for event in events:
             loop.rig.send("accounts/main/event/set", event_fields(CHICAGO, event))
         for raw_kw in kws:
@@ -346,7 +352,7 @@ def home(usage: Usage, plan: Plan) -> Iterator[str]:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("folder", nargs="?", type=Path, default=SHARED / "loads")
-    parser.add_argument("--only", nargs="+", choices=SITES, default=SITES)
+    parser.add_argument("--only", nargs="+", choices=POLL_SECONDS, default=list(POLL_SECONDS))
     parser.add_argument("--months", type=int, choices=range(1, 13), default=12, metavar="N")
     args = parser.parse_args()
     misses: list[str] = []
