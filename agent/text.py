@@ -78,6 +78,19 @@ class Clock(NamedTuple):
     fraction: float = 0
 
 
+def read_secret(path: Path, key: str) -> str:
+    """A password or key, named in errors by its config `key`. No error quotes the file."""
+    try:
+        secret = read_text(path, 1 << 16).strip()
+    except OSError as error:
+        raise ValueError(f"cannot read {key} {path}: {error.strerror}") from None
+    except ValueError:
+        raise ValueError(f"{key} {path} is not a short text file") from None
+    if not secret:
+        raise ValueError(f"{key} {path} is empty")
+    return secret
+
+
 def parse_time(text: str, zone: tzinfo, order: str | None = None) -> float:
     """One instant as epoch seconds. Without an offset it is local time in `zone`.
 

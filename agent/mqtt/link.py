@@ -21,7 +21,7 @@ from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode
 from agent.mqtt.broker import Connected, Message, Receipt
 from agent.mqtt.gate import Gate
 from agent.mqtt.settings import MqttSettings
-from agent.text import read_text
+from agent.text import read_secret
 
 log = logging.getLogger(__name__)
 # Of paho's own log we want only the exceptions of our callbacks. It calls a clean disconnection an error.
@@ -50,7 +50,7 @@ class Link:
         self._subscriptions, self._status_topic = subscriptions, status_topic
         self._password = None
         if settings.password_file:
-            self._password = read_text(base_dir / settings.password_file, 65535).strip("\r\n")
+            self._password = read_secret(base_dir / settings.password_file, "mqtt.password_file")
         self._tls = _tls_context(settings, base_dir) if settings.tls else None
         # Unique, or two gateways cloned from one card would keep throwing each other off the broker.
         # Kept between connections, so that the broker drops a dead one, and sends its will, first.

@@ -134,6 +134,6 @@ def _open_source(settings: OpenAdrSettings, base_dir: Path, clock: Clock, transp
         from agent.openadr.v2 import Source2
     except ImportError as error:
         raise ValueError(
-            f"OpenADR 2.0b needs an extra: pip install 'meter-agent[openadr2]' ({error})"
+            f"OpenADR 2.0b needs the extra openadr2: run systemd/install --openadr2 ({error})"
         ) from None
     return Source2(settings, base_dir, clock, transport)

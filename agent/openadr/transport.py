@@ -10,7 +10,6 @@ from urllib.parse import urlsplit
 
 from agent.openadr.settings import OpenAdrSettings
 from agent.openadr.source import OutageError
-from agent.text import read_text
 
 MAX_REPLY_BYTES = 4 << 20
 TIMEOUT_SECONDS = 30.0
@@ -27,18 +26,6 @@ class StatusError(OutageError):
         wait = int(retry_after) if retry_after.isdecimal() and len(retry_after) < 10 else 0
         super().__init__(message, min(wait, _MAX_RETRY_SECONDS))
         self.status = status
-
-
-def read_secret(path: Path, key: str) -> str:
-    try:
-        secret = read_text(path, 1 << 16).strip()
-    except OSError as error:
-        raise ValueError(f"cannot read {key} {path}: {error.strerror}") from None
-    except ValueError:
-        raise ValueError(f"{key} {path} is not a short text file") from None
-    if not secret:
-        raise ValueError(f"{key} {path} is empty")
-    return secret
 
 
 class Transport:

@@ -17,8 +17,9 @@ from openleadr.messaging import create_message, validate_xml_schema
 
 from agent.openadr.settings import OpenAdrSettings
 from agent.openadr.source import HOUR, Offer, OutageError, parse_duration
-from agent.openadr.transport import StatusError, Transport, read_secret
+from agent.openadr.transport import StatusError, Transport
 from agent.openadr.v2_events import descriptor, find_all, read_event, text
+from agent.text import read_secret
 from drivers.clock import Clock
 
 _RESYNC_SECONDS = 600

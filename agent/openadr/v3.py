@@ -18,8 +18,9 @@ from pydantic import ValidationError
 
 from agent.openadr.settings import OpenAdrSettings
 from agent.openadr.source import DAY, HOUR, MAX_SPANS, Offer, OutageError
-from agent.openadr.transport import StatusError, Transport, read_secret
+from agent.openadr.transport import StatusError, Transport
 from agent.openadr.v3_events import Program, read_event
+from agent.text import read_secret
 from drivers.clock import Clock
 
 _PAGE = 50

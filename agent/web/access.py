@@ -7,7 +7,7 @@ from hashlib import sha256
 from ipaddress import ip_address
 from pathlib import Path
 
-from agent.text import read_text
+from agent.text import read_secret
 from agent.web.settings import WebSettings, split_host
 
 
@@ -25,7 +25,10 @@ class Access:
         }
         self._digest = None
         if settings.password_file:
-            self._digest = sha256(_read_password(base_dir / settings.password_file.expanduser())).digest()
+            password = read_secret(base_dir / settings.password_file, "web.password_file")
+            if "\n" in password:
+                raise ValueError("web.password_file must hold the password, on one line")
+            self._digest = sha256(password.encode()).digest()
 
     def knows_host(self, header: str | None) -> bool:
         """A web site can point a name of its own at this machine, but cannot make an address its own."""
@@ -49,13 +52,3 @@ class Access:
             return False
         # Digests, so that the time taken tells nothing of the length either.
         return scheme.lower() == "basic" and hmac.compare_digest(sha256(password).digest(), self._digest)
-
-
-def _read_password(path: Path) -> bytes:
-    try:
-        password = read_text(path, 1024).strip()
-    except OSError as error:
-        raise ValueError(f"web.password_file: cannot read {path}: {error.strerror}") from error
-    if not password or "\n" in password:
-        raise ValueError(f"web.password_file: {path} must hold the password, on one line")
-    return password.encode()

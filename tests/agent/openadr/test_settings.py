@@ -65,4 +65,4 @@ for version in "3.1", "2.0b":
     except ValueError as error:
         print(error)
 """)
-    assert printed.startswith("OpenADR 2.0b needs an extra: pip install 'meter-agent[openadr2]'")
+    assert printed.startswith("OpenADR 2.0b needs the extra openadr2: run systemd/install --openadr2")

@@ -44,9 +44,9 @@ def test_a_password_file_saved_on_windows(tmp_path, encoding):
     assert Access(WebSettings(password_file="password"), tmp_path).admits(basic(":sésame"))
 
 
-@pytest.mark.parametrize(("text", "why"), [(None, "cannot read"), (" \n", "one line"), ("a\nb", "one line")])
+@pytest.mark.parametrize(("text", "why"), [(None, "cannot read"), (" \n", "is empty"), ("a\nb", "one line")])
 def test_a_bad_password_file_never_leaves_the_page_open(tmp_path, text, why):
     if text is not None:
         (tmp_path / "password").write_text(text)
-    with pytest.raises(ValueError, match=rf"web\.password_file: .*{why}"):
+    with pytest.raises(ValueError, match=rf"(?=.*web\.password_file).*{why}"):
         Access(WebSettings(password_file="password"), tmp_path)
