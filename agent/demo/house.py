@@ -21,8 +21,8 @@ class Appliance:
     mode: str = "running"
     behind_kwh: float = 0.0
 
-    def draw(self, hour: float, hours: float) -> float:
-        self.behind_kwh += self.need_kw(hour) * hours
+    def draw(self, hour: float, hours: float, weather: float) -> float:
+        self.behind_kwh += self.need_kw(hour) * weather * hours
         wanted_kwh = self.behind_kwh + (self.lead_kwh if self.mode == "preparing" else 0)
         kw = 0.0 if self.mode == "shed" else min(self.kw, max(0.0, wanted_kwh / hours))
         self.behind_kwh -= kw * hours
@@ -51,7 +51,8 @@ class House:
                 local = datetime.fromtimestamp(self._at, self._zone)
                 hour = local.hour + local.minute / 60
                 kw = 0.5 + 0.9 * _bump(hour, 19, 2) + 0.15 * math.sin(self._at / 700)
-                kw += sum(appliance.draw(hour, hours) for appliance in self.appliances.values())
+                weather = 1 + 0.2 * math.sin(1.1 * local.day) * math.cos(0.4 * local.day + 1.85)
+                kw += sum(appliance.draw(hour, hours, weather) for appliance in self.appliances.values())
                 wh = self._state.import_wh + 1000 * kw * hours
                 self._state = LoadState(kw, kw / 4, wh, 0.0, wh / 4)
             return self._state
