@@ -17,7 +17,7 @@ from tzlocal import get_localzone_name
 from agent.cli import add_shared_arguments
 from agent.commands.common import DEFAULT_ZONE, report, warn
 from agent.config import load_config
-from agent.setup.questions import Questions
+from agent.setup.questions import Questions, say
 from agent.text import encoding_of
 from tariffs import catalog
 from tariffs.describe import schedule_json, schedule_text, tariffs_json, tariffs_text
@@ -28,6 +28,7 @@ from tariffs.urdb.convert import Draft, holidays
 from tariffs.urdb.files import choose, read_records
 from tariffs.urdb.record import Record
 
+_LARGE_BYTES = 5_000_000
 _HOLIDAYS = 'none, nerc (the usual six), federal, or a list such as "Jan 1, last Monday of May"'
 
 
@@ -117,6 +118,8 @@ def _import(args: argparse.Namespace) -> None:
 
 
 def _read_record(path: Path, wanted: str | None) -> Record:
+    if path.stat().st_size > _LARGE_BYTES:
+        say(f"Searching {path}; the whole database takes a while...")
     with path.open("rb") as file:
         data = (
             io.BufferedReader(gzip.GzipFile(fileobj=file)) if file.peek(2).startswith(b"\x1f\x8b") else file

@@ -62,8 +62,10 @@ class Draft:
             raise TariffError("a value is nested too deeply") from None
         self.prices_from = f"{record.start or record.end or today:%Y-%m}"
         if not record.start:
-            record.assume(f"the prices are those of {self.prices_from}, for the record has no startdate")
-        for said in (record.unbilled, record.warnings, record.export_warnings):
+            record.assume(
+                f"the prices are those of {self.prices_from}, for want of a startdate that can be read"
+            )
+        for said in (record.unbilled, record.warnings, record.export_warnings, record.notes):
             said[:] = dict.fromkeys(said)
 
     @property

@@ -97,7 +97,7 @@ def name_the_rest(record: Record, today: date) -> None:
             key, f"${plain(price, 6)} per {unit} at the utility's own peak, whose time is not known"
         )
     _standing(record, today)
-    for key, value in record.fields.items():
+    for key, value in sorted(record.fields.items()):
         name = one_line(key, 60)
         if key == "description" or key.endswith("comments"):
             text = one_line(value, 100_000)

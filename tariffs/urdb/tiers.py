@@ -82,6 +82,8 @@ def _read_tier(record: Record, key: str, where: str, raw: Any) -> Tier | None:
         record.leave_out(key, f"the tiers' {one_line(name, 40)!r}")
     if rate is None and adj is None and sell is None and not limit:
         return None
+    if rate is None:
+        record.assume(f"a rate of 0 where a tier has none, in {where}")
     return Tier(rate or ZERO, adj or ZERO, limit, unit, sell)
 
 
@@ -124,6 +126,10 @@ class Blocks:
             if unit.measure and tier.limit:
                 self.measures.add(unit.measure)
             if unit.measure and not tier.rate and _divides(tiers[place + 1 : place + 3]):
+                if tier.adj:
+                    self.record.notes.append(
+                        f"A heading in {self.key} has an adj; the tiers under it have their own"
+                    )
                 inner, unit = [], Unit(None, False)
                 blocks.append(block | {"blocks": inner})
                 continue
@@ -132,6 +138,10 @@ class Blocks:
             (blocks if inner is None else inner).append(block | {"cents": _tidy(tier.price * 100)})
             if not tier.limit:
                 inner = None
+        if len({block.get("unit") for block in blocks if block["up_to"]}) > 1:
+            self.record.assume(
+                f"the tiers of {self.key}, in mixed units, follow one another and are not nested"
+            )
         for block in blocks:
             if "blocks" in block:
                 block.update(_one_or_many(self._rising(block.pop("blocks"))))

@@ -263,6 +263,19 @@ def test_export_credit(tmp_path, rule, export_wh, expected):
     assert amounts(last_bill(path, usage)) == expected
 
 
+@pytest.mark.parametrize(
+    ("key", "reason"),
+    [
+        ('true_up = "Dec"', 'true_up needs export = "net-metering"'),
+        ('billing_demand.period = "peak"', "billing_demand.period: unknown period 'peak'"),
+        ("fuel_cents = [1, 2]", "fuel_cents: give 12 values"),
+    ],
+)
+def test_keys_that_do_not_fit_the_rest_are_refused(tmp_path, key, reason):
+    with pytest.raises(TariffError, match=reason):
+        plan(tariff_file(tmp_path, FLAT + key))
+
+
 def test_a_yearly_minimum_is_settled_in_december(tmp_path):
     path = tariff_file(tmp_path, FLAT + 'minimum = { dollars = 1000, per = "year" }')
     year = bills(path, steady(1, "2024-01-01", "2025-01-01"))

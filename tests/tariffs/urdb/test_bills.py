@@ -51,7 +51,6 @@ def view(path, usage):
         ([(0.1, 200, "kWh/kVA"), (0.2,)], ["200.00", "1040.00"]),
         ([(0.1, 149.2, "kWh/hp"), (0.2,)], ["200.00", "1040.00"]),
         ([(0.1, 10, "kWh/kW daily"), (0.2,)], ["300.00", "840.00"]),
-        ([(0.1, 500, "kWh"), (0.2, 200, "kWh/kW"), (0.3,)], ["50.00", "300.00", "1560.00"]),
         ([(0, 100, "kWh/kW"), (0.2, None, "kWh")], ["0.00", "1240.00"]),
         ([(-0.01, 1000), (0.2, 1e38)], ["-10.00", "1240.00"]),
         ([(0.1, 1000), (0.2, 0)], ["100.00", "1240.00"]),
@@ -73,12 +72,14 @@ def test_tiers_of_7200_kwh_at_10_kw(tmp_path, rows, expected):
     ("rows", "expected", "said"),
     [
         ([(0.1, 1000), (0.5, 400), (0.2,)], ["100.00", "1240.00"], "at 50¢ whose limit of 400 does not rise"),
+        ([(0.1, 500, "kWh"), (0.2, 200, "kWh/kW"), (0.3,)], ["50.00", "300.00", "1560.00"], "mixed units"),
+        ([(None, 1000), (0.2,)], ["0.00", "1240.00"], "a rate of 0 where a tier has none"),
         ([(0.5, 0), (0.1,)], ["720.00"], "at 50¢ whose limit of 0"),
         ([(0.1,), (0.5, 400)], ["720.00"], "at 50¢ that follows one with no limit"),
         ([(0.1, 1000), (0.2, 2000)], ["100.00", "1240.00"], "beyond its limit of 2,000"),
     ],
 )
-def test_faulty_tiers_are_named_on_the_bill(tmp_path, rows, expected, said):
+def test_doubtful_tiers_are_named_on_the_bill(tmp_path, rows, expected, said):
     bill = last_bill(imported(tmp_path, record(tiers(*rows))), steady(10, *APRIL))
     assert amounts(bill) == expected and warns(bill, said)
 

@@ -15,7 +15,7 @@ from tariffs.outlook import Pattern, outlook
 from tariffs.prices import forecast, quote
 from tariffs.urdb.convert import holidays
 from tests.needs import shared
-from tests.tariffs.helpers import biller, last_bill, noisy, steady, warns
+from tests.tariffs.helpers import biller, bills, last_bill, noisy, steady, warns
 from tests.tariffs.urdb.records import by_chance, draft, evenings, grid, imported, record
 
 TWO_PRICES = [{"rate": 0.1, "max": 1000}, {"rate": 0.2}], [{"rate": 0.3}]
@@ -235,6 +235,17 @@ def spoil(value, dice):
 def test_sound_records_all_import_and_bill(tmp_path):
     for seed in range(40):
         runs_like_any_other(imported(tmp_path, by_chance(random.Random(seed))))
+
+
+def test_net_metering_neither_loses_nor_makes_a_kwh(tmp_path):
+    usage = noisy(4, "2024-01-01", "2025-01-01")
+    usage.export_wh = [3000 * (place < 20_000 and 36 <= place % 96 < 72) for place in range(len(usage))]
+    for seed in range(12):
+        path = imported(tmp_path, by_chance(random.Random(seed)), export="net-metering")
+        lines = [line for bill in bills(path, usage) for line in bill.lines]
+        assert any("carried on" in line.label for line in lines)
+        kwh = sum(line.quantity for line in lines if line.kind == "energy" or "settled" in line.label)
+        assert float(kwh) == pytest.approx((sum(usage.wh) - sum(usage.export_wh)) / 1000, abs=1e-6)
 
 
 def test_a_spoilt_record_bills_or_is_refused(tmp_path):
