@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import os
 import sqlite3
 import sys
@@ -18,6 +19,7 @@ COMMANDS = {
     "status": ("status", "meters, price, demand, bill and loads at a glance"),
     "release": ("service", "restore every load that is shed"),
     "bill": ("bills", "itemised bills, from the ledger or from a usage file"),
+    "compare": ("compare", "the same usage under every schedule that the account could take"),
     "price": ("price", "the price now, or at another time"),
     "rebill": ("rebill", "work closed bills out again, showing the difference first"),
     "reconcile": ("reconcile", "hold a paper bill against ours and propose settings"),
@@ -67,6 +69,8 @@ def parse(argv: list[str]) -> argparse.Namespace:
 
 
 def main(argv: list[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # bills have ¢ in them, and a locale may not
     args = parse(sys.argv[1:] if argv is None else argv)
     try:
         status: int | None = args.handler(args)

@@ -19,15 +19,15 @@ ALWAYS_USED = frozenset(
 class Contract:
     """A schedule with its riders and, if it is incremental, the standard schedule under it."""
 
-    def __init__(self, terms: Terms, base_dir: Path) -> None:
-        self.terms = terms
-        self.schedule = catalog.load(terms.tariff, base_dir)
+    def __init__(self, terms: Terms, base_dir: Path, prices_at: str | None = None) -> None:
+        self.terms, self._base_dir, self._prices_at = terms, base_dir, prices_at
+        self.schedule = self._load(terms.tariff)
         if self.schedule.rider_for:
             raise TariffError(
                 f'{self.schedule.code} is a rider: set tariff = "{self.schedule.rider_for[0]}" '
                 f'and riders = ["{terms.tariff}"]'
             )
-        self.standard = self._load_standard(base_dir) if self.schedule.incremental else None
+        self.standard = self._load_standard() if self.schedule.incremental else None
         self.schedules = [schedule for schedule in (self.standard, self.schedule) if schedule]
         self.warnings = [
             f"{schedule.code} {objection}; it is billed all the same"
@@ -38,7 +38,7 @@ class Contract:
         """They belong to the first of `schedules`."""
         self.rider_codes = {name.strip().upper() for name in terms.riders}
         for name in terms.riders:
-            self._add_rider(name, base_dir)
+            self._add_rider(name)
         self._check_inventory()
 
     @property
@@ -48,6 +48,13 @@ class Contract:
     @property
     def events(self) -> dict[str, EventRule]:
         return {kind: rule for source in self.schedules + self.riders for kind, rule in source.events.items()}
+
+    def _load(self, name: str) -> Schedule:
+        schedule = catalog.load(name, self._base_dir)
+        if self._prices_at is None:
+            return schedule
+        version = schedule.version_for(self._prices_at)
+        return schedule.model_copy(update={"prices": {version: schedule.prices[version]}})
 
     def _objections(self, schedule: Schedule) -> Iterator[str]:
         yield from schedule.eligibility.objections(self.terms)
@@ -65,7 +72,7 @@ class Contract:
             else ["threshold_on_peak_kw", "threshold_off_peak_kw"]
         )
 
-    def _load_standard(self, base_dir: Path) -> Schedule:
+    def _load_standard(self) -> Schedule:
         missing = [
             key for key in ("standard_tariff", *self._threshold_keys()) if getattr(self.terms, key) is None
         ]
@@ -73,18 +80,18 @@ class Contract:
             raise TariffError(
                 f"{self.schedule.code} is an incremental schedule and needs {', '.join(missing)}"
             )
-        standard = catalog.load(str(self.terms.standard_tariff), base_dir)
+        standard = self._load(str(self.terms.standard_tariff))
         if standard.incremental or standard.rider_for or not standard.metered:
             raise TariffError(f"standard_tariff: {standard.code} cannot stand under {self.schedule.code}")
         return standard
 
-    def _add_rider(self, name: str, base_dir: Path) -> None:
+    def _add_rider(self, name: str) -> None:
         host, code = self.schedules[0], name.strip().upper()
         if any(rates.minimum and code in rates.minimum.dollars_per_kw_with_rider for rates in self.versions):
             return
         if code not in host.unpriced_riders:
             try:
-                rider = catalog.load(name, base_dir)
+                rider = self._load(name)
             except TariffError as error:
                 raise TariffError(f"riders: {error}") from None
             if not rider.rider_for:

@@ -45,9 +45,9 @@ class Eligibility(Model):
         """The conditions that the account's settings fail. A setting that is not given fails none."""
         found = []
         if self.classes and terms.customer_class and terms.customer_class not in self.classes:
-            found.append(f"is for {' or '.join(self.classes)} accounts")
-        if self.sic and terms.sic_code and not any(_in_sic(terms.sic_code, span) for span in self.sic):
-            found.append(f"is for SIC codes {', '.join(self.sic)}")
+            found.append(self._for_classes)
+        if self.sic and terms.sic_code and not _sic_codes([terms.sic_code]) & _sic_codes(self.sic):
+            found.append(self._for_sic)
         if terms.service not in self.services:
             found.append(f"is not offered from {terms.supply} lines with a {terms.transformer} transformer")
         if terms.account_count < self.min_accounts:
@@ -81,7 +81,44 @@ class Eligibility(Model):
             found.append(f"needs a yearly load factor of about {plain(factor)}%")
         return found
 
+    def conflicts(self, own: "Eligibility", terms: Terms) -> list[str]:
+        """The conditions that rule out an account which meets those of its `own` schedule."""
+        found = []
+        if not terms.customer_class and self.classes and own.classes and not {*self.classes} & {*own.classes}:
+            found.append(self._for_classes)
+        if not terms.sic_code and self.sic and own.sic and not _sic_codes(self.sic) & _sic_codes(own.sic):
+            found.append(self._for_sic)
+        return found
 
-def _in_sic(code: str, span: str) -> bool:
-    first, _, last = span.partition("-")
-    return first.ljust(4, "0") <= code.ljust(4, "9") and code.ljust(4, "0") <= (last or first).ljust(4, "9")
+    def unchecked(self, own: "Eligibility", terms: Terms, months: int) -> list[str]:
+        """The conditions that follow neither from the settings nor from being on the `own` schedule."""
+        if self == own:
+            return []
+        found = []
+        if (
+            self.classes
+            and not terms.customer_class
+            and not (own.classes and {*own.classes} <= {*self.classes})
+        ):
+            found.append(f"{self._for_classes} (set customer_class)")
+        if self.sic and not terms.sic_code and not (own.sic and _sic_codes(own.sic) <= _sic_codes(self.sic)):
+            found.append(f"{self._for_sic} (set sic_code)")
+        if self.limits_size and months < 12:
+            found.append("has limits of size that only a year of usage can show")
+        return found + [condition for condition in self.conditions if condition not in own.conditions]
+
+    @property
+    def _for_classes(self) -> str:
+        return f"is for {' or '.join(self.classes)} accounts"
+
+    @property
+    def _for_sic(self) -> str:
+        return f"is for SIC codes {', '.join(self.sic)}"
+
+
+def _sic_codes(spans: Sequence[str]) -> set[int]:
+    """The four-digit codes in spans such as "54" and "55-57"."""
+    ends = ((first, last or first) for first, _, last in (span.partition("-") for span in spans))
+    return {
+        code for first, last in ends for code in range(int(first.ljust(4, "0")), int(last.ljust(4, "9")) + 1)
+    }

@@ -23,10 +23,13 @@ _LONGEST_EVENT_DAYS = 31
 
 
 class Plan:
-    def __init__(self, terms: Terms, base_dir: Path) -> None:
-        """Tariff files are found relative to `base_dir`."""
+    def __init__(self, terms: Terms, base_dir: Path, prices_at: str | None = None) -> None:
+        """Tariff files are found relative to `base_dir`.
+
+        With `prices_at`, a billing month, the prices in force then hold for every cycle.
+        """
         self.terms = terms
-        first = Contract(terms, base_dir)
+        first = Contract(terms, base_dir, prices_at)
         zone = terms.timezone or first.schedule.timezone
         if zone is None:
             raise TariffError(f"{first.schedule.id} names no time zone: set timezone for the account")
@@ -37,7 +40,7 @@ class Plan:
         self._changes: list[int] = []
         """When each contract after the first begins."""
         self._cycles = Cycles(terms, self.timezone)
-        self._apply_changes(base_dir)
+        self._apply_changes(base_dir, prices_at)
         self._rules: dict[int, Rules] = {}
         self._latest: Rules | None = None
 
@@ -68,7 +71,7 @@ class Plan:
         self.warnings += counted_twice(contracts[-1].schedule, added)
         self._warn_of_unused_keys()
 
-    def _apply_changes(self, base_dir: Path) -> None:
+    def _apply_changes(self, base_dir: Path, prices_at: str | None) -> None:
         starts = {}
         for change in self.terms.changes:
             if isinstance(change.start, date):
@@ -89,7 +92,7 @@ class Plan:
                 "riders": change.riders,
                 "standard_tariff": change.standard_tariff or self.terms.standard_tariff,
             }
-            self._contracts.append(Contract(self.terms.model_copy(update=update), base_dir))
+            self._contracts.append(Contract(self.terms.model_copy(update=update), base_dir, prices_at))
         cuts = [datetime.fromtimestamp(start, self.timezone).date() for start in self._changes]
         self._cycles = Cycles(self.terms, self.timezone, cuts)
 

@@ -38,7 +38,7 @@ def _number(value: float, places: int = 3) -> str:
     return plain(Decimal(str(value)), places)
 
 
-def _rate(line: dict[str, Any]) -> str:
+def rate_text(line: dict[str, Any]) -> str:
     rate, unit = line["rate"], line["unit"]
     if rate is None:
         return ""
@@ -47,7 +47,7 @@ def _rate(line: dict[str, Any]) -> str:
     return money(rate) if round(rate, 2) == rate else f"{'-' if rate < 0 else ''}${_number(abs(rate), 5)}"
 
 
-def _quantity(line: dict[str, Any]) -> tuple[str, str]:
+def quantity_text(line: dict[str, Any]) -> tuple[str, str]:
     return (money(line["quantity"]), "") if line["unit"] == "$" else (_number(line["quantity"]), line["unit"])
 
 
@@ -74,7 +74,10 @@ def bill_text(bill_json: dict[str, Any]) -> str:
         demand = f"{_number(bill['billing_demand'])} {bill.get('demand_unit', 'kW')}"
         facts.append(("Billing demand", f"{demand} ({bill['billing_demand_reason']})"))
 
-    rows = [(line["label"], *_quantity(line), _rate(line), money(line["amount"])) for line in bill["lines"]]
+    rows = [
+        (line["label"], *quantity_text(line), rate_text(line), money(line["amount"]))
+        for line in bill["lines"]
+    ]
     header, *items, total = table(
         [("Charge", "Quantity", "", "Rate", "Amount"), *rows, ("Total", "", "", "", money(bill["total"]))],
         (1, 3, 4),

@@ -40,10 +40,10 @@ class EventMessage(BaseModel):
             problem = error.errors()[0]
             raise ValueError(f"{'.'.join(map(str, problem['loc']))}: {problem['msg']}") from None
 
-    def event(self, plan: Plan) -> Event:
+    def event(self, plan: Plan, date_order: str | None = None) -> Event:
         if not self.start or not self.end:
             raise ValueError("an event needs a start and an end")
-        start, end = (_instant(text, plan) for text in (self.start, self.end))
+        start, end = (_instant(text, plan, date_order) for text in (self.start, self.end))
         if end <= start:
             raise ValueError("the event's end is not after its start")
         # Made from the event itself, so that a repeat with no id is known for one.
@@ -51,8 +51,8 @@ class EventMessage(BaseModel):
         return Event(self.id or made_id, self.kind, start, end)
 
 
-def _instant(text: str, plan: Plan) -> int:
-    instant = parse_time(text, plan.timezone)
+def _instant(text: str, plan: Plan, date_order: str | None) -> int:
+    instant = parse_time(text, plan.timezone, date_order)
     if not FIRST_YEAR <= 1970 + instant / (365.2425 * 86400) < LAST_YEAR + 1:
         raise ValueError(f"{text} is not in the years {FIRST_YEAR} to {LAST_YEAR}")
     return math.floor(instant)

@@ -11,33 +11,40 @@ from agent.accounts.messages import EventMessage
 from agent.commands.common import warn
 from agent.config import Config, find_config, load_config
 from agent.config.model import AccountConfig
-from agent.text import read_text
+from agent.text import date_order, read_text
 from agent.usage.files import UsageFile, read_usage
-from agent.usage.hints import hints_from
+from agent.usage.hints import hint_arguments, hints_from
 from tariffs import catalog
 from tariffs.events import Event
 from tariffs.market import Market
 from tariffs.plan import Plan
+from tariffs.usage import Usage
 
 EVENTS_FILE_LIMIT = 1024 * 1024
 PROGRESS_AFTER_SECONDS = 1.0
 
 
-def tariff_arguments(parser: argparse.ArgumentParser) -> None:
+def pricing_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--tariff", metavar="ID", help="a built-in id or a path, in place of the account's")
     parser.add_argument("--rider", action="append", metavar="CODE", help="such as CPP; may be repeated")
-
-
-def market_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--events", type=Path, metavar="JSON", help="a list of event messages")
     parser.add_argument("--prices", type=Path, metavar="CSV", help="hourly prices: start,price")
+    hint_arguments(parser)
+
+
+def billing_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", nargs="?", type=Path, metavar="FILE", help="a usage file; else the ledger")
+    pricing_arguments(parser)
+
+
+def tariff_named(name: str) -> str:
+    """A path on the command line is relative to here, not to the config."""
+    return str(Path(name).absolute()) if Path(name).is_file() else name
 
 
 def chosen_account(args: argparse.Namespace) -> tuple[Config, str]:
     """The config and the account in it, as `--tariff` and `--rider` change it. `--tariff` needs no config."""
-    tariff: str | None = args.tariff
-    if tariff and Path(tariff).is_file():
-        tariff = str(Path(tariff).absolute())  # as typed here, not relative to the config
+    tariff = tariff_named(args.tariff) if args.tariff else None
     config = Config() if tariff and not find_config(args.config) else load_config(args.config)
     if tariff and not config.accounts:
         config = config.model_copy(update={"accounts": {"main": AccountConfig(tariff=tariff)}})
@@ -62,6 +69,21 @@ def usage_file(args: argparse.Namespace, plan: Plan) -> UsageFile:
     return found
 
 
+def usage_and_market(
+    args: argparse.Namespace, config: Config, account: str, plan: Plan
+) -> tuple[Usage, Market]:
+    """From the file, or else all that the ledger has; in both cases with `--events` and `--prices`."""
+    if args.file:
+        return usage_file(args, plan).usage, add_to_market(args, plan, Market())
+    # Imported here, as a file has no need of SQLite.
+    from agent.accounts.books import Books
+    from agent.ledger.store import Ledger
+
+    with Ledger(config.ledger_path if config.ledger_path.exists() else None) as ledger:
+        books = Books(ledger, config, account, plan)
+        return Usage.of(ledger.intervals.between(books.source)), add_to_market(args, plan, books.market(0))
+
+
 def add_to_market(args: argparse.Namespace, plan: Plan, market: Market) -> Market:
     if args.events:
         market.events += [event for event in _read_events(args.events, plan) if event not in market.events]
@@ -69,7 +91,7 @@ def add_to_market(args: argparse.Namespace, plan: Plan, market: Market) -> Marke
         from agent.usage.prices import read_prices
 
         market.prices.update(read_prices(args.prices, plan.timezone, hints_from(args)))
-        if not plan.uses_hourly_prices:
+        if not plan.uses_hourly_prices and args.command != "compare":
             warn([f"{plan.terms.tariff} has no hourly prices, so {args.prices} changes nothing"])
     return market
 
@@ -79,15 +101,18 @@ def _read_events(path: Path, plan: Plan) -> list[Event]:
         messages = json.loads(read_text(path, EVENTS_FILE_LIMIT))
     except (json.JSONDecodeError, RecursionError) as error:
         raise ValueError(f"{path} is not valid JSON: {error}") from None
+    messages = messages if isinstance(messages, list) else [messages]
+    # One date such as 16/07 settles how all the others are to be read.
+    order = date_order(str(value) for raw in messages if isinstance(raw, dict) for value in raw.values())
     events: dict[str, Event] = {}
-    for number, raw in enumerate(messages if isinstance(messages, list) else [messages], 1):
+    for number, raw in enumerate(messages, 1):
         try:
             message = EventMessage.of(raw)
             if message.cancel:
                 if not events.pop(message.id or "", None):
                     raise ValueError("it cancels no event that comes before it")
                 continue
-            event = message.event(plan)
+            event = message.event(plan, order)
             if reason := plan.check_event(event, list(events.values())):
                 raise ValueError(reason)
         except ValueError as error:

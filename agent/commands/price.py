@@ -6,20 +6,17 @@ import time
 from agent.accounts.books import Books
 from agent.accounts.live import LiveAccount
 from agent.commands.common import dollars_per_kwh, report, short_time, warn
-from agent.commands.inputs import add_to_market, chosen_account, market_arguments, tariff_arguments
+from agent.commands.inputs import add_to_market, chosen_account, pricing_arguments
 from agent.ledger.store import Ledger
 from agent.mqtt import payloads
 from agent.text import parse_time
-from agent.usage.hints import hint_arguments
 from tariffs.prices import quote
 
 
 def price_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--at", metavar="TIME", help="without an offset, the account's local time")
     parser.add_argument("--kw", type=float, help="the load, which picks an incremental schedule's side")
-    tariff_arguments(parser)
-    market_arguments(parser)
-    hint_arguments(parser)
+    pricing_arguments(parser)
 
 
 def price(args: argparse.Namespace) -> None:

@@ -12,7 +12,7 @@ from agent.web import figures, words
 from agent.web.history import History
 from agent.web.snapshot import Snapshot, instant
 from tariffs.calendars import DAY
-from tariffs.text import _quantity, _rate, money
+from tariffs.text import money, quantity_text, rate_text
 
 if TYPE_CHECKING:
     from jinja2 import Template
@@ -68,7 +68,7 @@ class Page:
             lstrip_blocks=True,
             auto_reload=False,
         )
-        environment.filters.update(money=money, rate=_rate, quantity=_quantity, instant=instant)
+        environment.filters.update(money=money, rate=rate_text, quantity=quantity_text, instant=instant)
         environment.filters.update(
             {each.__name__: each for each in (words.amount, words.cents, words.month, words.sentence)}
         )
@@ -114,7 +114,9 @@ class Page:
 
 def _tones(periods: list[str]) -> dict[str, str]:
     """A tariff file may name its periods as it likes: those take the tones that are left, in order."""
-    taken = {_TONES.get(period) for period in periods}
+    # An imported tariff may have on-peak-2 beside on-peak.
+    known = {period: _TONES[stem] for period in periods if (stem := period.rstrip("-0123456789")) in _TONES}
+    taken = set(known.values())
     spare = [tone for tone in _SPARE_TONES if tone not in taken]
-    unknown = [period for period in periods if period not in _TONES]
-    return dict(zip(unknown, chain(spare, repeat("other")), strict=False)) | _TONES
+    unknown = [period for period in periods if period not in known]
+    return dict(zip(unknown, chain(spare, repeat("other")), strict=False)) | known | _TONES

@@ -135,3 +135,12 @@ def test_the_settings_that_reconcile_proposes_give_the_papers_total(cli, july, t
     config.write_text(config.read_text() + found["settings"])
     assert cli("bill", july, "--json").json[0]["total"] == 224.81
     assert "agree" in cli("reconcile", july, *paper).out
+
+
+def test_compare_ranks_a_file_or_the_ledger(cli, july, tmp_path):
+    write_config(tmp_path, 'tariff = "FD"')
+    from_file = cli("compare", july, "--json").json
+    assert next(each for each in from_file["schedules"] if each["own"])["total"] == 165.29
+    cli("import", july)
+    assert cli("compare", "--json").json == from_file
+    assert "XFDT is closed to new accounts" in cli("compare", "--excluded").out
