@@ -1,19 +1,18 @@
 """OpenADR 2.0b, against openleadr's own server."""
 
-import asyncio
-import threading
 import time
-from datetime import UTC, datetime, timedelta
+from datetime import timedelta
 from decimal import Decimal
 
 import pytest
 
-from tests.agent.openadr.rig import DAY, HOUR, PATIENCE
-from tests.needs import free_port, missing
+from tests.agent.openadr.rig import DAY, HOUR
+from tests.agent.openadr.vtn2 import VEN, Vtn2
+from tests.needs import missing
 
 try:
     from aiohttp import web
-    from openleadr import OpenADRServer, errors, objects, utils
+    from openleadr import errors, objects, utils
 except ImportError:
     missing("openleadr")
 
@@ -22,76 +21,6 @@ pytestmark = pytest.mark.filterwarnings("ignore:It is recommended to use web.App
 # The server reads the real clock to tell which events are over.
 T0 = int(time.time()) // HOUR * HOUR
 T1, T2, T3, T4, T5 = (T0 + DAY + n * HOUR for n in range(5))
-VEN = "ven-1"
-
-
-class Vtn2:
-    def __init__(self, fingerprint=None, **options):
-        self.opts = []
-        self.names = []
-        self.requests = []
-        self.known = False
-        self.intercept = lambda body: None
-        """May return a response to send in place of the server's."""
-        self.rewrite = lambda xml: xml
-        port = free_port()
-        self.url = f"{'https' if fingerprint else 'http'}://127.0.0.1:{port}/OpenADR2/Simple/2.0b"
-
-        def lookup(ven_id):
-            return (
-                {"ven_id": VEN, "registration_id": "reg-1", "fingerprint": fingerprint}
-                if self.known
-                else None
-            )
-
-        @web.middleware
-        async def watch(request, handler):
-            self.requests.append(body := await request.text())
-            if (response := self.intercept(body)) is None:
-                response = await handler(request)
-                response.text = self.rewrite(response.text or "")
-            return response
-
-        self.server = OpenADRServer("VTN", http_port=port, ven_lookup=lookup, **options)
-        self.server.app.middlewares.append(watch)
-        self.server.add_handler("on_create_party_registration", self._register)
-        events = self.server.services["event_service"]
-        created = events.handlers["oadrCreatedEvent"]
-
-        def record(payload):
-            self.opts += [(str(r["event_id"]), r["opt_type"]) for r in payload["event_responses"]]
-            return created(payload)
-
-        events.handlers["oadrCreatedEvent"] = record
-        self._loop = asyncio.new_event_loop()
-        self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
-        self._thread.start()
-        asyncio.run_coroutine_threadsafe(self.server.run(), self._loop).result(PATIENCE)
-
-    def close(self):
-        asyncio.run_coroutine_threadsafe(self.server.stop(), self._loop).result(PATIENCE)
-        self._loop.call_soon_threadsafe(self._loop.stop)
-        self._thread.join()
-        self._loop.close()
-
-    def _register(self, payload):
-        self.names.append(payload["ven_name"])
-        self.known = payload["ven_name"] != "stranger"
-        return self.known and (VEN, "reg-1")
-
-    def add(self, id, start, values=(1,), signal=None, targets=None, response="always", **descriptor):
-        hour, begin = timedelta(hours=1), datetime.fromtimestamp(start, UTC)
-        intervals = [objects.Interval(begin + n * hour, hour, value) for n, value in enumerate(values)]
-        signal = {"signal_name": "SIMPLE", "signal_type": "level", "signal_id": "s"} | (signal or {})
-        usual = {"modification_number": 0, "market_context": "oadr://peak", "event_status": "far"}
-        event = objects.Event(
-            objects.EventDescriptor(event_id=id, **usual | descriptor),
-            [objects.EventSignal(intervals, **signal)],
-            targets=targets or [{"ven_id": VEN}],
-            response_required=response,
-        )
-        self.server.add_raw_event(VEN, event)
-        return event
 
 
 @pytest.fixture
