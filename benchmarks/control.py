@@ -267,7 +267,7 @@ def peak_guard(name: str, usage: Usage, plan: Plan, months: int) -> Iterator[str
     rating = round(SHEDDABLE * max(usage.wh) / 250 / LOADS, 1)
     unguarded, monthly = billed(plan, history, kws), by_month(history.end, kws)
     print(f"\n{name} on LPM, {len(monthly)} bills, ${unguarded:,.0f} unguarded; {LOADS} loads of {rating} kW")
-    print(f"{'limits':<27}{'target':<9}   saved   bound   share  over  avoidable  sheds  hours off a load")
+    print(f"{'limits':<27}{'target':<9}   saved   bound   share  over     avoidable  sheds  hours off a load")
     for limits in ALL_LIMITS:
         peaks = {month: foresight_peak(values, limits) for month, values in monthly.items()}
         best = [kw for month, values in monthly.items() for kw in levelled(values, peaks[month])]
@@ -283,7 +283,7 @@ def peak_guard(name: str, usage: Usage, plan: Plan, months: int) -> Iterator[str
             avoidable = f"{len(run.avoidable)} ({max(run.avoidable):.1f} kW)" if run.avoidable else "0"
             print(
                 f"{limits!s:<27}{label:<9}{saved:>8,.0f}{bound:>8,.0f}{saved / bound:>8.1%}{run.over:>6}"
-                f"{avoidable:>11}{sum(load.sheds for load in run.appliances):>7}"
+                f"{avoidable:>14}{sum(load.sheds for load in run.appliances):>7}"
                 f"{sum(load.shed_seconds for load in run.appliances) / LOADS / 3600:>7.0f}",
                 flush=True,
             )
