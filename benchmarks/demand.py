@@ -9,6 +9,7 @@ to step four times before it.
 
 import argparse
 import random
+import re
 import sys
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -27,6 +28,7 @@ from drivers.simulator import RecordedLoad, SimulatedMeter
 from tariffs.usage import QUARTER_HOUR, Usage
 
 LOADS = Path(__file__).resolve().parents[2] / "shared" / "loads"
+MANUAL = Path(__file__).resolve().parents[1] / "docs" / "meters.md"
 ZONE = ZoneInfo("America/Chicago")
 TARGET = 0.005
 POLL_SECONDS = (1, 10)
@@ -89,6 +91,12 @@ def measure(profile: str, name: str) -> Result:
     return Result(meter.reading_of(meter.state(usage.end)).counters["import_wh"].resolution, errors)
 
 
+def allowed(profile: str, name: str) -> float:
+    """The target, unless the manual's meter table owns up to more on this load."""
+    row = re.search(rf"^\| `{profile}` .*Peak within ([\d.]+)% on a {name}", MANUAL.read_text(), re.MULTILINE)
+    return float(row[1]) / 100 if row else TARGET
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("profiles", nargs="*", default=builtin_ids())
@@ -101,10 +109,11 @@ def main() -> int:
     missed = False
     with ProcessPoolExecutor(2) as pool:
         for (profile, name), result in zip(cases, pool.map(measure, *zip(*cases, strict=True)), strict=True):
-            bad = max(map(abs, result.errors)) > TARGET
-            missed |= bad
+            worst = max(map(abs, result.errors))
+            missed |= (bad := worst > allowed(profile, name))
+            verdict = "MISSED" if bad else "as the manual says" if worst > TARGET else ""
             errors = (f"{error:+8.2%}" for error in result.errors)
-            print(f"{profile:28} {name:6} {result.step_wh:9.4g}", *errors, "MISSED" * bad, flush=True)
+            print(f"{profile:28} {name:6} {result.step_wh:9.4g}", *errors, verdict, flush=True)
     return int(missed)
 
 

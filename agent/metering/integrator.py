@@ -26,6 +26,8 @@ PEAK_DECAY = 0.9998
 # Energy at this many times the highest known load was not used in the time that the clock shows.
 SURPRISE = 10
 SLOPE_SECONDS = 60
+# Between polls no further apart than this, the load is taken to have switched at most once.
+LONGEST_SWITCH_SECONDS = 30
 # The two clocks may part by this much between polls with no step.
 SLEW_SECONDS = 0.5
 
@@ -50,7 +52,7 @@ class Integrator:
         self._peak_kw = self._late_varh = 0.0
         self._recent_kw = 0.0
         """Like the peak, but it fades through gaps too."""
-        self._intervals_seen = 0
+        self._intervals_seen = self._restarts_placed = 0
         self._last: tuple[float, float] | None = None
         self._running = False
         self._unplaced: Totals | None = None
@@ -91,7 +93,9 @@ class Integrator:
         rebooted = resumed and (abs(stepped) > 2 or real < 0)
         if rebooted:
             real = stepped = 0.0
-        seconds = max(0.0, real, time - last_time if last_time > EARLIEST_TIME else 0.0)
+        # A clock that comes back from years ago does not mean that years have passed.
+        since = max(last_time, self.position.time - DAY) if self.position else last_time
+        seconds = max(0.0, real, time - since if since > EARLIEST_TIME else 0.0)
         unknown = LONGEST_UNNOTICED_STOP if resumed else 0.0
         known_kw = max(self._peak_kw, abs(kw or 0.0), abs(self.kw or 0.0))
         blind = kw is None and not self._intervals_seen
@@ -102,16 +106,16 @@ class Integrator:
             seconds, gap, ceiling_w, unknown, poll_seconds if poll_seconds <= self.gap_seconds else 0.0
         )
 
-        self.kvar = kvar or 0.0
+        kw_before, self.kvar = self.kw, kvar or 0.0
         if kw is not None:
             self.kw = kw
-        restarts = self.restarts
         earlier = self._count(reading, span)
         if earlier is None:
             return
-        if self._stop or self.restarts != restarts:
+        restarted, self._restarts_placed = self.restarts != self._restarts_placed, self.restarts
+        if self._stop or restarted:
             unwatched = max(0.0, time - max(last_time, self.position.time if self.position else time) - real)
-            self._reconsider_stop(span, real, unwatched, resumed and self.restarts != restarts)
+            self._reconsider_stop(span, real, unwatched, resumed and restarted)
         imported, exported, reactive = self._channels
         if kw is None:
             self.kw = self._slope_kw(monotonic, imported.total, span.gap)
@@ -125,7 +129,7 @@ class Integrator:
             self._begin(time, monotonic, totals)
             return
         self.position = self.position.without_varh(earlier[1])
-        if self.restarts != restarts:  # what the old count had reached by then is lost
+        if restarted:  # what the old count had reached by then is lost
             self.position, gap = self.position._replace(estimated=True), True
         wall, wh = time - self.position.time, totals[0] - self.position.totals[0]
         rebooted |= resumed and wh > SURPRISE * known_kw * wall / 3.6
@@ -134,6 +138,12 @@ class Integrator:
             return
         timed_wh = wh * wall / real if real > wall + SLEW_SECONDS else wh
         timed_wh = min(timed_wh, SURPRISE * ceiling_w * max(wall, QUARTER_HOUR) / 3600)
+        plain = timed_wh == wh and not (gap or earlier[0]) and wall <= LONGEST_SWITCH_SECONDS
+        if plain and kw is not None and kw_before is not None and time >= self.position.start + QUARTER_HOUR:
+            # Spreading a switch of load evenly across a boundary would always shave a peak.
+            knee = self.position.knee(time, totals, max(kw_before, 0.0), max(kw, 0.0))
+            if knee and self.position.time < knee[0] < time:
+                self._place(*knee, wh, gap)
         self._place(time, totals, timed_wh, gap, earlier[0])
 
     def saved(self) -> dict[str, Any]:

@@ -47,6 +47,24 @@ class Position(NamedTuple):
         (a, b, c), (d, e, f) = self.totals, self.opening
         return self._replace(totals=(a, b, c + varh), opening=(d, e, f + varh)) if varh > 0 else self
 
+    def knee(
+        self, time: float, totals: Totals, kw_before: float, kw_after: float
+    ) -> tuple[float, Totals] | None:
+        """When the load went from one power to the other, if one switch explains the energy to `time`."""
+        seconds, wh = time - self.time, totals[0] - self.totals[0]
+        if kw_before == kw_after or wh <= 0:
+            return None
+        before = (3.6 * wh - kw_after * seconds) / (kw_before - kw_after)
+        if not 0 < before < seconds:
+            return None
+        share = kw_before * before / (3.6 * wh)
+        (a0, b0, c0), (_, b1, c1) = self.totals, totals
+        return self.time + before, (
+            a0 + wh * share,
+            b0 + (b1 - b0) * before / seconds,
+            c0 + (c1 - c0) * share,
+        )
+
     def advance(
         self, time: float, totals: Totals, untimed_wh: float, gap: bool, reactive: bool
     ) -> tuple["Position", list[Interval]]:

@@ -82,6 +82,17 @@ def test_a_steady_load_gives_clock_aligned_measured_intervals():
     assert [i.wh for i in bench.intervals] == pytest.approx([1000] * 4, abs=1)
 
 
+@pytest.mark.parametrize("phase", [2, 5, 8])
+def test_a_load_that_switches_between_the_polls_at_a_boundary_keeps_its_peak(phase):
+    bench = Bench(start=NOON - phase)
+    for before, after in [(36, 360), (360, 36)]:
+        bench.read(bench.wh, before)
+        bench.wait(phase, before)
+        bench.wait(10 - phase, after)
+        bench.run(890, after)
+    assert bench.peak == pytest.approx(360, abs=0.01)
+
+
 def test_the_first_interval_is_an_estimate_when_metering_began_within_it():
     bench = Bench(start=NOON + 450)
     bench.run(1350, kw=4)
