@@ -46,6 +46,8 @@ class Audit(logging.Handler):
         if bool(self._error) != len(self.wrong_clock) % 2:
             # What a fast clock has filed under a later time stays there, unless that is over a day away.
             edge = gateway.time if self._error else min(max(self._shown, gateway.time), gateway.time + DAY)
+            if -4 * DAY < self._error < 0:  # and a slow one may be filling the time that it was off
+                edge += self._error
             self.wrong_clock.append(max([edge, *self.wrong_clock[-1:]]))
             self._shown = 0
         self.ahead_since = min(self.ahead_since, gateway.time) if gateway.clock_error > 0 else math.inf
@@ -180,14 +182,21 @@ class Audit(logging.Handler):
     def _closed_once(self, intervals, end):
         plan = self.gateway.config.plan("main")
         bills = self.gateway.ledger.bills.closed("main")
+        closed_at = dict(self.gateway.ledger.db.execute("SELECT start, closed_at FROM bills").fetchall())
         cycle, first = plan.cycle_at(intervals[0].start), intervals[0].start
         for start, stop, bill in bills:
             month = bill["billing_month"]
             assert (start, stop) == (cycle.start, cycle.end), f"the bill before {month} was not closed"
             assert self.closings[month] <= 1, f"the bill for {month} was closed {self.closings[month]} times"
             own = intervals[max(0, start - first) // 900 : (stop - first) // 900]
-            assert bill["kwh"] == sum(i.wh for i in own) / 1000, f"the bill for {month} is not its intervals"
-            assert bill["max_kw"] == max(i.kw for i in own), f"the bill for {month} has another peak"
+            wh, kw = sum(i.wh for i in own), max(i.kw for i in own)
+            if bill["provisional"]:
+                assert closed_at[start] >= stop + 35 * DAY, f"the bill for {month} did not wait for its data"
+                assert bill["kwh"] <= wh / 1000, f"the bill for {month} is more than its intervals"
+            else:
+                assert (bill["kwh"], bill["max_kw"]) == (wh / 1000, kw), (
+                    f"the bill for {month} is not its intervals"
+                )
             cycle = plan.cycle_at(stop)
         assert cycle.end > end - DAY, "the last bill was not closed"
 
