@@ -9,6 +9,7 @@ from collections.abc import Iterator
 
 from agent.accounts.books import Books
 from agent.commands.common import positive, report
+from agent.commands.ledgers import open_ledger
 from agent.config import Config, load_config
 from agent.ledger.asking import ask_for_live_state
 from agent.ledger.records import LIVE, Json
@@ -57,6 +58,7 @@ def doctor(args: argparse.Namespace) -> int:
 
 def _examine(config: Config, accounts: list[str], watch_seconds: float) -> Iterator[Finding]:
     yield _CONFIG.ok(f"{config.path} loads")
+    yield from (_CONFIG.warning(warning, f"check {config.path}") for warning in config.warnings)
     yield from _check_accounts(config, accounts)
     try:
         running = daemon_is_running(config.ledger_path)
@@ -104,14 +106,13 @@ def _open(config: Config) -> tuple[Ledger, Finding | None]:
     try:
         if config.ledger_path.exists():
             find_damage(config.ledger_path)
-            return Ledger(config.ledger_path), None
+        return open_ledger(config), None
     except DamagedLedgerError as error:
         remedy = "restart the daemon: it sets the file aside, and the newest sound backup takes over"
         return Ledger(None), _LEDGER.failed(str(error), remedy)
     except (ValueError, OSError, sqlite3.Error) as error:
         remedy = "check database, the file's owner and this program's version"
         return Ledger(None), _LEDGER.failed(_why(error), remedy)
-    return Ledger(None), None
 
 
 def _check_daemon(config: Config, running: bool, answered: bool) -> Finding:

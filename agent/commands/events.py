@@ -9,6 +9,7 @@ from agent.accounts.events import Answer, EventDesk
 from agent.accounts.savings import savings
 from agent.cli import add_shared_arguments
 from agent.commands.common import report, short_span
+from agent.commands.ledgers import open_ledger
 from agent.config import load_config
 from agent.ledger.asking import ask_for_live_state, changing
 from agent.ledger.records import LIVE, EventRecord, Json
@@ -40,7 +41,7 @@ def event(args: argparse.Namespace) -> int:
     config = load_config(args.config)
     account = config.account_id(args.account)
     plan = config.plan(account)
-    with Ledger(config.ledger_path if args.verb == "add" or config.ledger_path.exists() else None) as ledger:
+    with open_ledger(config, create=args.verb == "add") as ledger:
         now = _now(ledger)
         if args.verb == "list":
             _list(args, Books(ledger, config, account, plan), now)

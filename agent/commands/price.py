@@ -7,7 +7,7 @@ from agent.accounts.books import Books
 from agent.accounts.live import LiveAccount
 from agent.commands.common import dollars_per_kwh, report, short_time, warn
 from agent.commands.inputs import add_to_market, chosen_account, pricing_arguments
-from agent.ledger.store import Ledger
+from agent.commands.ledgers import open_ledger
 from agent.mqtt import payloads
 from agent.text import parse_time
 from tariffs.prices import quote
@@ -23,7 +23,7 @@ def price(args: argparse.Namespace) -> None:
     config, name = chosen_account(args)
     plan = config.plan(name)
     at = parse_time(args.at, plan.timezone) if args.at else time.time()
-    with Ledger(config.ledger_path if config.ledger_path.exists() else None) as ledger:
+    with open_ledger(config) as ledger:
         account = LiveAccount(Books(ledger, config, name, plan), [], None, 0)
         account.rebuild(at)
     add_to_market(args, plan, account.market)

@@ -13,6 +13,7 @@ from agent.accounts.books import Books
 from agent.accounts.posting import post_file
 from agent.commands.common import report, warn
 from agent.commands.inputs import usage_file
+from agent.commands.ledgers import open_ledger
 from agent.config import Config, load_config
 from agent.ledger.asking import ask_for_live_state, changing
 from agent.ledger.intervals import END_OF_TIME, Source
@@ -42,7 +43,7 @@ def import_(args: argparse.Namespace) -> None:
         _import_prices(args, config, account, plan)
         return
     found = usage_file(args, plan)
-    with Ledger(config.ledger_path) as ledger:
+    with open_ledger(config, create=True) as ledger:
         with changing(ledger):
             result = post_file(ledger, account, found.usage, detailed=max(found.steps) <= HOUR)
             if config.mqtt:  # subscribers have been sent the estimates that these replace
@@ -61,7 +62,7 @@ def _import_prices(args: argparse.Namespace, config: Config, account: str, plan:
     prices = read_prices(args.prices or args.file, plan.timezone, hints_from(args))
     if not plan.uses_hourly_prices:
         warn([f"{plan.terms.tariff} has no hourly prices; they are kept for comparing schedules"])
-    with Ledger(config.ledger_path) as ledger:
+    with open_ledger(config, create=True) as ledger:
         with changing(ledger):
             changed = ledger.prices.write(account, prices)
         if changed:
@@ -92,6 +93,8 @@ def export(args: argparse.Namespace) -> None:
     zone = config.plan(account).timezone if account else UTC
     start = int(parse_time(args.since, zone)) if args.since else 0
     end = int(parse_time(args.until, zone)) if args.until else END_OF_TIME
+    if end <= start:
+        raise ValueError("--to is not after --from")
     as_json = args.json or (args.output and args.output.suffix.lower() == ".json")
     form: Form = args.format or ("json" if as_json else "csv")
     with Ledger(config.ledger_path, create=False) as ledger, _output(args.output, config) as out:

@@ -9,11 +9,12 @@ import time
 from datetime import UTC
 
 from agent.commands.common import clock_arguments, clock_from, report, warn
+from agent.commands.ledgers import open_ledger
 from agent.config import Config, load_config
-from agent.control.release import owe_every_load, wait_for_restores
+from agent.control.release import owe_as_recorded, owe_every_load, wait_for_restores
 from agent.control.switchboard import Switchboard
 from agent.ledger.safety import LedgerInUseError, sole_owner
-from agent.ledger.store import DamagedLedgerError, Ledger
+from agent.ledger.store import DamagedLedgerError, Ledger, LedgerError
 from agent.mqtt import payloads
 from agent.mqtt.link import Link
 from agent.mqtt.publisher import Publisher
@@ -42,7 +43,7 @@ def release(args: argparse.Namespace) -> int:
     config = load_config(args.config)
     restored: list[str] = []
     left: list[str] = []
-    if config.ledger_path.exists():
+    if config.ledger_path.parent.exists():
         try:
             with sole_owner(config.ledger_path):
                 restored, left = _release(config)
@@ -57,12 +58,14 @@ def release(args: argparse.Namespace) -> int:
 
 def _release(config: Config) -> tuple[list[str], list[str]]:
     try:
-        with Ledger(config.ledger_path) as ledger:
+        with open_ledger(config) as ledger:
             return _restore_loads(config, ledger)
-    except (DamagedLedgerError, sqlite3.DatabaseError) as error:
-        warn([f"it is not known which loads are shed, so all are restored: {error}"])
+    except (LedgerError, sqlite3.DatabaseError) as error:
+        fault = error
     with Ledger(None) as ledger:
-        owe_every_load(ledger, config)
+        if isinstance(fault, DamagedLedgerError) or not owe_as_recorded(ledger, config.ledger_path):
+            warn([f"it is not known which loads are shed, so all are restored: {fault}"])
+            owe_every_load(ledger, config)
         return _restore_loads(config, ledger)
 
 

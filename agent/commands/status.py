@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from datetime import UTC
 
 from agent.commands.common import dollars_per_kwh, report, short_span, short_time
+from agent.commands.ledgers import open_ledger
 from agent.config import Config, load_config
 from agent.ledger.asking import ask_for_live_state
 from agent.ledger.intervals import Source
@@ -20,7 +21,7 @@ ACTIONS_SHOWN = 5
 def status(args: argparse.Namespace) -> None:
     config = load_config(args.config)
     accounts = [config.account_id(args.account)] if args.account else list(config.accounts)
-    with Ledger(config.ledger_path if config.ledger_path.exists() else None) as ledger:
+    with open_ledger(config) as ledger:
         found = _gather(config, accounts, ledger)
     report(args, found, "\n".join(_describe(found)))
 

@@ -1,9 +1,14 @@
 """Putting loads back when no daemon is running to do it."""
 
+import json
+import sqlite3
 import time
+from contextlib import closing
+from pathlib import Path
 
 from agent.config import Config
 from agent.control.switchboard import Restore, Switchboard
+from agent.ledger.safety import file_size
 from agent.ledger.store import Ledger
 
 
@@ -13,6 +18,19 @@ def wait_for_restores(switchboard: Switchboard, seconds: float) -> None:
     while switchboard.owed and time.monotonic() < deadline:
         time.sleep(0.005)
         switchboard.collect()
+
+
+def owe_as_recorded(ledger: Ledger, path: Path) -> bool:
+    """Copy the record of shed loads out of a ledger that a full or read-only disk keeps from opening."""
+    if file_size(Path(f"{path.resolve()}-wal")):  # the latest records may be in the log, unseen from here
+        return False
+    try:
+        with closing(sqlite3.connect(f"{path.resolve().as_uri()}?immutable=1", uri=True)) as frozen:
+            for name, restore in frozen.execute("SELECT name, value FROM state WHERE kind = 'load'"):
+                ledger.state.put("load", name, json.loads(restore))
+    except (sqlite3.Error, ValueError):
+        return False
+    return True
 
 
 def owe_every_load(ledger: Ledger, config: Config) -> None:

@@ -288,6 +288,7 @@ def test_under_sudo_it_finds_what_the_service_cannot_reach(site, doctor, tmp_pat
     ledger, password = state / "ledger.db", folder / "password"
     for each in (password, home / "password"):
         each.touch(0o600)
+        each.write_text("sesame")
     assert "cannot see" in files(ledger, home / "password")
     assert re.match("failed: the service cannot read .*chmod 640", files(ledger, password))
     os.chown(password, 0, 990)

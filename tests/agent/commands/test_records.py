@@ -96,6 +96,17 @@ def test_an_export_reads_back(cli, tmp_path, name):
     assert json.loads(cli("export", "bills", "--json").out)[0]["billing_month"] == "2026-11"
 
 
+@pytest.mark.parametrize("command", ["status", "price", "compare", "event list", "import day.csv"])
+def test_no_command_hides_a_lost_ledger_by_starting_another(cli, tmp_path, command):
+    write_config(tmp_path)
+    cli("import", steady_file(tmp_path / "day.csv", "2026-07-01 00:00", "2026-07-01 01:00", kw=2))
+    cli("backup")
+    (tmp_path / "ledger.db").write_bytes(b"")
+    result = cli(*command.split())
+    assert (result.status, "newest backup" in result.err) == (2, True)
+    assert (tmp_path / "ledger.db").read_bytes() == b""
+
+
 def test_nothing_is_written_over_the_ledger(cli, tmp_path):
     write_config(tmp_path)
     cli("import", steady_file(tmp_path / "day.csv", "2026-07-01 00:00", "2026-07-01 01:00", kw=2))

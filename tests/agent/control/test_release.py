@@ -9,7 +9,7 @@ from itertools import groupby
 import pytest
 
 from agent.config import load_config
-from agent.ledger.store import Ledger
+from agent.ledger.store import Ledger, LedgerError
 from drivers.clock import Clock
 from drivers.simulator import RecordedLoad, SimulatedMeter, Simulator
 from tests.agent.control.premises import load
@@ -101,6 +101,20 @@ def test_release_restores_every_load_when_the_ledger_is_ruined(config, listener,
     assert outcome.json["restored"] == ["heater", "pump"]
     assert "it is not known which loads are shed" in outcome.err
     assert listener.wait("cmnd/pump") == "ON"
+
+
+def test_release_restores_what_is_on_record_when_the_disk_keeps_the_ledger_shut(
+    config, listener, cli, monkeypatch
+):
+    with Ledger(load_config(config).ledger_path) as ledger:
+        ledger.state.put("load", "heater", ["cmnd/heater", "ON"])
+
+    def full(_config):
+        raise LedgerError("disk I/O error")
+
+    monkeypatch.setattr("agent.commands.service.open_ledger", full)
+    assert cli("release", "--json").json["restored"] == ["heater"]
+    assert listener.wait("cmnd/heater") == "ON"
 
 
 def test_release_with_no_ledger_makes_none(config, cli):
