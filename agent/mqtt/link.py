@@ -47,7 +47,8 @@ class Link:
         """Reads the secrets, so that a bad path is an error now. Connects only once started."""
         self.problem: str | None = "not connected yet"
         self._settings, self._deliver = settings, deliver
-        self._subscriptions, self._status_topic = subscriptions, status_topic
+        self._subscriptions = [*subscriptions, status_topic] if status_topic else subscriptions
+        self._status_topic = status_topic
         self._password = None
         if settings.password_file:
             self._password = read_secret(base_dir / settings.password_file, "mqtt.password_file")
@@ -136,8 +137,8 @@ class Link:
         if self._status_topic:
             client.will_set(self._status_topic, "offline", 1, retain=True)
 
-        def on_disconnect(*_: object) -> None:
-            if self._client is client:
+        def on_disconnect(gone: Client, *_: object) -> None:
+            if self._client is gone:
                 self._client = None
             lost.set()
 
@@ -172,8 +173,12 @@ class Link:
             if reason.is_failure:
                 log.warning("the broker refuses our subscription to %s", topic)
 
-    def _on_message(self, _client: Client, _userdata: object, message: MQTTMessage) -> None:
-        if message.topic in self._subscriptions and (
+    def _on_message(self, client: Client, _userdata: object, message: MQTTMessage) -> None:
+        if message.topic == self._status_topic:
+            # After a power cut, the broker sends the last run's will only once that connection times out.
+            if message.payload == b"offline" and not (message.retain or self._stop.is_set()):
+                client.publish(message.topic, "online", 1, retain=True)
+        elif message.topic in self._subscriptions and (
             admitted := self._gate.admit(Message(message.topic, bytes(message.payload), message.retain))
         ):
             self._deliver(admitted)

@@ -49,6 +49,13 @@ def test_a_subscriber_can_tell_that_the_agent_is_gone(config, mosquitto, listene
         assert late.wait("price")["valid_until"]
 
 
+def test_the_will_of_an_earlier_run_does_not_leave_it_offline(config, listener):
+    with Agent(config):
+        listener.wait("test/status")
+        listener.send("meter-agent/test/status", "offline", retain=True)
+        eventually(lambda: listener.payloads("test/status") == ["online", "offline", "online"])
+
+
 def test_the_price_goes_out_at_the_boundary_without_a_poll(tmp_path, mosquitto, listener):
     config = write_config(tmp_path, broker=mosquitto.url, poll=900)
     with Agent(config, "--start", "2026-07-15 11:59:56"):
