@@ -153,7 +153,8 @@ class _Future:
 
     def _paid_for(self, window: Band | None) -> Decimal:
         rules, peak = self.rules, self.so_far.demand(self.unit, window)
-        demand = None if window else billing_demand(self.so_far, rules.own, self.past.ratchet)
+        counts = window in rules.main.billing_bands if rules.main.billing_bands else window is None
+        demand = billing_demand(self.so_far, rules.own, self.past.ratchet) if counts else None
         if demand is None:
             return peak
         return demand.value + (rules.threshold_for(rules.month) if rules.extra else ZERO)

@@ -149,3 +149,15 @@ def test_the_pattern_keeps_only_recent_weeks_however_it_is_fed():
         == view("LPS", usage).projected_total
         == Decimal("136.61")
     )
+
+
+def test_a_ratchet_on_on_peak_demand_is_the_target_in_those_hours_alone(tmp_path):
+    tariff = tariff_file(
+        tmp_path,
+        '[calendar.seasons.year]\ndates = "Jan 1 - Dec 31"\nweekdays = { on-peak = "12:00-19:00" }\n'
+        'other_hours = "off-peak"\n[prices.2024-01]\nenergy = [{ cents = 10 }]\ndemand = [{ dollars = 8 }]\n'
+        'billing_demand = { period = "on-peak", ratchet = { percent = 80 } }',
+    )
+    account = {"tariff": str(tariff), "past_peaks": {"2024-05": 500}}
+    assert view(usage=steady(100, "2024-06-01", "2024-06-12 14:00"), **account).target_kw == 400
+    assert view(usage=steady(100, "2024-06-01", "2024-06-12 20:00"), **account).target_kw is None
