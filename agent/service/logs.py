@@ -4,30 +4,54 @@ import logging
 import os
 import sys
 import time
+from dataclasses import dataclass
 
 FIRST_QUIET_SECONDS = 600
 LONGEST_QUIET_SECONDS = 86400
 MOST_REMEMBERED = 500
+MOST_CHANGES = 5
+
+
+@dataclass
+class _Line:
+    since: float
+    quiet_seconds: float = FIRST_QUIET_SECONDS
+    shown: int = 0
+    held: int = 0
 
 
 class Unrepeating(logging.Filter):
-    """A line that comes again is held back, for twice as long each time, and then says how often it came."""
+    """A line that keeps coming is held back, for twice as long each time, and then says how often it came.
+
+    One that follows a different line from the same module tells of a change, such as a meter going offline
+    again, and is held back only when it flaps. What is done to loads is always logged.
+    """
 
     def __init__(self) -> None:
         super().__init__()
-        self._seen: dict[str, tuple[float, float, int]] = {}
+        self._lines: dict[str, _Line] = {}
+        self._latest: dict[str, str] = {}
 
     def filter(self, record: logging.LogRecord) -> bool:
-        line, now = record.getMessage(), time.monotonic()
-        shown_at, quiet, held = self._seen.pop(line, (-2 * LONGEST_QUIET_SECONDS, 0.0, 0))
-        if now - shown_at < quiet:
-            self._seen[line] = (shown_at, quiet, held + 1)
+        if record.name.startswith("agent.control") and record.levelno == logging.INFO:
+            return True
+        text, now = record.getMessage(), time.monotonic()
+        line = self._lines[text] = self._lines.pop(text, _Line(now))
+        if len(self._lines) > MOST_REMEMBERED:
+            self._lines.pop(next(iter(self._lines)), None)
+        if now - line.since >= line.quiet_seconds:
+            if line.held:
+                record.msg, record.args = (
+                    f"{text} (and {line.held} more times since it was last logged)",
+                    None,
+                )
+            longer = min(2 * line.quiet_seconds, LONGEST_QUIET_SECONDS)
+            line = self._lines[text] = _Line(now, longer if line.held else FIRST_QUIET_SECONDS)
+        repeated, self._latest[record.name] = self._latest.get(record.name) == text, text
+        if line.shown >= (1 if repeated else MOST_CHANGES):
+            line.held += 1
             return False
-        if held:
-            record.msg, record.args = f"{line} (and {held} more times since it was last logged)", None
-        self._seen[line] = (now, min(2 * quiet, LONGEST_QUIET_SECONDS) if held else FIRST_QUIET_SECONDS, 0)
-        if len(self._seen) > MOST_REMEMBERED:
-            self._seen.pop(next(iter(self._seen)), None)
+        line.shown += 1
         return True
 
 

@@ -7,7 +7,7 @@ def test_a_line_that_comes_every_minute_for_a_week_is_logged_a_few_times(monkeyp
     quiet, shown = Unrepeating(), []
     for minute in range(7 * 24 * 60):
         monkeypatch.setattr("time.monotonic", lambda minute=minute: 60.0 * minute)
-        record = logging.makeLogRecord({"msg": "meter %s is offline", "args": ("main",)})
+        record = logging.makeLogRecord({"name": "agent", "msg": "meter %s is offline", "args": ("main",)})
         if quiet.filter(record):
             shown.append((minute, record.getMessage()))
     # 10 minutes, doubling up to a day.
@@ -28,4 +28,13 @@ def test_a_line_that_comes_every_minute_for_a_week_is_logged_a_few_times(monkeyp
         9750,
     ]
     assert shown[1][1] == "meter main is offline (and 9 more times since it was last logged)"
-    assert quiet.filter(logging.makeLogRecord({"msg": "something else"}))
+    assert quiet.filter(logging.makeLogRecord({"name": "agent", "msg": "something else"}))
+
+
+def test_changes_of_state_are_logged_until_they_flap_and_load_actions_always():
+    def shown(name):
+        quiet = Unrepeating()
+        records = [{"name": name, "levelno": logging.INFO, "msg": text} for text in ["off", "on"] * 100]
+        return sum(quiet.filter(logging.makeLogRecord(record)) for record in records)
+
+    assert (shown("agent.metering.live"), shown("agent.control.controller")) == (10, 200)
