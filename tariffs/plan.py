@@ -70,6 +70,7 @@ class Plan:
         added = {key for entry in terms.adjustments for key, value in entry if value}
         self.warnings += counted_twice(contracts[-1].schedule, added)
         self._warn_of_unused_keys()
+        self.warnings += dict.fromkeys(slip for entry in terms.adjustments for slip in entry.slips())
 
     def _apply_changes(self, base_dir: Path, prices_at: str | None) -> None:
         starts = {}

@@ -1,5 +1,6 @@
 """An account's billing settings: the keys of `[accounts.X]` that decide what it pays."""
 
+from collections.abc import Iterator
 from datetime import date
 from typing import Annotated, Literal, Self, cast
 
@@ -36,6 +37,14 @@ class Adjustment(Model):
     monthly_fee: Number | None = None
     tax_percent: Percent | None = None
 
+    def slips(self) -> Iterator[str]:
+        """Figures that look as if they are in the wrong unit: bills print cents, and software fractions."""
+        for key in ("price_shift", "fuel_per_kwh"):
+            if abs(value := getattr(self, key) or 0) >= 0.5:
+                yield f"{key} is in dollars a kWh: is {value} in cents?"
+        if self.tax_percent and self.tax_percent < 0.2:
+            yield f"tax_percent is a percentage: is {self.tax_percent} a fraction?"
+
 
 class Change(Model):
     """A move to another tariff, from a date or from the start of a billing month."""
@@ -58,6 +67,12 @@ class Fixture(Model):
     """Operating hours a month, where they differ from the schedule's."""
 
 
+def _not_a_boolean(value: object) -> object:
+    if isinstance(value, bool):
+        raise ValueError("give a day of the month")
+    return value
+
+
 def _in_order(dates: tuple[date, ...]) -> tuple[date, ...]:
     return tuple(sorted(set(dates)))
 
@@ -68,7 +83,7 @@ class Terms(Model):
     changes: tuple[Change, ...] = ()
     adjustments: tuple[Adjustment, ...] = ()
 
-    cycle_day: Annotated[int, Field(ge=1, le=31)] = 1
+    cycle_day: Annotated[int, Field(ge=1, le=31), BeforeValidator(_not_a_boolean)] = 1
     read_dates: Annotated[tuple[Day, ...], AfterValidator(_in_order)] = ()
     timezone: Zone | None = None
 

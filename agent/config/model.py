@@ -93,6 +93,22 @@ class Config(BaseModel):
         folder = self.backup.folder
         return self.base_dir / folder.expanduser() if folder else self.ledger_path.parent / "backups"
 
+    @property
+    def warnings(self) -> list[str]:
+        """What is allowed, but is far more often a slip."""
+        found = []
+        first_at: dict[object, str] = {}
+        for name, meter in self.meters.items():
+            place = (meter.account, meter.url, meter.scale_identity)
+            if meter.account and (first := first_at.setdefault(place, name)) != name:
+                found.append(
+                    f"meters {first} and {name} have one url and unit, so that meter is billed twice"
+                )
+        for name, load in self.loads.items():
+            if (load.max_price or 0) > 2:
+                found.append(f"loads.{name}.max_price is in dollars a kWh: is {load.max_price:g} in cents?")
+        return found
+
     def meters_of(self, account: str | None) -> list[str]:
         return [name for name, meter in self.meters.items() if meter.account == account]
 

@@ -88,3 +88,12 @@ def test_paths_are_relative_to_the_file(tmp_path):
 def test_a_huge_file_is_refused(tmp_path):
     with pytest.raises(ValueError, match=r"site\.toml.*(larger|limit)"):
         load(tmp_path, "#" * 2_000_000)
+
+
+def test_likely_slips_are_warned_of(tmp_path):
+    twice = "".join(METER.replace("main", name) + 'account = "main"\n' for name in "ab")
+    cents = 'adjustments = [{ from = "2026-01", fuel_per_kwh = 2.6, tax_percent = 0.04 }]\n'
+    config = load(tmp_path, MQTT + twice + ACCOUNT + cents + LOAD + "max_price = 15")
+    warnings = [*config.warnings, *config.plan("main").warnings]
+    expected = ("billed twice", "15 in cents", "2.6 in cents", "0.04 a fraction")
+    assert all(words in warning for words, warning in zip(expected, warnings, strict=True))
