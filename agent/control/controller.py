@@ -50,6 +50,8 @@ class Controller:
             if name in overrides and 0 < overrides[name] - now <= 60 * LONGEST_OVERRIDE_MINUTES:
                 load.override_until = monotonic + overrides[name] - now
             self._announce(load, None, now, monotonic)
+        for name in self.switchboard.owed.keys() - self.loads.keys():  # no longer in the config
+            self._publisher.retain(f"loads/{name}/state", payloads.load_state(now, self._zone))
         self.switchboard.restore_owed(now, "the agent started")
         self._follow_late_restores(monotonic)
 

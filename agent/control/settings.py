@@ -71,5 +71,5 @@ class ControlSettings(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     dry_run: bool = False
-    stagger_seconds: float = Field(default=30, ge=0, le=3600)
+    stagger_seconds: float = Field(default=10, ge=0, le=3600)
     repeat_seconds: float = Field(default=60, ge=1, le=86400)

@@ -71,8 +71,8 @@ def test_loads_come_back_in_turn_and_say_what_they_wait_for(premises):
     site.until("10:10")
     assert [site.switches(name)[1] for name in "cba"] == [
         ("10:05", "ON"),
-        ("10:05:30", "ON"),
-        ("10:06", "ON"),
+        ("10:05:10", "ON"),
+        ("10:05:20", "ON"),
     ]
 
 
@@ -100,7 +100,7 @@ def test_loads_due_back_together_are_staggered_within_their_limit(premises):
     site = premises(load("a", 2, max_shed_minutes=20), load("b", 2, max_shed_minutes=20))
     site.event("10:00", "11:00", "shed")
     site.until("10:21")
-    assert [site.switches(name)[1] for name in "ab"] == [("10:19:30", "ON"), ("10:20", "ON")]
+    assert [site.switches(name)[1] for name in "ab"] == [("10:19:50", "ON"), ("10:20", "ON")]
 
 
 def test_a_step_of_the_clock_does_not_cut_a_minimum_time_short(premises):
