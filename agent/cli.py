@@ -1,12 +1,14 @@
 """The `meter-agent` command: finds the command's module, and turns failures into one message."""
 
 import argparse
+import errno
 import importlib
 import io
 import os
 import sqlite3
 import sys
 from pathlib import Path
+from typing import NoReturn
 
 from drivers.errors import MeterError
 
@@ -42,6 +44,11 @@ def add_shared_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", default=keep, help="print JSON")
 
 
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: {message} (see --help)\n")
+
+
 class _Version(argparse.Action):
     def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
         from importlib.metadata import version  # slow to import
@@ -51,7 +58,7 @@ class _Version(argparse.Action):
 
 
 def parse(argv: list[str]) -> argparse.Namespace:
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="meter-agent", description="Modbus meters to a running bill, prices and load control."
     )
     parser.add_argument("--version", action=_Version, nargs=0, help="print the version")
@@ -71,7 +78,7 @@ def parse(argv: list[str]) -> argparse.Namespace:
 def main(argv: list[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # bills have ¢ in them, and a locale may not
-    args = parse(sys.argv[1:] if argv is None else argv)
+    args = parse((sys.argv[1:] if argv is None else argv) or ["--help"])
     try:
         status: int | None = args.handler(args)
         sys.stdout.flush()
@@ -86,7 +93,8 @@ def main(argv: list[str] | None = None) -> int:
     except sqlite3.Error as error:
         return _fail(f"the ledger cannot be used: {error}", 1)
     except OSError as error:
-        return _fail(f"{error.filename}: {error.strerror}" if error.filename else error, 2)
+        failed = error.errno in (errno.ENOSPC, errno.EIO, errno.EROFS)
+        return _fail(f"{error.filename}: {error.strerror}" if error.filename else error, 1 if failed else 2)
     except ValueError as error:
         return _fail(error, 2)
     return status or 0

@@ -44,8 +44,16 @@ def tariff_named(name: str) -> str:
 
 def chosen_account(args: argparse.Namespace) -> tuple[Config, str]:
     """The config and the account in it, as `--tariff` and `--rider` change it. `--tariff` needs no config."""
-    tariff = tariff_named(args.tariff) if args.tariff else None
-    config = Config() if tariff and not find_config(args.config) else load_config(args.config)
+    tariff, riders = tariff_named(args.tariff) if args.tariff else None, args.rider or []
+    if tariff and not Path(tariff).is_file():
+        tariff, *more = tariff.split("+")  # as `compare` prints it: XFDT+CPP
+        riders += more
+    if find_config(args.config):
+        config = load_config(args.config)
+    elif tariff:
+        config = Config().located(Path("the command line"))
+    else:
+        raise ValueError("there is no config here: give --tariff ID or --config PATH")
     if tariff and not config.accounts:
         config = config.model_copy(update={"accounts": {"main": AccountConfig(tariff=tariff)}})
     name = config.account_id(args.account)
@@ -57,8 +65,8 @@ def chosen_account(args: argparse.Namespace) -> tuple[Config, str]:
             kept = tuple(each.model_copy(update={"price_shift": None}) for each in account.adjustments)
             account = account.model_copy(update={"riders": (), "changes": (), "adjustments": kept})
         account = account.model_copy(update={"tariff": tariff})
-    if args.rider:
-        account = account.model_copy(update={"riders": tuple(args.rider)})
+    if riders:
+        account = account.model_copy(update={"riders": tuple(riders)})
     return config.model_copy(update={"accounts": config.accounts | {name: account}}), name
 
 
@@ -77,9 +85,9 @@ def usage_and_market(
         return usage_file(args, plan).usage, add_to_market(args, plan, Market())
     # Imported here, as a file has no need of SQLite.
     from agent.accounts.books import Books
-    from agent.ledger.store import Ledger
+    from agent.commands.ledgers import open_ledger
 
-    with Ledger(config.ledger_path if config.ledger_path.exists() else None) as ledger:
+    with open_ledger(config) as ledger:
         books = Books(ledger, config, account, plan)
         return Usage.of(ledger.intervals.between(books.source)), add_to_market(args, plan, books.market(0))
 
@@ -116,7 +124,8 @@ def _read_events(path: Path, plan: Plan) -> list[Event]:
             if reason := plan.check_event(event, list(events.values())):
                 raise ValueError(reason)
         except ValueError as error:
-            raise ValueError(f"{path}, event {number}: {error}") from None
+            hint = " (--rider names a rider)" if "riders" in str(error) else ""
+            raise ValueError(f"{path}, event {number}: {error}{hint}") from None
         events[event.id] = event
     return list(events.values())
 

@@ -101,6 +101,7 @@ def interval(time: float, zone: tzinfo, entry: "Entry", period: str) -> Json:
         "kwh": quarter.wh / 1000,
         "export_kwh": quarter.export_wh / 1000,
         "kvarh": None if quarter.varh is None else quarter.varh / 1000,
+        "untimed_kwh": quarter.untimed_wh / 1000,
         "kw": quarter.kw,
         "period": period,
         "quality": quarter.quality.name.lower(),
