@@ -157,6 +157,9 @@ def split_stamp(text: str) -> tuple[str, Clock | None]:
         r"(?i)(\d{8}|\d[-/.\d]{5,}\d)[t\s]+(\d\d|\d(?=\.))(?:\.?(\d\d))?(?:\.?(\d\d))?(\s*[-+a-z].*)?", text
     ):
         text = f"{short[1]} {short[2]}:{short[3] or '00'}:{short[4] or '00'}{short[5] or ''}"
+    # Oracle's 13-JUL-26 12.00.00 AM, and minutes without their zero: 12:0 AM, 13:5:0.
+    text = re.sub(r"^(\w+\W+\w+\W+\d+,?\s+\d\d?)\.(\d\d)(?:\.(\d\d))?(?!\d)", _with_colons, text)
+    text = re.sub(r"(?i)(?<=\d:)(?=\d(?::\d|\s*[ap]\.?m))|(?<=:\d:)(?=\d\b)|(?<=:\d\d:)(?=\d\b)", "0", text)
     text = re.sub(r"(?i)(?:12(?::00)?\s*)?\b(noon|midnight)\b", _twelve, text)
     found = re.search(CLOCK, text)
     if not found:
@@ -203,6 +206,10 @@ def parse_date(text: str, order: str) -> date:
 
 def _readings(day_text: str) -> set[date]:
     return {parse_date(day_text, order) for order in ("mdy", "dmy") if is_date(day_text, order)}
+
+
+def _with_colons(parts: re.Match[str]) -> str:
+    return ":".join(filter(None, parts.groups()))
 
 
 def _twelve(word: re.Match[str]) -> str:

@@ -174,6 +174,8 @@ def _all_series(
                 raise
             raise FileError(f"{error} (--sheet NAME reads one sheet or file alone)") from None
     found = [series for series in found if series.values]
+    if hints.multiplier and hints.multiplier != 1:
+        found = [series.times(hints.multiplier) for series in found]
     if not found:
         refusals.sort(key=lambda refusal: not isinstance(refusal, OtherCommodityError))
         raise refusals[0] if refusals else FileError(f"{path} holds no readings")

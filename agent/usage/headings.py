@@ -41,10 +41,11 @@ _SENSES = {
     "not time": "revis* updat* creat* modif* publish* download* generated process* due duration length "
     "dauer duree account acct premise*",
     "zone": "timezone tz zone offset zeitzone",
-    "to grid": "to_grid to_the_grid to_utility by_customer from_customer feed_in",
-    "from grid": "from_grid from_the_grid from_utility to_customer by_utility",
+    "to grid": "to_grid to_the_grid to_utility from_customer feed_in sent_back",
+    "from grid": "from_grid from_the_grid from_utility to_customer",
+    "customer": "customer* consumer member you home house site premise* solar pv",
     "net": "net netto",
-    "export": "export* received recd rec rcvd rev reverse surplus* outflow returned sold backfeed "
+    "export": "export* received recd rec rcvd rev reverse surplus* outflow returned ret sold backfeed excess "
     "*einspeis* inject* terug* vertid* excedent* immess*",
     "import": "import* delivered del dlvd fwd forward inflow purchased bought supplied *bezug afname "
     "levering soutir* prelev*",
@@ -59,14 +60,20 @@ _SENSES = {
     "summary": "max* min minimum prior previous last_year neighbo* forecast* predicted ytd",
     "average": "avg average mean",
     "total": "*total* sum summe gesamt* totaal somme",
-    "period": "peak offpeak onpeak midpeak shoulder night tier t_1 t_2 ht nt hp hc dal normaal",
+    "plain": "total value interval billed metered actual real active in of your",
+    "period": "peak offpeak onpeak midpeak shoulder night* overnight tier t_1 t_2 t_3 ht nt hp hc dal "
+    "normaal rate_1 rate_2 rate_3 rate_4 rate_a rate_b rate_c rate_d controlled_load",
+    "paired period": "day daytime evening weekday* weekend* general anytime",
+    "vehicle": "ev car vehicle",
+    "mains": "main mains",
+    "multiplier": "multiplier mult meter_constant billing_constant ct_ratio",
     "price": "price* pricing rate lmp lbmp spp rtp *preis prix precio prijs *pris per_kwh per_mwh "
-    "$_kwh $_mwh usd_kwh usd_mwh eur_kwh eur_mwh cents ct_kwh c_kwh p_kwh",
+    "$_kwh $_mwh usd_kwh usd_mwh eur_kwh eur_mwh cents",
     "cents": "cent cents ct c_kwh p_kwh pence",
     "money": "cost* charge charges credit* $ usd eur gbp dollar* tax* kosten betrag cout coste importe",
     "other": "temp* humid* weather degree* deg % percent* factor pf volt* v amp amps ampere* kva kvah hz "
-    "frequency co_2 carbon emission* duration length multiplier constant id number no nr count year "
-    "zip code lead leading capacitive",
+    "frequency co_2 carbon emission* duration length multiplier mult ratio constant id number no nr count "
+    "year zip code lead leading capacitive",
     "unit": "unit units uom unite einheit eenheid unidad enhed enhet",
     "label": "type direction channel register flow commodity service fuel resource description measure* "
     "metric category kind richtung",
@@ -90,6 +97,7 @@ def words(text: str) -> str:
     """Lower-case words without accents, one space apart: `fwdKWH_Qté` gives `fwd kwh qte`."""
     text = unicodedata.normalize("NFKD", text[:400].replace("¢", " cents ").replace("æ", "ae"))
     text = re.sub(r"[\u0300-\u036f]", "", text).replace("€", "$").replace("£", "$")
+    text = re.sub(r"(?i)\b(?:ct?|p) ?/ ?(?=kwh)", " cents ", text)  # But `Phase C (kWh)` is no price.
     text = re.sub(r"(?i)kvarh|kvah|kwh|mwh|kvar|kva\b|varh|kw\b", lambda unit: f" {unit[0].lower()} ", text)
     text = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).lower()
     text = " ".join(re.findall(r"[^\W\d_]+|\d+|[$%]", text))
@@ -115,11 +123,17 @@ def flow_in(text: str) -> str | None:
     """`import`, `export` or `net`, as the utility sees it: what it delivers is the customer's import."""
     if says(text, "to grid", "from grid"):
         return "export" if says(text, "to grid") else "import"
+    if party := re.search(r"\b(received|delivered) (from|to|by) (?:the )?([a-z]+)", words(text)):
+        # Who gives it? Anyone who is not the customer is the utility.
+        gives = party[2] == "from" or party.group(1, 2) == ("delivered", "by")
+        if party[3] not in ("meter", "hour", "day", "interval", "date"):
+            return "export" if gives == says(party[3], "customer") else "import"
     if says(text, "net") and says(text, "import") == says(text, "export"):
         return "net"
     if says(text, "import", "export"):
         return "export" if says(text, "export") else "import"
-    return "export" if says(text, "generation") else None
+    out = "out" in words(text).split() and (unit_in(text) or says(text, "usage"))
+    return "export" if out or says(text, "generation") else None
 
 
 def edge_in(heading: str) -> str | None:

@@ -32,7 +32,8 @@ class Hints(NamedTuple):
     """`start` or `end`."""
     step_minutes: int | None = None
     usage_point: str | None = None
-    column: str | None = None
+    columns: list[str] | None = None
+    multiplier: float | None = None
     sheet: str | None = None
     duplicates: str | None = None
     """`first`, `last` or `sum`."""
@@ -61,7 +62,14 @@ def hint_arguments(parser: argparse.ArgumentParser) -> None:
     add("--stamps", choices=("start", "end"), type=str.lower, help="which end of its interval a time marks")
     add("--step-minutes", type=_minutes_argument, metavar="N", help="the length of one reading")
     add("--usage-point", metavar="ID", help="which of several meters to read, or 'all' for their sum")
-    add("--column", metavar="NAME", help="the heading or number of the column of values")
+    add(
+        "--column",
+        dest="columns",
+        action="append",
+        metavar="NAME",
+        help="the heading or number of the column of values; repeat it to add columns up",
+    )
+    add("--multiplier", type=_multiplier_argument, metavar="N", help="what to multiply the readings by")
     add("--sheet", metavar="NAME", help="which sheet of a workbook, or which file of a zip archive")
     add(
         "--duplicates",
@@ -90,6 +98,12 @@ def _zone_argument(name: str) -> tzinfo:
     if zone is None:
         raise argparse.ArgumentTypeError(f"{name!r} is not a time zone such as America/Denver or UTC-6")
     return zone
+
+
+def _multiplier_argument(text: str) -> float:
+    if not fullmatch(r"\d{1,6}(?:\.\d{1,9})?", text) or not float(text):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a multiplier such as 40")
+    return float(text)
 
 
 def _minutes_argument(text: str) -> int:

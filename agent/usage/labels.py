@@ -12,7 +12,10 @@ from agent.usage.tables import Table
 MAX_GROUPS = 200
 
 # Codes for import and export, which mean that only when a column holds just the pair.
-_CODES = (("c", "g"), ("d", "r"), ("i", "e"), ("a+", "a-"), ("ai", "ae"), ("e1", "b1"))
+_CODES = (("c", "g"), ("d", "r"), ("i", "e"), ("in", "out"), ("a+", "a-"), ("ai", "ae"), ("e1", "b1"))
+_MULTIPLIER = re.compile(
+    r"(?i)(?:^|(?:mult[a-z]*|constant|ratio)\b)[\s:=x]*(\d{1,6}(?:[.,]\d+)?)(?:[:/]([1-9]\d?))?(?!\d)"
+)
 _OTHER_QUANTITY = re.compile(r"\b(?:kvah?|volt\w*|v|pf|cost|temp\w*|leading)\b|\$")
 
 
@@ -99,6 +102,19 @@ def unit_of(table: Table, index: int, label: Label, hints: Hints) -> Unit:
             f"nothing gives the unit of {listed(table, [index])}: give --file-unit kWh, Wh, kW or W"
         )
     return unit
+
+
+def stated_multipliers(table: Table, rows: Sequence[int]) -> set[float]:
+    """The meter's multipliers in a column or the preamble, written as 40 or as a ratio, 200:5."""
+    texts = {
+        text
+        for heading, cells in zip(table.headings, table.columns, strict=True)
+        if says(heading, "multiplier") and not unit_in(heading)
+        for text in map(cells.__getitem__, rows)
+    }
+    texts = texts or {note for row in table.notes if says(note := " ".join(row), "multiplier")}
+    figures = filter(None, (_MULTIPLIER.search(re.sub(r",(?=\d{3}\b)", "", text[:200])) for text in texts))
+    return {float(figure[1].replace(",", ".")) / int(figure[2] or 1) for figure in figures} - {0}
 
 
 def _preamble_unit(table: Table) -> Unit | None:

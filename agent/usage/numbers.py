@@ -13,7 +13,7 @@ _NUMBER = re.compile(
 )
 _PLAIN = re.compile(r"-?\d{1,15}(?:\.\d{1,20})?", re.ASCII)
 _BLANKS = {"", "-", "--", "---", "–", "—", "?", "n/a", "#n/a", "na", "nan", "null", "none", "missing"}
-_BLANKS |= {"no data", "unavailable", "not available", "unknown"}
+_BLANKS |= {"no data", "unavailable", "not available", "unknown", "no ct"}
 
 
 class BadCell(ValueError):

@@ -44,7 +44,7 @@ def read_prices(path: Path, zone: tzinfo, hints: Hints = NO_HINTS) -> dict[int, 
 
 
 def _slots(table: Table, zone: tzinfo, hints: Hints) -> list[Slot]:
-    layout = layout_of(table, hints.column)
+    layout = layout_of(table, hints.columns or ())
     index = _price_column(table, layout, hints)
     cells = table.columns[index]
     with table.reading(cells):
@@ -79,8 +79,10 @@ def _slots(table: Table, zone: tzinfo, hints: Hints) -> list[Slot]:
 
 
 def _price_column(table: Table, layout: Layout, hints: Hints) -> int:
-    if hints.column:
-        return named_column(table, hints.column)
+    if hints.columns:
+        if len(hints.columns) > 1:
+            raise table.error("prices are read from one column: give --column once")
+        return named_column(table, hints.columns[0])
     figures = [
         i
         for i in layout.figures

@@ -5,8 +5,8 @@ from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from itertools import pairwise, zip_longest
 
-from agent.text import split_stamp
-from agent.usage.headings import flow_in, says, words
+from agent.text import is_date, split_stamp
+from agent.usage.headings import flow_in, says, unit_in, words
 from agent.usage.numbers import is_blank, is_number
 from agent.usage.sheets import Sheet
 from agent.usage.tables import DATE, TIME_OF_DAY, Table, find_tables, sample
@@ -19,7 +19,8 @@ _HEADING_ROWS = 60
 def tables_of(sheet: Sheet) -> list[Table]:
     sheet = _dates_from_titles(_days_down(sheet))
     _spell_dates(sheet.rows)
-    return [_split_ranges(_whole_clocks(_without_totals(_slots_down(table)))) for table in find_tables(sheet)]
+    tables = (_whole_clocks(_without_totals(_slots_down(table))) for table in find_tables(sheet))
+    return [_split_ranges(_numbered_through_day(table)) for table in tables]
 
 
 def _dates_from_titles(sheet: Sheet) -> Sheet:
@@ -73,6 +74,35 @@ def _whole_clocks(table: Table) -> Table:
     return table
 
 
+def _numbered_through_day(table: Table) -> Table:
+    """Makes intervals 1 to 96 of hours 1 to 24 that each have intervals 1 to 4."""
+    hour = _numbered(table, r"\b(?:hour|hr|he)\b")
+    part = _numbered(table, r"^(?!.*\b(?:hour|hr|he)\b).*\b(?:interval|int|quarter|qtr|slot)\b")
+    if hour is None or part is None:
+        return table
+    hours, parts = ([int(cell.partition(":")[0]) for cell in table.columns[index]] for index in (hour, part))
+    places = {number: place for place, number in enumerate(sorted(set(parts)), 1)}
+    pairs = list(zip(hours, parts, strict=True))
+    if len(places) not in (2, 4, 6, 12) or len(set(pairs)) <= (len(set(hours)) - 2) * len(places):
+        return table
+    first = 0 if 0 in hours or (says(table.headings[hour], "start") and max(hours) < 24) else 1
+    table.columns[hour] = [str((number - first) * len(places) + places[within]) for number, within in pairs]
+    table.headings[hour], table.step = "interval ending", 3600 // len(places)
+    del table.columns[part], table.headings[part]
+    return table
+
+
+def _numbered(table: Table, pattern: str) -> int | None:
+    """The first column of small whole numbers whose heading has the pattern."""
+    for index, heading in enumerate(table.headings):
+        named = re.search(pattern, words(heading)) and not unit_in(heading)
+        if named and not says(heading, "not time", "usage", "amount", "price", "quality"):
+            cells = set(table.columns[index])
+            if all(re.fullmatch(r"\s*\d\d?(?::00)?\s*", cell) for cell in cells):
+                return index
+    return None
+
+
 def _days_down(sheet: Sheet) -> Sheet:
     """Turns a sheet with a column for each day and a row for each time of day."""
     for index, (row, below) in enumerate(pairwise(sheet.rows[:_HEADING_ROWS])):
@@ -101,10 +131,31 @@ def _spell_dates(rows: list[list[str]]) -> None:
                     cells[day] = "-".join(cells[part].strip().zfill(2) for part in (year, month, day))
             return
         for column, (heading, first) in enumerate(zip(row, below, strict=False)):
-            if says(heading, "time") and not says(heading, "not time", "usage") and _spelled(first) != first:
-                for cells in rows[index + 1 :]:
-                    if len(cells) > column:
-                        cells[column] = _spelled(cells[column])
+            if not says(heading, "time") or says(heading, "not time") or unit_in(heading):
+                continue
+            dated = "date" in words(heading)
+            if is_number(first) and (dated or not says(heading, "usage")):
+                below_heading = [cells for cells in rows[index + 1 :] if len(cells) > column]
+                packed = dated and _are_packed({cells[column].strip() for cells in below_heading})
+                if packed or _spelled(first) != first:
+                    for cells in below_heading:
+                        cells[column] = (_unpacked if packed else _spelled)(cells[column])
+
+
+def _are_packed(cells: set[str]) -> bool:
+    """Whether these are dates such as MV-90's 071326, even if a spreadsheet has dropped the first zero."""
+    figures = [cell for cell in cells if cell.isdecimal() and len(cell) < 20]
+    if not figures or not all(any(is_date(_unpacked(cell), o) for o in ("mdy", "dmy")) for cell in figures):
+        return False
+    if any(_spelled(cell) == cell for cell in figures):
+        return True
+    # As Excel's day numbers, these would be a hundred days apart.
+    return min((b - a for a, b in pairwise(sorted(map(int, figures)))), default=0) == 100
+
+
+def _unpacked(cell: str) -> str:
+    parts = re.fullmatch(r"(\d\d?)(\d\d)(\d\d)|(\d\d?)(\d\d)((?:19|20)\d\d)", cell.strip())
+    return "/".join(filter(None, parts.groups())) if parts else cell
 
 
 def _spelled(cell: str) -> str:
@@ -139,18 +190,20 @@ def _slots_down(table: Table) -> Table:
         labels[-1] = "24:00"
     # A second column for the same time is for the repeated hour, and is zero on other days.
     named = list(zip(labels, (rest for _, rest in slots.values()), strict=True))
-    spare = [slot in named[:position] or slot[0] == "25" for position, slot in enumerate(named)]
+    numbers = [] if clocked else list(dict.fromkeys(labels))
+    extra = numbers[len(numbers) * 24 // 25 :] if len(numbers) % 25 == 0 else []
+    spare = [slot in named[:position] or slot[0] in extra for position, slot in enumerate(named)]
     picks = [
         (row, position, cell)
         for row, cells in enumerate(zip(*(table.columns[index] for index in slots), strict=True))
-        for position, cell in enumerate(cells)
+        for position, cell in enumerate(cells if clocked else _trimmed(cells))
         if not (spare[position] and (is_blank(cell) or not cell.strip("0., ")))
     ]
     kept = [
         index
         for index, heading in enumerate(table.headings)
         if index not in slots
-        and (says(heading, "point") or not any(map(is_number, sample(table.columns[index]))))
+        and (says(heading, "point", "multiplier") or not any(map(is_number, sample(table.columns[index]))))
         and not any(map(TIME_OF_DAY.match, sample(table.columns[index])))
     ]
     edge = next((edge for edge in ("start", "end") if all(says(kind, edge) for kind in kinds)), "")
@@ -170,6 +223,11 @@ def _slots_down(table: Table) -> Table:
         ],
         lines=[table.lines[row] for row, _, _ in picks],
     )
+
+
+def _trimmed(cells: tuple[str, ...]) -> tuple[str, ...]:
+    """A day of 23 hours leaves its last numbers blank."""
+    return cells[: next((end for end in range(len(cells), 0, -1) if not is_blank(cells[end - 1])), 0)]
 
 
 def _slot(heading: str) -> tuple[str, str] | None:

@@ -67,6 +67,10 @@ class Series:
         warnings.append(f"{self.source} is a running total, so usage was taken as its rise between readings.")
         return self.holding(readings)
 
+    def times(self, multiplier: float) -> "Series":
+        values = [round(value * multiplier) for value in self.values]
+        return replace(self, values=values, source=f"{self.source} times {multiplier:g}")
+
     def check_size(self) -> None:
         peak = max(max(self.values), -min(self.values))
         if peak > MAX_WATTS * MICRO // 60:

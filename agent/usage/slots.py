@@ -58,7 +58,8 @@ def checked_price(value: object) -> Decimal:
 def hourly_prices(slots: Iterable[Slot], zone: tzinfo, max_days: int) -> dict[int, Decimal]:
     """The average over each hour of the slots that cover it.
 
-    An hour may be covered in part only at either end of the list, as in a forecast made at 14:15.
+    An hour may be covered in part only at either end of the list, as in a forecast made at 14:15. The part
+    stands for its hour if the list's prices are hourly ones. If they are finer, that hour is left out.
     """
     ordered = sorted(set(slots))
     if not ordered:
@@ -79,15 +80,20 @@ def hourly_prices(slots: Iterable[Slot], zone: tzinfo, max_days: int) -> dict[in
         for hour in range(start - (start + shift) % HOUR, end, HOUR):
             parts.setdefault(hour, []).append((min(end, hour + HOUR) - max(start, hour), price))
     prices = {}
+    hourly = all(price == pieces[0][1] for pieces in parts.values() for _, price in pieces)
     for hour, pieces in parts.items():
         covered = sum(seconds for seconds, _ in pieces)
         if covered < min(last, hour + HOUR) - max(first, hour):
             raise ValueError(f"only part of the hour from {_local(hour, zone)} has a price")
+        if covered < HOUR and not hourly:
+            continue
         if len({price for _, price in pieces}) == 1:
             prices[hour] = pieces[0][1]
         else:
             total = sum((seconds * price for seconds, price in pieces), Decimal(0))
             prices[hour] = checked_price(total / covered)
+    if not any(first <= hour <= last - HOUR for hour in prices):
+        raise ValueError(f"the prices from {_local(first, zone)} cover no whole hour, and prices are hourly")
     return prices
 
 

@@ -2,16 +2,17 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from datetime import UTC, date, datetime, tzinfo
+from datetime import date, tzinfo
 from itertools import pairwise
 from typing import NamedTuple
 
-from agent.text import ZONE_HOURS, Clock, is_date, is_dotted, parse_clock, parse_date, split_stamp
+from agent.text import Clock, is_date, is_dotted, parse_clock, parse_date, split_stamp
 from agent.usage.headings import edge_in, says, unit_in, words
-from agent.usage.hints import Hints, NotUsageError, zone_named
+from agent.usage.hints import Hints, NotUsageError
 from agent.usage.numbers import BadCell
 from agent.usage.tables import DATE, TIME_OF_DAY, Table, sample
 from agent.usage.timeline import DAY, HOUR, Stamps, Times, day_length, wall_of
+from agent.usage.zones import stated_zone
 
 _EPOCH_DAY = date(1970, 1, 1).toordinal()
 _MIDNIGHT = Clock(0)
@@ -23,6 +24,8 @@ class _Column(NamedTuple):
     """`stamp` (date and time), `date`, `clock`, or `count` (hour 1 to 24, interval 1 to 96)."""
     edge: str | None
     variety: int
+    of_use: bool
+    """Whether it says that it dates the usage, where another may date the meter's reading."""
 
 
 class _Source(NamedTuple):
@@ -38,7 +41,7 @@ def time_columns(table: Table) -> list[_Column]:
         some = {cell.strip() for cell in sample(cells)} - {""}
         kind = _kind(heading, some) if some and not says(heading, "not time", "zone") else None
         if kind:
-            found.append(_Column(index, kind, edge_in(heading), len(some)))
+            found.append(_Column(index, kind, edge_in(heading), len(some), says(heading, "usage")))
     return found
 
 
@@ -47,7 +50,7 @@ def read_times(table: Table, zone: tzinfo, hints: Hints) -> Times:
     first = start or end
     if first is None or first.day is None:
         raise NotUsageError(f"{table.sheet.name} holds no readings: no column gives their dates")
-    stated, offsets = _stated_zone(table, first)
+    stated, offsets = stated_zone(table, [column.number for column in first if column], zone, hints)
     zone = hints.file_timezone or stated or zone
     edge = (first.clock or first.day).edge or first.day.edge
     days, clocks = _split(table, first.day)
@@ -126,7 +129,9 @@ def _sources(table: Table) -> tuple[_Source | None, _Source | None]:
 def _source(columns: list[_Column]) -> _Source:
     def best(*kinds: str) -> _Column | None:
         fitting = [column for column in columns if column.kind in kinds]
-        return max(fitting, key=lambda column: (column.variety, bool(column.edge)), default=None)
+        return max(
+            fitting, key=lambda column: (column.variety, column.of_use, bool(column.edge)), default=None
+        )
 
     stamp, day, clock = best("stamp"), best("date"), best("clock") or best("count")
     if stamp and not (day and clock and clock.variety > stamp.variety):
@@ -195,7 +200,7 @@ def _counted(
     hourly = high <= 25 and (
         high >= 23 or not re.search("interval|period|slot", words(table.headings[column.number]))
     )
-    step = (hints.step_minutes or 0) * 60 or (HOUR if hourly else 0)
+    step = table.step or (hints.step_minutes or 0) * 60 or (HOUR if hourly else 0)
     step = step or next(
         (step for step in (1800, 900, 600, 300) if -1 <= high - DAY // step <= HOUR // step), 0
     )
@@ -285,33 +290,3 @@ def _stamps(midnights: list[int], clocks: list[Clock], offsets: Sequence[int | N
     walls = [midnight + clock[0] for midnight, clock in zip(midnights, clocks, strict=True)]
     own = [clock[1] for clock in clocks]
     return Stamps(walls, list(offsets) if offsets and own[0] is None else own)
-
-
-def _stated_zone(table: Table, source: _Source) -> tuple[tzinfo | None, list[int | None] | None]:
-    """The zone that a heading, column or preamble names, or else an offset for each row."""
-    if any({"utc", "gmt"} & set(words(table.headings[c.number]).split()) for c in source if c):
-        heading = " ".join(table.headings[column.number] for column in source if column)
-        shifted = re.search(r"(?i)(?:utc|gmt)\s*[-+]\d[\d:]*", heading)
-        return (zone_named(shifted[0]) if shifted else UTC), None
-    for heading, cells in zip(table.headings, table.columns, strict=True):
-        if says(heading, "zone") and len(names := set(cells)) < 5:
-            offsets = {name: _offset(name.strip()) for name in names}
-            if None not in offsets.values():
-                return None, [offsets[cell] for cell in cells]
-            if len(names) == 1 and "/" in cells[0]:
-                return zone_named(cells[0].strip()), None
-    for row in table.notes:
-        if named := re.search(
-            r"(?i)(?:time ?zone|times? (?:are )?in)\W+(\w+/[\w/]+|(?:utc|gmt)(?:[-+][\d:]+)?)\W*$",
-            " ".join(row),
-        ):
-            return zone_named(named[1]), None
-    return None, None
-
-
-def _offset(name: str) -> int | None:
-    if name.lower() in ZONE_HOURS:
-        return ZONE_HOURS[name.lower()] * HOUR
-    zone = zone_named(name) if re.search(r"[-+]\d", name) else None
-    shift = datetime.now(zone).utcoffset() if zone else None
-    return None if shift is None else round(shift.total_seconds())

@@ -25,7 +25,7 @@ DATE = re.compile(
     | (?:(?:19|20)\d\d[-/]\d\d | \d\d?/\d{{4}})\s*$ | \d{{8}}[t\ ]\d\d)""",
     re.IGNORECASE | re.VERBOSE,
 )
-TIME_OF_DAY = re.compile(r"""(?i)[\s'"=]*\d\d?(?:[:h]\d\d|\s*[ap]\.?m\b)""")
+TIME_OF_DAY = re.compile(r"""(?i)[\s'"=]*\d\d?(?:[:h]\d\d|:\d:\d|(?::\d)?\s*[ap]\.?m\b)""")
 MAX_TABLES = 500
 
 
@@ -43,6 +43,8 @@ class Table:
     """What a title above it says; likewise `point`."""
     point: str = ""
     warnings: list[str] = field(default_factory=list)
+    step: int = 0
+    """The seconds in a numbered interval, where the layout shows them."""
 
     def only(self, rows: list[int]) -> "Table":
         columns: list[Sequence[str]] = [[cells[row] for row in rows] for cells in self.columns]
@@ -205,7 +207,9 @@ def _title_flow(note: str, follows: bool) -> str | None:
         return None
     if re.search(r"(?i)\b(?:generated|produced|exported|received|delivered)\W+(?:on|at|by|\d)", note):
         return None
-    if follows and re.fullmatch(r"(?i)\W*(?:energy\W+)?(?:export|generation)(?:\W+(?:energy|kwh))?\W*", note):
+    if follows and re.fullmatch(
+        r"(?i)\W*(?:(?:energy|kwh?)\W+)?(?:export|generation)(?:\W+(?:energy|kwh|data))*\W*", note
+    ):
         return "export"
     if re.search(r"(?i)\b(?:received|surplus|to (?:the )?grid)\b|energy exported|exported energy", note):
         return "export"

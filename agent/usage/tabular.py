@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterator, Sequence
 from datetime import tzinfo
 from typing import TypeVar
 
-from agent.usage.columns import Layout, energy_columns, is_estimated, layout_of, listed
+from agent.usage.columns import Layout, Values, is_estimated, layout_of, listed, numbers_in
+from agent.usage.energy import energy_columns
 from agent.usage.headings import Unit, flow_in, says, words
 from agent.usage.hints import Hints, NotUsageError, OtherCommodityError
-from agent.usage.labels import Label, row_groups, table_commodity, unit_of
-from agent.usage.numbers import plain_numbers
+from agent.usage.labels import Label, row_groups, stated_multipliers, table_commodity, unit_of
 from agent.usage.reshape import tables_of
 from agent.usage.series import MICRO, Series, is_rising
 from agent.usage.sheets import Sheet
@@ -18,7 +18,7 @@ from agent.usage.timeline import HOUR, NoClockChangeError, Spans, TimeError, spa
 from tariffs.usage import QUARTER_HOUR
 
 T = TypeVar("T")
-Values = list[float | None]
+_NO_READING = (-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999)
 
 
 def read_tables(
@@ -67,7 +67,7 @@ def read_tables(
 
 
 def table_series(table: Table, zone: tzinfo, hints: Hints, warnings: list[str]) -> list[Series]:
-    layout = layout_of(table, hints.column)
+    layout = layout_of(table, hints.columns or ())
     groups = row_groups(table, layout)
     others = [label.commodity for label in groups if label.commodity]
     if len(others) == len(groups):
@@ -95,8 +95,17 @@ class _Figures:
             warnings.append(
                 f"The file says that its times are in {self.times.zone}, so they were read as such."
             )
-        self.values = {part: _sum([_numbers(table, index, hints) for index in parts[part]]) for part in parts}
-        self.flags = _flags(table, layout, self.values)
+        columns = {index: _readings(table, index, hints) for indexes in parts.values() for index in indexes}
+        self.values = {part: _sum([columns[index] for index in parts[part]]) for part in parts}
+        estimates = [columns[index] for index in columns if says(table.headings[index], "estimated")]
+        for indexes in parts.values():
+            if short := _short_rows([columns[index] for index in indexes]):
+                estimates.append([float(row in short) for row in range(len(table.lines))])
+                warnings.append(
+                    f"Rows that lack one of {listed(table, indexes)} may be too low, and were marked as "
+                    f"estimated ({len(short):,}, from {table.sheet.place(table.lines[min(short)])})."
+                )
+        self.flags = _flags(table, layout, self.values, estimates)
         if "export" in parts and not says(table.headings[parts["export"][0]], "export", "to grid"):
             warnings.append(
                 f"{listed(table, parts['export'])} was read as energy sent to the grid. "
@@ -109,8 +118,20 @@ class _Figures:
     def series(self, label: Label, rows: Sequence[int]) -> Iterator[Series]:
         table, times = self.table, self.times
         units = {part: unit_of(table, indexes[0], label, self.hints) for part, indexes in self.parts.items()}
+        own = units[self.main]
+        if label.units and own not in label.units and not self.hints.file_unit:
+            self.warnings.append(
+                f"{listed(table, self.parts[self.main])} was read in {own.name}, though its rows say "
+                f"{label.units[0].name}. If they are right, give --file-unit {label.units[0].name}."
+            )
         plain = [words(heading) for heading in table.headings[:2]] == ["start", "kwh"]
         register = not plain and not units[self.main].power and self._is_register(rows)
+        multiplier = self._multiplier(rows, register)
+        if plain and is_rising(list(filter(None, self.values[self.main][:500]))) and self._is_register(rows):
+            self.warnings.append(
+                "The kwh never fall, but were read as each interval's own. "
+                "If they are a meter's running total, head the column `cumulative kwh`."
+            )
         if register:
             times = times._replace(marks=times.ends or times.marks, ends=None, edge="start", step=1)
         timed = spans(times, rows, self._size, QUARTER_HOUR if plain else None)
@@ -136,7 +157,24 @@ class _Figures:
                 from_power=unit.power,
                 net=flow == "net",
             )
-            yield series.between_reads(self.warnings) if register else series
+            if register:
+                series = series.between_reads(self.warnings)
+            yield series.times(multiplier) if multiplier != 1 else series
+
+    def _multiplier(self, rows: Sequence[int], register: bool) -> float:
+        """A meter's dials leave out its multiplier, and a utility's figures for usage include it."""
+        stated = stated_multipliers(self.table, rows)
+        if self.hints.multiplier or stated <= {1}:
+            return 1
+        if not register:
+            self.warnings.append(
+                f"The readings were taken to include the meter's multiplier of {max(stated):g}. "
+                f"If they do not, give --multiplier {max(stated):g}."
+            )
+            return 1
+        if len(stated) > 1:
+            raise self.table.error("the meter's multiplier changes: split the file, or give --multiplier")
+        return stated.pop()
 
     def _size(self, row: int) -> float:
         return sum(abs(column[row] or 0) for column in self.values.values())
@@ -186,11 +224,15 @@ class _Figures:
         return far_from_zero and len(set(values)) > 12
 
 
-def _numbers(table: Table, index: int, hints: Hints) -> Values:
-    cells = table.columns[index]
-    with table.reading(cells):
-        plain = plain_numbers(cells, hints.decimal_mark, table.sheet.separator)
-    return list(map({cell: float(text) for cell, text in plain.items()}.get, cells))
+def _readings(table: Table, index: int, hints: Hints) -> Values:
+    """A column's figures. A logger's -999 is a blank, where no true reading comes near it."""
+    column = numbers_in(table, index, hints.decimal_mark)
+    distinct = set(column)
+    if marks := distinct.intersection(_NO_READING):
+        largest = max(map(abs, filter(None, distinct - marks)), default=0)
+        blanks = {mark for mark in _NO_READING if -mark > 5 * largest}
+        return [None if value in blanks else value for value in column]
+    return column
 
 
 def _sum(columns: list[Values]) -> Values:
@@ -200,9 +242,19 @@ def _sum(columns: list[Values]) -> Values:
     return [None if row.count(None) == len(row) else sum(filter(None, row)) for row in rows]
 
 
-def _flags(table: Table, layout: Layout, values: dict[str, Values]) -> bytes:
+def _short_rows(columns: list[Values]) -> set[int]:
+    """Rows with a blank among columns that are nearly always filled together, as phases are."""
+    if len(columns) == 1:
+        return set()
+    used = list(filter(any, columns))
+    rows = list(zip(*used, strict=True))
+    short = {row for row, values in enumerate(rows) if 0 < values.count(None) < len(used)}
+    return short if len(short) < sum(map(all, rows)) else set()
+
+
+def _flags(table: Table, layout: Layout, values: dict[str, Values], estimates: list[Values]) -> bytes:
     """Which rows are estimated. A zero that is flagged as missing becomes a blank."""
-    flags = bytearray(len(table.lines))
+    flags = bytearray(map(any, zip(*estimates, strict=True))) or bytearray(len(table.lines))
     for index in layout.qualities:
         cells = table.columns[index]
         missing = {cell for cell in set(cells) if says(cell, "missing")}

@@ -89,6 +89,49 @@ QUARTER_HOURLY = {
     "dated range": ["Period,kWh", *rows(lambda s, e, k: f"{s:%F %R}-{e:%R},{k}")],
     "12-hour range": ["Period,kWh", *rows(lambda s, e, k: f"{s:%m/%d/%Y %I:%M %p} - {e:%I:%M %p},{k}")],
     "numbered": ["Date,Interval,kWh", *rows(lambda s, e, k: f"{s:%F},{s.hour * 4 + s.minute // 15 + 1},{k}")],
+    "intervals within hours": [
+        "Delivery Date,Delivery Hour,Delivery Interval,Repeated Hour Flag,kWh",
+        *rows(lambda s, e, k: f"{s:%m/%d/%Y},{s.hour + 1},{s.minute // 15 + 1},N,{k}"),
+    ],
+    "minutes within hours": [
+        "Date,Interval,Hour,kWh",
+        *rows(lambda s, e, k: f"{s:%F},{s.minute + 15},{s.hour},{k}"),
+    ],
+    "mv-90": [
+        "RECORDER ID, DATE, HOUR, IN, UN, KW",
+        *rows(lambda s, e, k: f"A123,{s:%m%d%y},{int(f'{e:%H%M}') or 2400},15,KW,{k * 4}"),
+    ],
+    "packed date without its zero": [
+        "Usage Date,Time,kWh",
+        *rows(lambda s, e, k: f"{s.month}{s:%d%y,%R},{k}"),
+    ],
+    "packed date with a century": ["Date,Time,kWh", *rows(lambda s, e, k: f"{s:%m%d%Y,%H%M},{k}")],
+    "read the day after": [
+        "Meter read date,Usage date,Interval,kWh",
+        *rows(lambda s, e, k: f"{s + timedelta(1):%m/%d/%Y},{s:%m/%d/%Y,%I:%M %p},{k}"),
+    ],
+    "a hundred numbered columns": [
+        "Date,UOM," + ",".join(f"INT{n:03}" for n in range(1, 101)),
+        *days(lambda day, kwh: f"{day:%F},KWH,{kwh},0,0,0,0"),
+    ],
+    "oracle": ["READ_DT,USAGE_KWH", *rows(lambda s, e, k: f"{s:%d-%b-%y %I.%M.%S %p},{k}".upper())],
+    "oracle timestamp": ["Time,kWh", *rows(lambda s, e, k: f"{s:%d-%b-%y %I.%M.%S.000000000 %p},{k}")],
+    "minutes without their zero": [
+        "Usage date,Interval,kWh,Cost",
+        *rows(lambda s, e, k: f"{s:%m/%d/%Y},{s:%I}:{s.minute} {s:%p},{k},$0.10"),
+    ],
+    "no zeros at all": ["Time,kWh", *rows(lambda s, e, k: f"{s:%F} {s.hour}:{s.minute}:0,{k}")],
+    "zone in heading": [
+        "Time Bucket (America/New_York),kWh",
+        *rows(lambda s, e, k: f"{s + 4 * QUARTER:%F %R},{k}"),
+    ],
+    "zone letters in heading": ["Start (PT),kWh", *rows(lambda s, e, k: f"{s - 8 * QUARTER:%F %R},{k}")],
+    "region in preamble": [
+        "Time Zone: Eastern",
+        "Time,kWh",
+        *rows(lambda s, e, k: f"{s + 4 * QUARTER:%F %R},{k}"),
+    ],
+    "the account's own zone": ["Start (CST),kWh", *rows(lambda s, e, k: f"{s:%F %R},{k}")],
     "hour and minute": ["Date,Hour,Minute,kWh", *rows(lambda s, e, k: f"{s:%F},{s.hour},{s.minute},{k}")],
     "wh with thousands": ["Start,Energy (Wh)", *rows(lambda s, e, k: f'{s:%F %R},"{round(k * 1000):,}"')],
     "mwh": ["Start,MWh", *rows(lambda s, e, k: f"{s:%F %R},{k / 1000:.6e}")],
@@ -269,6 +312,11 @@ HOURLY_LAYOUTS = {
         "Date,Unit," + slots(lambda s, e: f"{s:%R},{s:%R} QC", HOURLY),
         *days(lambda day, kwh: f"{day:%F},kWh,{kwh.replace(',', ',A,')},A", HOURLY),
     ],
+    "hours without their zero": ["Date,Hour,kWh", *rows(lambda s, e, k: f"{s:%F,%I:0 %p},{k}", HOURLY)],
+    "a numbered period of the tariff": [
+        "Date,Hour,TOU Interval,kWh",
+        *rows(lambda s, e, k: f"{s:%F},{s.hour},{1 + (s.hour > 12)},{k}", HOURLY),
+    ],
     "hours from zero": ["Date,Hour,kWh", *rows(lambda s, e, k: f"{s:%F},{s.hour},{k}", HOURLY)],
     "bare hours": ["Date,Time,kWh", *rows(lambda s, e, k: f"{s:%F},{s:%I %p},{k}", HOURLY)],
     "spanish": [
@@ -317,6 +365,16 @@ def two_way(line):
 
 TWO_WAY = {
     "columns": ["Start,Delivered kWh,Received kWh", *two_way(lambda t, i, x: f"{t},{i},{x}")],
+    **{
+        headings: [f"Start,{headings}", *two_way(lambda t, i, x: f"{t},{i},{x}")]
+        for headings in (
+            "Received from APS (kWh),Delivered to APS (kWh)",
+            "Delivered by APS (kWh),Received by APS (kWh)",
+            "Received by customer (kWh),Delivered by customer (kWh)",
+            "Used (kWh),Sent back (kWh)",
+        )
+    },
+    "in and out": ["Start,kWh In,kWh Out", *two_way(lambda t, i, x: f"{t},{i},{x}")],
     "negative export": ["Start,Import (kWh),Export (kWh)", *two_way(lambda t, i, x: f"{t},{i},{-x}")],
     "blank for none": [
         "Start,Import (kWh),Export (kWh)",
@@ -375,7 +433,7 @@ def test_a_preamble_is_not_mistaken_for_a_direction_or_a_commodity(read, title):
         (
             ["Start,Barn kWh,House kWh", *rows(lambda s, e, k: f"{s:%F %R},1,{k}")],
             "--column",
-            {"column": "house KWH"},
+            {"columns": ["house KWH"]},
         ),
         (
             ["Meter,Start,kWh", *rows(lambda s, e, k: f"A1,{s:%F %R},1\nB2,{s:%F %R},{k}")],
@@ -388,6 +446,16 @@ def test_a_preamble_is_not_mistaken_for_a_direction_or_a_commodity(read, title):
             {"usage_point": "all"},
         ),
         (
+            ["Start,Circuit,kWh", *rows(lambda s, e, k: f"{s:%F %R},Barn,{k / 2}\n{s:%F %R},Shop,{k / 2}")],
+            "--usage-point all",
+            {"usage_point": "all"},
+        ),
+        (
+            ["Start,kWh,kWh", *rows(lambda s, e, k: f"{s:%F %R},{k / 2},{k / 2}")],
+            "column 2, column 3",
+            {"columns": ["2", "3"]},
+        ),
+        (
             ["Start,kWh", *rows(lambda s, e, k: f"{s:%F %R},9\n{s:%F %R},{k}")],
             "--duplicates",
             {"duplicates": "last"},
@@ -398,3 +466,12 @@ def test_an_ambiguity_names_the_flag_that_settles_it(read, lines, flag, hints):
     with pytest.raises(FileError, match=flag):
         read(lines)
     assert read(lines, **hints).usage.wh == WH
+
+
+@pytest.mark.parametrize(("day", "count"), [("2025-03-09", 92), ("2025-11-02", 100)])
+def test_numbered_columns_count_elapsed_time_when_the_clocks_change(read, day, count):
+    cells = [str(wh / 1000) for wh in WH[:count]] + [""] * (100 - count)
+    lines = ["kWh", "Date," + ",".join(f"INT{n:03}" for n in range(1, 101)), f"2025-01-06{',1' * 96}"]
+    file = read([*lines, f"{day},{','.join(cells)}"])
+    assert file.usage.wh[-count:] == WH[:count]
+    assert file.usage.end - 900 * count == datetime.fromisoformat(day).replace(tzinfo=CHICAGO).timestamp()

@@ -68,7 +68,7 @@ def test_the_repeated_hour_has_two_prices(saved):
                 "2025-07-14 15:00,1,-.004",
             ],
             "--column",
-            Hints(column="3"),
+            Hints(columns=["3"]),
         ),
         (
             [
@@ -110,6 +110,11 @@ def test_parts_of_an_hour_are_averaged_by_time():
     assert prices_from_slots(slots, CHICAGO) == {TWO: Decimal("0.05")}
 
 
+def test_an_hour_that_finer_prices_cover_in_part_is_left_out():
+    slots = [slot("13:45", "14:00", 9), slot("14:00", "14:15", 0.08), slot("14:15", "15:00", 0.04)]
+    assert prices_from_slots([*slots, slot("15:00", "15:15", 9)], CHICAGO) == {TWO: Decimal("0.05")}
+
+
 def test_a_forecast_may_start_within_an_hour():
     assert prices_from_slots([slot("14:30", "15:00", 0.03125), SLOTS[1]], CHICAGO) == PRICES
 
@@ -125,6 +130,8 @@ def test_a_forecast_may_start_within_an_hour():
         ([slot("14:00", "15:00", 1e300)], "not believable"),
         ([SLOTS[0], slot("14:00", "15:00", 1)], "two prices for 2025-07-14T14:00"),
         ([slot("14:00", "14:15", 1), SLOTS[1]], "only part of the hour"),
+        ([slot("14:15", "14:30", 1)], "no whole hour"),
+        ([slot("14:45", "15:00", 1), slot("15:00", "15:15", 2)], "no whole hour"),
         ([slot("14:07", "15:00", 1)], "round time"),
         ([{"start": "2025-01-01", "end": "2125-01-01", "value": 1}], "limit of 400 days"),
         (SLOTS * MAX_SLOTS, "more than the limit"),
