@@ -91,7 +91,7 @@ class Counter:
             if len(self.suspects) < COUNTS_TO_RESTART or count.value == self.suspects[0]:
                 return False
             self._restart(self.suspects[0], count, bounds)
-        elif not self._resume_former(count.value, bounds):
+        elif jump <= bounds.plausible or not self._resume_former(count.value, bounds):
             # A false zero as the first count ever does not make the meter's whole past ours.
             self._move(count.value, jump if self.total or jump <= bounds.plausible else 0.0)
         self.suspects.clear()

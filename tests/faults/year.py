@@ -155,9 +155,11 @@ class Year:
             meter.away, meter.faults = False, []
         self._watch(120 + 2 * SURE * gateway.kind.poll)
         # A clock that was ahead has to catch up with its own intervals, and a counter has to move.
-        for _ in range(200):
+        for rounds_left in range(200, -1, -1):
             caught_up = all(meter.reached == gateway.clock.now for meter in gateway.site.meters.values())
-            if caught_up and gateway.time > self._events_end and all(map(self._is_moving, self._resets)):
+            # Import and export seldom move in the same poll, but in days each surely has.
+            moved = not rounds_left or all(map(self._is_moving, self._resets))
+            if caught_up and moved and gateway.time > self._events_end:
                 break
             self._silence(900, gateway.meters)
             self._watch(SURE * gateway.kind.poll, lazily=True)

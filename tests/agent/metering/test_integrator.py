@@ -179,6 +179,14 @@ def test_a_false_zero_as_the_very_first_count():
     assert bench.total <= 20
 
 
+def test_a_fresh_series_that_passes_the_old_count_in_a_gap_is_still_the_fresh_one():
+    bench = Bench()
+    bench.series(20_000, 5, 15, 25, kw=4.0)
+    bench.wait(10 * HOUR)
+    bench.series(40_000, 40_010, kw=4.0)
+    assert bench.total == 40_010
+
+
 def test_a_wild_reading_just_after_a_reset():
     bench = Bench()
     bench.series(2_636_000, 5, 15, 50_000, 35, 45, 55, kw=4.0)
