@@ -15,6 +15,7 @@ from tests.faults.gateway import KINDS, Gateway
 from tests.faults.world import DAY
 
 HOUR = 3600
+# At random. As many again are drawn to the ends of bills and the wraps of counters.
 STORMS_A_YEAR = 12
 # Polls in a row after which any count has surely been believed.
 SURE = 6
