@@ -1,6 +1,7 @@
 """`compare` as a whole process, on one year and on ten, beside eeco billing one tariff on the same year."""
 
 import random
+import resource
 import subprocess
 import sys
 import tempfile
@@ -29,10 +30,15 @@ def usage_file(path, first_year):
     return path
 
 
+def children_cpu():
+    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+
+
 def seconds(command):
-    began = time.perf_counter()
+    """By the clock, and of CPU. The second is for telling a slow program from a busy machine."""
+    began, used = time.perf_counter(), children_cpu()
     subprocess.run(command, check=True, capture_output=True, env=ENVIRONMENT)
-    return time.perf_counter() - began
+    return time.perf_counter() - began, children_cpu() - used
 
 
 def main():
@@ -44,8 +50,12 @@ def main():
         commands = [[*AGENT, "compare", file, "--config", config] for file in (year, decade)]
         commands.append([RIVALS_BIN / "python", RIVALS / "eeco_year.py", year])
         rounds = [[seconds(command) for command in commands] for _ in range(ROUNDS)]
-    one, ten, eeco = map(median, zip(*rounds, strict=True))
-    print(f"compare: a year {one:.2f} s, ten years {ten:.2f} s; eeco, one tariff and a year, {eeco:.2f} s")
+    clock, cpu = (
+        [median(run[kind] for run in runs) for runs in zip(*rounds, strict=True)] for kind in (0, 1)
+    )
+    line = "{}: compare, a year {:.2f} s, ten years {:.2f} s; eeco, one tariff and a year, {:.2f} s"
+    print(line.format("Elapsed", *clock), line.format("CPU", *cpu), sep="\n")
+    one, ten, eeco = clock
     met = [
         verdict("a year in under a second", one < 1),
         verdict(f"{one / eeco:.2f} of eeco's time, against under 0.5", one < eeco / 2),

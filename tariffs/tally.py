@@ -8,9 +8,9 @@ from collections.abc import Iterator, Sequence
 from copy import copy
 from decimal import Decimal
 from itertools import compress
-from math import hypot
+from math import hypot, isqrt
 from operator import add, mul, sub
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar
 
 from tariffs.calendars import Band, Timetable
 from tariffs.market import HOUR, Market
@@ -20,6 +20,7 @@ from tariffs.rules import Part, Rules
 from tariffs.usage import QUARTER_HOUR, Quality, Usage
 from tariffs.values import ZERO
 
+T = TypeVar("T")
 Wh = int | Decimal
 """Whole, except where an event or a threshold divides an interval."""
 _MICRO = Decimal("1e-6")
@@ -183,14 +184,16 @@ class Tally:
         rules = self.rules
         standard: Sequence[Wh] = wh
         if rules.extra:
-            limits: list[Wh] = []
-            for first, last, kw in rules.thresholds.runs(start, start + len(wh) * QUARTER_HOUR):
-                limit = kw * 250
-                limits += [limit if limit % 1 else int(limit)] * ((last - first) // QUARTER_HOUR)
-            if rules.credit_below_threshold:
-                standard = list(map(mul, limits, map(bool, quality))) if 0 in quality else limits
-            else:
-                standard = [used if used < limit else limit for used, limit in zip(wh, limits, strict=True)]
+            capped: list[Wh] = []
+            for kw, first, last in _slices(rules.thresholds, start, len(wh)):
+                exact = kw * 250
+                limit = exact if exact % 1 else int(exact)
+                if rules.credit_below_threshold:
+                    capped += [limit] * (last - first)
+                else:
+                    capped += [used if used < limit else limit for used in wh[first:last]]
+            gaps = rules.credit_below_threshold and 0 in quality
+            standard = list(map(mul, capped, map(bool, quality))) if gaps else capped
             self.energy[1].add(rules.extra, start, list(map(sub, wh, standard)), None, market)
         self.energy[0].add(rules.main, start, standard, exports if rules.main.rates.export else None, market)
         if rules.main.rates.export == "hourly-net-billing":
@@ -230,10 +233,8 @@ class Tally:
             highest = self._find(wh, start, wh, varh, 0)
         self._keep(("kW", None), highest)
 
-        sizes: dict[str, Sequence[float]] = {"kW": wh}
         if self.plan.uses_kva:
-            sizes["kVA"] = list(map(hypot, wh, varh)) if varh else wh
-            self._keep(("kVA", None), self._find(sizes["kVA"], start, wh, varh, 0) if varh else highest)
+            self._keep(("kVA", None), self._find_kva(start, wh, varh, highest) if varh else highest)
         if varh and rules.terms.parallel_generation:
             self._keep(("kvar", None), self._find(varh, start, wh, varh, 0))
         for part in rules.parts:
@@ -241,7 +242,10 @@ class Tally:
                 unit = "kW" if rules.extra else part.rates.demand_unit
                 for band, first, last in _slices(part.demand_timetable, start, len(wh)):
                     if band in part.demand_bands:
-                        self._keep((unit, band), self._find(sizes[unit][first:last], start, wh, varh, first))
+                        sizes: Sequence[float] = wh[first:last]
+                        if varh and unit == "kVA":
+                            sizes = list(map(hypot, sizes, varh[first:last]))
+                        self._keep((unit, band), self._find(sizes, start, wh, varh, first))
 
     def _find(
         self, sizes: Sequence[float], start: int, wh: list[int], varh: list[int] | None, offset: int
@@ -250,6 +254,13 @@ class Tally:
         place = offset + sizes.index(size)
         at = self._window_start(start + place * QUARTER_HOUR)
         return Peak(size, at, wh[place], varh[place] if varh else 0)
+
+    def _find_kva(self, start: int, wh: list[int], varh: list[int], highest: Peak) -> Peak:
+        """Few intervals have the kW to match the kVA of the `highest` kW, even with the most kvar."""
+        least = isqrt(max(0, highest.wh**2 + highest.varh**2 - max(varh) ** 2))
+        near = [place for place, used in enumerate(wh) if used >= least]
+        place = max(near, key=lambda place: wh[place] ** 2 + varh[place] ** 2)
+        return self._find([hypot(wh[place], varh[place])], start, wh, varh, place)
 
     def _keep(self, key: PeakKey, peak: Peak) -> None:
         if key not in self.peaks or peak.size > self.peaks[key].size:
@@ -290,7 +301,7 @@ class Tally:
         return self.kilo(peak.size) if peak else ZERO
 
 
-def _slices(table: Timetable[Band], start: int, count: int) -> Iterator[tuple[Band, int, int]]:
-    """Each band in `count` quarter hours from `start`, with the positions at which it begins and ends."""
+def _slices(table: Timetable[T], start: int, count: int) -> Iterator[tuple[T, int, int]]:
+    """Each value in `count` quarter hours from `start`, with the positions at which it begins and ends."""
     for first, last, band in table.runs(start, start + count * QUARTER_HOUR):
         yield band, (first - start) // QUARTER_HOUR, (last - start) // QUARTER_HOUR

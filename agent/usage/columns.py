@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from agent.usage.headings import flow_in, says, unit_in, words
 from agent.usage.hints import NotUsageError
-from agent.usage.numbers import is_blank, is_number, plain_numbers
+from agent.usage.numbers import floats, is_blank, is_number
 from agent.usage.stamps import time_columns
 from agent.usage.tables import Table, sample
 
@@ -82,8 +82,7 @@ def listed(table: Table, columns: list[int] | None = None) -> str:
 def numbers_in(table: Table, index: int, decimal_mark: str | None) -> Values:
     cells = table.columns[index]
     with table.reading(cells):
-        plain = plain_numbers(cells, decimal_mark, table.sheet.separator)
-    return list(map(dict(zip(plain, map(float, plain.values()), strict=True)).get, cells))
+        return floats(cells, decimal_mark, table.sheet.separator)
 
 
 def price_columns(table: Table, layout: Layout) -> list[int]:

@@ -103,7 +103,7 @@ def words(text: str) -> str:
     text = " ".join(re.findall(r"[^\W\d_]+|\d+|[$%]", text))
     # However a unit is spelled or spaced, it becomes one word: `k Wh` must not be read as Wh.
     return re.sub(
-        r"\b(?:(k)(?:ilo)? ?|(m)(?:ega)? ?)?(w|var)(?:atts?)?(?: ?(h)(?:(?:ou)?rs?)?)?\b", _symbol, text
+        r"\b(?:(k)(?:ilo)? ?|(m)(?:ega)? ?)?(w|var)(?:atts?)?(?: ?(h)(?:(?:ou)?r)?s?)?\b", _symbol, text
     )
 
 

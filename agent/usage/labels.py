@@ -89,7 +89,9 @@ def unit_of(table: Table, index: int, label: Label, hints: Hints) -> Unit:
         if hints.file_unit not in UNITS:
             raise table.error(f"--file-unit {hints.file_unit} is not a unit of energy or power")
         return UNITS[hints.file_unit]
-    in_cells = {unit for cell in set(table.columns[index]) if cell[-1:].isalpha() and (unit := unit_in(cell))}
+    cells = table.columns[index]
+    lettered = set(cells) if re.search("[WwVv]", "".join(cells)) else ()  # Every unit has a W or a V.
+    in_cells = {unit for cell in lettered if cell[-1:].isalpha() and (unit := unit_in(cell))}
     if len(in_cells) > 1:
         raise table.error(f"{listed(table, [index])} mixes {' and '.join(sorted(u.name for u in in_cells))}")
     unit = next(iter(in_cells), None) or own or labelled or _preamble_unit(table)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection
+from contextlib import suppress
 
 from agent.text import PADDING
 
@@ -12,6 +13,7 @@ _NUMBER = re.compile(
     re.IGNORECASE | re.ASCII,
 )
 _PLAIN = re.compile(r"-?\d{1,15}(?:\.\d{1,20})?", re.ASCII)
+_BARE = re.compile(r"[-.0-9]+")
 _BLANKS = {"", "-", "--", "---", "–", "—", "?", "n/a", "#n/a", "na", "nan", "null", "none", "missing"}
 _BLANKS |= {"no data", "unavailable", "not available", "unknown", "no ct"}
 
@@ -30,6 +32,15 @@ def is_blank(cell: str) -> bool:
 
 def is_number(cell: str) -> bool:
     return len(cell) < 60 and bool(_NUMBER.fullmatch(cell.strip(PADDING)))
+
+
+def floats(cells: Collection[str], mark: str | None, separator: str) -> list[float | None]:
+    """Each cell's number, or None for a blank."""
+    if mark != "comma" and separator != ";" and _BARE.fullmatch("".join(cells)) and max(map(len, cells)) < 30:
+        with suppress(ValueError):  # The usual case, much faster.
+            return list(map(float, cells))
+    plain = plain_numbers(cells, mark, separator)
+    return list(map(dict(zip(plain, map(float, plain.values()), strict=True)).get, cells))
 
 
 def plain_numbers(cells: Collection[str], mark: str | None, separator: str) -> dict[str, str]:

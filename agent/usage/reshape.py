@@ -19,7 +19,9 @@ _HEADING_ROWS = 60
 def tables_of(sheet: Sheet) -> list[Table]:
     sheet = _dates_from_titles(_days_down(sheet))
     _spell_dates(sheet.rows)
-    tables = (_whole_clocks(_without_totals(_slots_down(table))) for table in find_tables(sheet))
+    tables = (
+        _whole_clocks(_bare_counts(_without_totals(_slots_down(table)))) for table in find_tables(sheet)
+    )
     return [_split_ranges(_numbered_through_day(table)) for table in tables]
 
 
@@ -54,6 +56,15 @@ def _without_totals(table: Table) -> Table:
             totals = {cell for cell in set(cells) if not TIME_OF_DAY.match(cell) and says(cell, "total")}
             if totals:
                 return table.only([row for row, cell in enumerate(cells) if cell not in totals])
+    return table
+
+
+def _bare_counts(table: Table) -> Table:
+    """Undoes a spreadsheet's way with numbered hours and intervals: 1.0, or 2,400."""
+    for index, (heading, cells) in enumerate(zip(table.headings, table.columns, strict=True)):
+        counts = says(heading, "count") and not unit_in(heading) and not says(heading, "usage", "amount")
+        if counts and all(re.fullmatch(r"(?:[12][, ]\d{3}|\d{1,4})(?:\.0)?", cell) for cell in cells):
+            table.columns[index] = [re.sub(r"\.0|[, ]", "", cell) for cell in cells]
     return table
 
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from datetime import date, tzinfo
 from itertools import pairwise
 from typing import NamedTuple
@@ -142,6 +143,15 @@ def _source(columns: list[_Column]) -> _Source:
 def _split(table: Table, column: _Column) -> tuple[list[str], list[Clock]]:
     """Each cell's date, still as text, and time of day. A year has few distinct ones of either."""
     cells = table.columns[column.number]
+    if (cut := cells[0].find(":") - 2) > 0:
+        # The usual case, and quicker: every time of day is at the same place.
+        tails = [cell[cut:] for cell in cells]
+        distinct = set(tails)
+        with suppress(ValueError):
+            parsed = {tail: clock for tail in distinct if tail[2:3] == ":" and (clock := parse_clock(tail))}
+            dates = [cell[:cut] for cell in cells]
+            if len(parsed) == len(distinct) and ":" not in "".join(dates):
+                return dates, list(map(parsed.__getitem__, tails))
     days, clocks = [], []
     known: dict[str, Clock | None] = {}
     others: dict[str, tuple[str, Clock | None]] = {}

@@ -120,8 +120,15 @@ def find_tables(sheet: Sheet) -> list[Table]:
 
 
 def _blocks(sheet: Sheet, key: int) -> Iterator[_Block]:
-    rows, is_date = sheet.rows, DATE.match
-    undated = [index for index, row in enumerate(rows) if len(row) <= key or not is_date(row[key])]
+    rows = sheet.rows
+    # A day's rows mostly begin alike, and so need one test between them.
+    heads = [row[key][:10] if len(row) > key else "" for row in rows]
+    dated = {head for head in set(heads) if DATE.match(f"{head}?")}
+    undated = [
+        index
+        for index, head in enumerate(heads)
+        if head not in dated and not (head and DATE.match(rows[index][key]))
+    ]
     block, above, start = _Block([], []), list[int](), 0
     started = False
     for index in [*undated, len(rows)]:

@@ -227,9 +227,8 @@ class _Figures:
 def _readings(table: Table, index: int, hints: Hints) -> Values:
     """A column's figures. A logger's -999 is a blank, where no true reading comes near it."""
     column = numbers_in(table, index, hints.decimal_mark)
-    distinct = set(column)
-    if marks := distinct.intersection(_NO_READING):
-        largest = max(map(abs, filter(None, distinct - marks)), default=0)
+    if min(filter(None, column), default=0) <= max(_NO_READING):
+        largest = max(map(abs, filter(None, set(column).difference(_NO_READING))), default=0)
         blanks = {mark for mark in _NO_READING if -mark > 5 * largest}
         return [None if value in blanks else value for value in column]
     return column

@@ -97,6 +97,10 @@ QUARTER_HOURLY = {
         "Date,Interval,Hour,kWh",
         *rows(lambda s, e, k: f"{s:%F},{s.minute + 15},{s.hour},{k}"),
     ],
+    "hours with a point": [
+        "Date,Hour,Interval,kWh",
+        *rows(lambda s, e, k: f"{s:%F},{s.hour + 1}.0,{s.minute // 15 + 1}.0,{k}"),
+    ],
     "mv-90": [
         "RECORDER ID, DATE, HOUR, IN, UN, KW",
         *rows(lambda s, e, k: f"A123,{s:%m%d%y},{int(f'{e:%H%M}') or 2400},15,KW,{k * 4}"),
