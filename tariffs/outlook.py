@@ -140,9 +140,8 @@ class _Future:
         if own_kw is not None or not costly:
             return own_kw if costly else None
         earlier = self._earlier_peak() if self.pattern.finished_days < _KNOWN_DAYS else ZERO
-        if not (
-            earlier or self.usual.demand(self.unit) or self.past.ratchet or rules.terms.contract_capacity
-        ):
+        seen = self.pattern.latest and self.usual.demand(self.unit)
+        if not (earlier or seen or self.past.ratchet or rules.terms.contract_capacity):
             return None
         target = min(
             max(self._paid_for(window), self._coming(window, earlier, sheddable)) for window in costly

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from agent.metering.integrator import SLOPE_SECONDS
 from agent.metering.live import LiveMeter
 from tariffs.usage import Interval
 
@@ -38,15 +37,15 @@ def project(meters: Sequence[LiveMeter], closed: Iterable[Interval], now: float,
     for meter in meters:
         integrator = meter.integrator
         kw, kvar = max(0.0, integrator.kw or 0.0), max(0.0, integrator.kvar)
-        # The time that the intervals do not cover is taken at the present load: what is left, and on a
-        # meter's first day what came before its first reading.
-        unseen = end - min(max(meter.reached, start), end) + max(0.0, integrator.began - start)
+        left = end - min(max(meter.reached, start), end)
+        # On a meter's first day, the time before its first reading is taken at that reading's load.
+        before = max(0.0, integrator.began - start)
         present_kw += kw
-        kw_seconds += kw * unseen
-        kvar_seconds += kvar * unseen
+        kw_seconds += kw * left + max(0.0, integrator.first_kw or 0.0) * before
+        kvar_seconds += kvar * (left + before)
         if (interval := integrator.open_interval) and start <= interval.start < end:
             earlier.append(interval)
     kw_seconds += 3.6 * sum(interval.wh - interval.untimed_wh for interval in earlier)
     kvar_seconds += 3.6 * sum(interval.varh or 0 for interval in earlier)
-    lag = SLOPE_SECONDS if any(meter.integrator._counts for meter in meters) else 0
+    lag = max(meter.integrator.lag_seconds for meter in meters)
     return Projection(end, seconds, end - now, present_kw, kw_seconds / seconds, kvar_seconds / seconds, lag)

@@ -11,7 +11,7 @@ from agent.metering.live import LiveMeter
 from tariffs.billing import Biller
 from tariffs.events import Event
 from tariffs.outlook import Outlook, Pattern, outlook
-from tariffs.usage import QUARTER_HOUR, Interval, Usage, quarter_start
+from tariffs.usage import QUARTER_HOUR, Interval, Quality, Usage, quarter_start
 
 # The kinds of event that loads are shed for. A fire emergency only changes the bill.
 SHED_KINDS = ("critical-peak", "suspension", "shed")
@@ -49,7 +49,7 @@ class LiveAccount:
             self._fed_until = usage.end
             recent.append(usage)
         for usage in recent:
-            self._pattern.add(usage)
+            self._pattern.add(self._without_partial_start(usage))
             self._latest.extend(usage.since(usage.end - 3 * QUARTER_HOUR))
 
     def changed(self, since: int, now: float) -> None:
@@ -81,10 +81,21 @@ class LiveAccount:
             mark_provisional(bill, f"waiting for meter {', '.join(away)}")
         return bill
 
-    def outlook(self, now: float) -> Outlook:
+    @property
+    def is_new(self) -> bool:
+        """It has yet to record a whole quarter hour."""
+        return self._pattern.latest is None
+
+    def outlook(self, now: float, guess: Projection | None = None) -> Outlook:
+        """`guess` stands in for the pattern of a new account."""
         at = self._horizon(now)
         closed = self._with([interval for interval in self._unposted() if interval.end <= at])
-        return outlook(closed, self._pattern, at, self._target_kw, self._sheddable_kw)
+        if guess is None:
+            return outlook(closed, self._pattern, at, self._target_kw, self._sheddable_kw)
+        pattern = Pattern(self.plan)
+        wh, varh = round(250 * guess.kw), round(250 * guess.kvar)
+        pattern.add(Usage.of([Interval(quarter_start(at) - QUARTER_HOUR, wh, varh=varh or None)]))
+        return outlook(closed, pattern, at, self._target_kw)
 
     def projection(self, now: float, monotonic: float) -> Projection | None:
         """None unless every meter is being read, and by a clock that is not behind the ledger."""
@@ -96,6 +107,15 @@ class LiveAccount:
             return None
         closed = [*self._latest, *(interval for meter in self.meters for interval in meter.integrator.closed)]
         return project(self.meters, closed, now, self.plan.demand_seconds(now))
+
+    def _without_partial_start(self, usage: Usage) -> Usage:
+        """Metering began within its first quarter hour, which would pass for a very light one."""
+        if not self.is_new or usage.quality[0] != Quality.ESTIMATED:
+            return usage
+        first = self.books.ledger.intervals.span(self.books.source)
+        return (
+            Usage.of(usage.since(usage.start + QUARTER_HOUR)) if first and first[0] == usage.start else usage
+        )
 
     def _horizon(self, now: float) -> float:
         """Now, unless the clock has been set back to before what is already recorded."""

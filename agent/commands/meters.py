@@ -97,7 +97,7 @@ def _configured_meters(args: argparse.Namespace) -> dict[str, Meter]:
     if args.meter and args.meter not in config.meters:
         raise ValueError(f"there is no meter {args.meter!r}; the config file has {', '.join(config.meters)}")
     names = [args.meter] if args.meter else config.meters
-    return {name: Meter(config.meters[name], config.base_dir) for name in names}
+    return {name: config.meter(name) for name in names}
 
 
 def _settings(keys: dict[str, Any]) -> MeterSettings:

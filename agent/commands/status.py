@@ -47,7 +47,9 @@ def _gather(config: Config, accounts: list[str], ledger: Ledger) -> Json:
         "site": config.site,
         "running": daemon_is_running(config.ledger_path),
         "live": answered,
-        "problems": {part: health[part] for part in ("broker", "ledger", "clock") if health.get(part)},
+        "problems": {
+            part: health[part] for part in ("broker", "ledger", "clock", "openadr") if health.get(part)
+        },
         "recovery": (ledger.state.get("site", RECOVERY) or {}).get("notice"),
         "meters": meters,
         "accounts": {

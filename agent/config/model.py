@@ -10,6 +10,7 @@ from agent.control.settings import ControlSettings, LoadSettings
 from agent.mqtt.settings import MqttSettings
 from agent.openadr.settings import OpenAdrSettings
 from agent.web.settings import WebSettings
+from drivers.meter import Meter
 from drivers.settings import MeterSettings
 from tariffs.plan import Plan
 from tariffs.terms import Terms
@@ -123,6 +124,12 @@ class Config(BaseModel):
             raise ValueError(f"{self.path} has no [accounts.NAME] table")
         problem = f"has no account {wanted!r}" if wanted else "has several accounts"
         raise ValueError(f"{self.path} {problem}: give --account and one of {', '.join(self.accounts)}")
+
+    def meter(self, name: str) -> Meter:
+        try:
+            return Meter(self.meters[name], self.base_dir)
+        except ValueError as error:
+            raise ValueError(f"{self.path}: meters.{name}: {error}") from error
 
     def plan(self, account: str) -> Plan:
         try:

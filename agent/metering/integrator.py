@@ -46,6 +46,7 @@ class Integrator:
         self.doubts = Doubts()
         self.began: float = 0.0
         """When the very first reading was placed, if that was in this run."""
+        self.first_kw: float | None = None
         self._identity = identity
         self._channels = (Channel(), Channel(), Channel())
         self._reactive = self._waited = False
@@ -73,6 +74,11 @@ class Integrator:
     @property
     def export_wh(self) -> float:
         return self._channels[1].total
+
+    @property
+    def lag_seconds(self) -> float:
+        """How long a change of load takes to show in `kw`, which may be only the counter's slope."""
+        return SLOPE_SECONDS if self._counts else 0
 
     @property
     def restarts(self) -> int:
@@ -119,6 +125,8 @@ class Integrator:
         imported, exported, reactive = self._channels
         if kw is None:
             self.kw = self._slope_kw(monotonic, imported.total, span.gap)
+        if self.first_kw is None:
+            self.first_kw = self.kw
 
         totals = (imported.level, exported.level, reactive.level)
         self._last, self._running = (time, monotonic), True

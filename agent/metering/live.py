@@ -5,9 +5,9 @@ from typing import Any
 
 from agent.metering.doubts import DOUBT_SECONDS
 from agent.metering.integrator import Integrator
+from drivers.meter import Meter
 from drivers.plausibility import SetupCheck
 from drivers.polling import Poll
-from drivers.settings import MeterSettings
 
 log = logging.getLogger(__name__)
 
@@ -17,11 +17,9 @@ LONGEST_UNSAVED_SECONDS = 1800
 
 
 class LiveMeter:
-    def __init__(
-        self, name: str, settings: MeterSettings, saved: dict[str, Any] | None, monotonic: float
-    ) -> None:
+    def __init__(self, name: str, meter: Meter, saved: dict[str, Any] | None, monotonic: float) -> None:
         self.name = name
-        self.integrator = Integrator(settings.poll_seconds, settings.scale_identity, saved)
+        self.integrator = Integrator(meter.settings.poll_seconds, meter.scale_identity, saved)
         self.online: bool | None = None
         self.error: str | None = None
         self.must_save = False
@@ -29,7 +27,7 @@ class LiveMeter:
         self._check = SetupCheck()
         self._problem: str | None = None
         self._failures = 0
-        self._fresh_seconds = max(15.0, 3.5 * settings.poll_seconds)
+        self._fresh_seconds = max(15.0, 3.5 * meter.settings.poll_seconds)
         self._placed_at = self._saved_at = monotonic
         self._placing = False
 

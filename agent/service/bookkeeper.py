@@ -3,14 +3,16 @@
 import logging
 import math
 import sqlite3
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from agent.accounts.books import mark_provisional
 from agent.accounts.live import LiveAccount
 from agent.accounts.posting import post_meters
 from agent.ledger.intervals import Entry, Source
+from agent.ledger.records import Json
 from agent.ledger.store import Ledger
 from agent.metering.doubts import DOUBT_SECONDS, STEP_SECONDS
+from agent.metering.integrator import EARLIEST_TIME
 from agent.metering.live import LiveMeter
 from agent.mqtt.forwarder import Forwarder
 from tariffs.usage import quarter_start
@@ -84,7 +86,7 @@ class Bookkeeper:
     def look_at_bills(self) -> None:
         self._check_bills_at = -math.inf
 
-    def close_bills(self, now: float, monotonic: float) -> None:
+    def close_bills(self, now: float, monotonic: float) -> Iterator[Json]:
         """Close each bill whose data is in, or whose wait is over, by a clock that has been steady."""
         offset, self._clock_offset = self._clock_offset, now - monotonic
         if offset is not None and abs(self._clock_offset - offset) > STEP_SECONDS:
@@ -118,6 +120,7 @@ class Bookkeeper:
                     log.info(
                         "closed %s's bill for %s: $%.2f", books.account, bill["billing_month"], bill["total"]
                     )
+                    yield bill
         except sqlite3.OperationalError as error:
             self._failed(error, monotonic)
 
@@ -151,6 +154,8 @@ class Bookkeeper:
             return None
         if self._forwarder:
             ledger.intervals.dequeue(account.books.source, self._forwarder.delivered)
+        if now >= EARLIEST_TIME:
+            ledger.state.put("running_bill", account.name, account.bill(account.running(), now, monotonic))
         if not (starts or retractions):
             return None
         since = min(starts + retractions)
@@ -160,7 +165,6 @@ class Bookkeeper:
             ledger.intervals.queue(account.books.source, changed)
         if retractions:
             self._reopen(account.name, min(retractions))
-        ledger.state.put("running_bill", account.name, account.bill(account.running(), now, monotonic))
         return since
 
     def _reopen(self, account: str, since: int) -> None:

@@ -3,9 +3,11 @@
 import math
 from typing import NamedTuple
 
+from agent.accounts.demand import Projection
 from agent.accounts.live import LiveAccount
 from agent.accounts.savings import savings
 from agent.control.policy import Situation
+from agent.ledger.records import Json
 from agent.mqtt import payloads
 from agent.mqtt.publisher import Publisher
 from tariffs.billing import Biller
@@ -36,6 +38,8 @@ class Reporter:
         self._kw: float | None = None
         self._reported: Event | None = None
         self._price: float | None = None
+        self._projection: Projection | None = None
+        self._target_is_guess = False
 
     def invalidate(self) -> None:
         self.due = -math.inf
@@ -49,6 +53,9 @@ class Reporter:
             if waited < self._pace.demand_seconds or (not polled and waited < self._settle_seconds):
                 return None
         projection = account.projection(now, monotonic)
+        # The meters' return brings in the energy of their absence.
+        changed |= bool(projection) and not self._projection
+        self._projection = projection
         if projection:
             threshold, kw = self._threshold_kw, projection.present_kw
             changed |= threshold is not None and (kw > threshold) != ((self._kw or 0) > threshold)
@@ -65,14 +72,16 @@ class Reporter:
                 now, zone, end, self._unit, projection, headroom, self._bill, self._outlook
             )
             self._publisher.send(f"{self._topic}/demand", message)
+        if self._target_is_guess:
+            target = headroom = None
         return Situation(now, self._price, self._event, projection, target, headroom, self._settle_seconds)
 
     def _work_out(self, now: float, monotonic: float, everything: bool) -> None:
         account, publisher, topic = self.account, self._publisher, self._topic
         plan, zone = account.plan, account.plan.timezone
         look_ahead = everything and monotonic - self._outlook_at >= self._pace.outlook_seconds
-        if look_ahead:
-            self._outlook, self._outlook_at = account.outlook(now), monotonic
+        if look_ahead or account.is_new or self._target_is_guess:
+            self._look_ahead(now, monotonic)
         running = account.running()
         # With the bill, too: the usage may have passed into the next block.
         quoted = quote(running, now, self._kw)
@@ -94,6 +103,20 @@ class Reporter:
             if slots != publisher.latest.get(f"{topic}/forecast"):
                 publisher.retain(f"{topic}/forecast", slots)
         self.publish_bill(now, monotonic, running)
+
+    def _look_ahead(self, now: float, monotonic: float) -> None:
+        """A new account's signals go by its present load. No load is shed for a target that rests on that."""
+        known = self._outlook = self.account.outlook(now)
+        self._outlook_at, self._target_is_guess = monotonic, False
+        if self.account.is_new and self._projection:
+            self._outlook = self.account.outlook(now, self._projection)
+            self._target_is_guess = known.target_kw is None
+            if not self._target_is_guess:
+                self._outlook = self._outlook._replace(target_kw=known.target_kw)
+
+    def publish_closed(self, now: float, bill: Json) -> None:
+        stamp = payloads.stamp(now, self.account.plan.timezone)
+        self._publisher.retain(f"{self._topic}/bill/closed", {"time": stamp, **bill})
 
     def publish_bill(self, now: float, monotonic: float, running: Biller | None = None) -> None:
         account = self.account

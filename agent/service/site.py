@@ -7,6 +7,7 @@ what is due, so a missed wake-up loses nothing and a test can drive it through a
 import logging
 import math
 import sqlite3
+from collections.abc import Callable
 from zoneinfo import ZoneInfo
 
 from agent.accounts.books import Books
@@ -43,8 +44,8 @@ class Site:
         now, monotonic = clock.time(), clock.monotonic()
         self.publisher = Publisher(config.site, broker)
         self.meters = {
-            name: LiveMeter(name, settings, ledger.state.get("meter", name), monotonic)
-            for name, settings in config.meters.items()
+            name: LiveMeter(name, config.meter(name), ledger.state.get("meter", name), monotonic)
+            for name in config.meters
         }
         self._config, self._ledger, self._broker, self._clock = config, ledger, broker, clock
         self._changes, self._asked = ledger.state.count(CHANGES), ledger.state.count(ASKED)
@@ -66,6 +67,7 @@ class Site:
         self._looked_at = -math.inf
         self._stepped_at = now
         self._problems: dict[str, object] = {}
+        self.openadr_problems: list[Callable[[], str | None]] = []
         if self.controller:
             self.controller.start(now, monotonic)
 
@@ -110,6 +112,7 @@ class Site:
     def connected(self) -> None:
         """The broker may have forgotten everything, and must be told nothing that is out of date."""
         self._report(self._clock.time(), self._clock.monotonic())
+        self._publish_health(self._clock.time())
         if self.controller:
             self.controller.reconnected()
         self._announce()
@@ -127,8 +130,9 @@ class Site:
             if bookkeeper.step(now, monotonic) and name:
                 self._reporters[name].invalidate()
                 again = True
-            if now >= EARLIEST_TIME:
-                bookkeeper.close_bills(now, monotonic)
+            if name and now >= EARLIEST_TIME:
+                for bill in bookkeeper.close_bills(now, monotonic):
+                    self._reporters[name].publish_closed(now, bill)
         if again:
             self._report(now, monotonic)
         if self._broker and self._broker.connected:
@@ -164,6 +168,8 @@ class Site:
         account.rebuild(now)
         slowest_poll = max((config.meters[meter].poll_seconds for meter in books.meters), default=1)
         self._reporters[name] = Reporter(account, self.publisher, pace, slowest_poll)
+        for closed in self._ledger.bills.closed(name, latest=1):
+            self._reporters[name].publish_closed(now, closed.bill)
         forwarder = Forwarder(books, self.publisher) if self._broker else None
         self._forwarders += [forwarder] if forwarder else []
         self._bookkeepers[name] = Bookkeeper(self._ledger, meters, account, forwarder, monotonic)
@@ -262,6 +268,7 @@ class Site:
             "broker": self._broker.problem if self._broker else None,
             "ledger": next(filter(None, (keeper.problem for keeper in self._bookkeepers.values())), None),
             "clock": self._clock_problem(now),
+            "openadr": next(filter(None, (problem() for problem in self.openadr_problems)), None),
         }
         if problems != self._problems:
             self._problems = problems

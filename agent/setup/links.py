@@ -20,7 +20,7 @@ _AGAINST_DISPLAY = "hold `meter-agent read` against the meter's display, and che
 
 
 def check_meter_itself(config: Config, name: str, watch_seconds: float) -> Iterator[Finding]:
-    check, meter = Check("meter", name), Meter(config.meters[name], config.base_dir)
+    check, meter = Check("meter", name), config.meter(name)
     setup, values, lost, polls = SetupCheck(patience=0), None, 0, 0
     deadline = time.monotonic() + watch_seconds
     with Link(meter.url) as link:
@@ -47,7 +47,7 @@ def check_meter_itself(config: Config, name: str, watch_seconds: float) -> Itera
 
 
 def check_meter_by_daemon(config: Config, name: str, messages: Json) -> Iterator[Finding]:
-    check, meter = Check("meter", name), Meter(config.meters[name], config.base_dir)
+    check, meter = Check("meter", name), config.meter(name)
     problems, status = messages.get("health", {}).get("meters", {}), messages.get(f"meters/{name}/status")
     if name not in problems:
         yield check.failed("the daemon's config has no such meter", "sudo systemctl reload meter-agent")
@@ -121,7 +121,7 @@ def _broker_remedy(problem: str) -> str:
 
 
 def check_page(config: Config) -> Iterator[Finding]:
-    """With the daemon stopped. It does not start while the page's port is taken."""
+    """With the daemon stopped, as it holds the page's port otherwise."""
     if not config.web:
         return
     check, (host, port) = Check("page"), config.web.address
