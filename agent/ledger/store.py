@@ -56,7 +56,8 @@ class Ledger:
                 raise LedgerError(f"cannot open the ledger {path}: {error}") from error
             raise
         self.db.conn.text_factory = partial(str, errors="replace")  # garbled text is for `records` to find
-        self.db.execute(f"PRAGMA busy_timeout = {round(busy_seconds * 1000)}")
+        self._busy_seconds = busy_seconds
+        self._wait_at_most(busy_seconds)
         self.intervals = Intervals(self.db)
         self.events = Events(self.db)
         self.prices = Prices(self.db)
@@ -75,9 +76,18 @@ class Ledger:
         self.db.close()
 
     @contextmanager
-    def transaction(self) -> Iterator[None]:
-        """All or nothing. IMMEDIATE waits its turn, where `Database.atomic` fails against another writer."""
-        self.db.execute("BEGIN IMMEDIATE")
+    def transaction(self, patient: bool = False) -> Iterator[None]:
+        """All or nothing. IMMEDIATE waits its turn, where `Database.atomic` fails against another writer.
+
+        `patient` waits as long as a command would, for what cannot be tried again later.
+        """
+        if patient:
+            self._wait_at_most(BUSY_SECONDS)
+        try:
+            self.db.execute("BEGIN IMMEDIATE")
+        finally:
+            if patient:
+                self._wait_at_most(self._busy_seconds)
         try:
             yield
             self.db.commit()
@@ -112,6 +122,9 @@ class Ledger:
             self.db.execute("BEGIN IMMEDIATE")
             migrations.apply(self.db)
             self.db.commit()
+
+    def _wait_at_most(self, seconds: float) -> None:
+        self.db.execute(f"PRAGMA busy_timeout = {round(seconds * 1000)}")
 
     def _pragma(self, name: str) -> int:
         return int(self.db.execute(f"PRAGMA {name}").fetchone()[0])

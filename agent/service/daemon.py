@@ -25,7 +25,6 @@ from agent.service.inbound import routes
 from agent.service.notify import Watchdog, notify
 from agent.service.site import Site
 from drivers.clock import Clock
-from drivers.meter import Meter
 from drivers.polling import Poll, Poller
 
 log = logging.getLogger(__name__)
@@ -69,6 +68,8 @@ class Daemon:
             raise ValueError(
                 f"{config.path} has no [meters.NAME] or [accounts.NAME] table: there is nothing to do"
             )
+        for warning in config.warnings:
+            log.warning("%s", warning)
         for name, plan in plans.items():
             if plan.metered and not config.meters_of(name):
                 log.warning('no meter has account = "%s", so only its prices will be live', name)
@@ -76,6 +77,7 @@ class Daemon:
         self._housekeeping = threading.Lock()
         self._alarms = Alarms(clock, partial(self.inbox.put, Order.WAKE))
         self._link: Link | None = None
+        self._openadr_problems: list[Callable[[], str | None]] = []
         self._workers: dict[str, Worker] = {"scheduler": self._alarms}
         if config.mqtt:
             topics = sorted({topic for topic, _, _ in routes(config)} | birth_topics(config))
@@ -83,7 +85,9 @@ class Daemon:
             self._workers["MQTT"] = self._link = Link(
                 config.mqtt, config.base_dir, self.inbox.put, topics, status
             )
-        self._workers["polling"] = Poller(self._meters(), clock, self.inbox.put)
+        self._workers["polling"] = Poller(
+            {name: config.meter(name) for name in config.meters}, clock, self.inbox.put
+        )
         if config.web:
             from agent.web.server import WebServer
 
@@ -95,9 +99,9 @@ class Daemon:
                 limited = plans[name].event_hours_left(clock.time(), []) is not None
                 kind = "critical-peak" if limited and not plans[name].uses_hourly_prices else "shed"
                 deliver = partial(self._deliver_listing, name)
-                self._workers[f"OpenADR {name}"] = OpenAdrClient(
-                    account.openadr, config.base_dir, kind, clock, deliver
-                )
+                client = OpenAdrClient(account.openadr, config.base_dir, kind, clock, deliver)
+                self._workers[f"OpenADR {name}"] = client
+                self._openadr_problems.append(partial(getattr, client, "problem"))
 
     def run(
         self, reload: Callable[[], "Daemon | None"] = lambda: None, damage: str | None = None
@@ -112,10 +116,9 @@ class Daemon:
                 if recovered:
                     owe_every_load(ledger, config)
                 site = self.site = Site(config, ledger, self._link, self._clock)
+                site.openadr_problems = self._openadr_problems
                 site.step()
-                for worker in self._workers.values():
-                    worker.start()
-                    stack.callback(worker.stop)
+                self._start_workers(stack)
                 stack.callback(self._wind_down, site)
                 self.ready = True
                 notify("READY=1")
@@ -177,14 +180,17 @@ class Daemon:
         """For the page's threads."""
         return self.site.publisher.latest.copy() if self.site else {}
 
-    def _meters(self) -> dict[str, Meter]:
-        meters = {}
-        for name, settings in self.config.meters.items():
+    def _start_workers(self, stack: ExitStack) -> None:
+        for name, worker in list(self._workers.items()):
             try:
-                meters[name] = Meter(settings, self.config.base_dir)
+                worker.start()
             except ValueError as error:
-                raise ValueError(f"{self.config.path}: meters.{name}: {error}") from error
-        return meters
+                if name != "web":
+                    raise
+                log.error("metering goes on without the page: %s", error)
+                del self._workers[name]
+            else:
+                stack.callback(worker.stop)
 
     def _keep_house(self, back_up: bool) -> None:
         """In the scheduler's thread, with a connection of its own: it reads the whole ledger."""

@@ -119,7 +119,7 @@ class Inbound:
 
     def _at_desk(self, name: str, ask: Callable[[EventDesk], list[Answer]]) -> list[Answer]:
         account = self._reporters[name].account
-        with account.books.ledger.transaction():
+        with account.books.ledger.transaction(patient=True):
             answers = ask(EventDesk(account.books.ledger, name, account.plan))
         if changes := [answer.changed_from for answer in answers if answer.changed_from is not None]:
             account.reload_events()
@@ -132,7 +132,7 @@ class Inbound:
             raise ValueError("this account's schedule has no hourly prices")
         if any(abs(hour - self._clock.time()) > 2 * YEAR for hour in prices):
             raise ValueError("a price is for an hour more than two years away")
-        with account.books.ledger.transaction():
+        with account.books.ledger.transaction(patient=True):
             changed = account.books.ledger.prices.write(name, prices)
         if changed:
             account.market.prices.update(changed)

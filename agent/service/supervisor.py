@@ -17,13 +17,13 @@ MOST_RECOVERIES = 3
 class Supervisor:
     def __init__(self, config: Config, clock: Clock) -> None:
         self._clock = clock
-        self._stopping = False
+        self._stopping = self._reload_asked = False
         self._daemon = Daemon(config, clock)
 
     def run(self) -> None:
         signal.signal(signal.SIGTERM, self._stop)
         signal.signal(signal.SIGINT, self._stop)
-        signal.signal(signal.SIGHUP, lambda *_: self._daemon.inbox.put(Order.RELOAD))
+        signal.signal(signal.SIGHUP, self._ask_reload)
         previous: Config | None = None
         damage, recoveries = None, 0
         while not self._stopping:
@@ -36,7 +36,7 @@ class Supervisor:
                     raise
                 successor, damage = Daemon(daemon.config, self._clock), str(error)
             except (ValueError, OSError) as error:
-                # Some faults, such as a port that is taken, show only once the old daemon has let go.
+                # Some faults, as of a new ledger, show only once the old daemon has let go.
                 if previous is None or daemon.ready:
                     raise
                 log.error("the new config cannot be used, so the old one stays: %s", error)
@@ -44,12 +44,19 @@ class Supervisor:
             if successor is None:
                 return
             self._daemon = successor
+            if self._reload_asked:  # while the last one was stopping
+                successor.inbox.put(Order.RELOAD)
 
     def _stop(self, *_: object) -> None:
         self._stopping = True
         self._daemon.inbox.put(Order.STOP)
 
+    def _ask_reload(self, *_: object) -> None:
+        self._reload_asked = True
+        self._daemon.inbox.put(Order.RELOAD)
+
     def _reload(self) -> Daemon | None:
+        self._reload_asked = False
         try:
             successor = Daemon(load_config(self._daemon.config.path), self._clock)
         except (ValueError, OSError) as error:

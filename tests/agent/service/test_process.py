@@ -7,6 +7,7 @@ import time
 import pytest
 
 from agent.config import load_config
+from agent.ledger.store import Ledger
 from agent.service.daemon import Daemon, WorkerDiedError
 from drivers.clock import Clock
 from tests.broker import Listener, Mosquitto, eventually
@@ -151,14 +152,30 @@ def test_status_and_bill_see_the_running_daemon(config, listener, cli):
     assert "not running" in cli("status").out
 
 
-def test_a_reload_takes_a_good_config_and_keeps_the_old_one_for_a_bad(config, listener, mosquitto):
+def test_a_page_that_cannot_listen_harms_only_itself(config, listener, mosquitto):
+    config.write_text(f'{config.read_text()}[web]\nlisten = "127.0.0.1:{mosquitto.port}"')
+    with Agent(config) as agent:
+        agent.says("without the page")
+        listener.wait("usage")
+        agent.stop()
+
+
+def test_an_event_waits_for_a_command_that_holds_the_ledger(config, listener):
+    with Agent(config), Ledger(load_config(config).ledger_path) as ledger:
+        listener.wait("usage")
+        with ledger.transaction():
+            listener.send(SET, EVENT)
+            time.sleep(2)
+        assert listener.wait("event/result")["accepted"]
+
+
+def test_a_reload_takes_a_good_config_and_keeps_the_old_one_for_a_bad(config, listener):
     good = config.read_text()
     with Agent(config) as agent:
         listener.wait("usage")
-        taken_port = f'[web]\nlisten = "127.0.0.1:{mosquitto.port}"'
         for broken, complaint in (
             (good.replace("riders", "ridders"), "ridders"),
-            (good + taken_port, "in use"),
+            (f'database = "."\n{good}', "cannot open"),
         ):
             config.write_text(broken)
             agent.process.send_signal(signal.SIGHUP)
