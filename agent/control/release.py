@@ -2,7 +2,6 @@
 
 import json
 import sqlite3
-import time
 from contextlib import closing
 from pathlib import Path
 
@@ -10,14 +9,15 @@ from agent.config import Config
 from agent.control.switchboard import Restore, Switchboard
 from agent.ledger.safety import file_size
 from agent.ledger.store import Ledger
+from agent.waiting import wait_until
 
 
 def wait_for_restores(switchboard: Switchboard, seconds: float) -> None:
-    deadline = time.monotonic() + seconds
-    switchboard.collect()
-    while switchboard.owed and time.monotonic() < deadline:
-        time.sleep(0.005)
+    def all_acknowledged() -> bool:
         switchboard.collect()
+        return not switchboard.owed
+
+    wait_until(all_acknowledged, seconds)
 
 
 def owe_as_recorded(ledger: Ledger, path: Path) -> bool:

@@ -1,15 +1,15 @@
 """How a command reaches the running daemon: it leaves word in the ledger, which the daemon watches."""
 
 import sqlite3
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from agent.ledger.records import ANSWERED, ASKED, CHANGES
 from agent.ledger.safety import daemon_is_running
 from agent.ledger.store import Ledger
+from agent.waiting import wait_until
 
-PATIENCE_SECONDS = 3
+PATIENCE_SECONDS = 4
 
 
 @contextmanager
@@ -29,9 +29,4 @@ def ask_for_live_state(ledger: Ledger) -> bool:
             asked = ledger.state.increment(ASKED)
     except sqlite3.OperationalError:  # we may only read it, or the disk is full
         return False
-    deadline = time.monotonic() + PATIENCE_SECONDS
-    while ledger.state.count(ANSWERED) < asked:
-        if time.monotonic() > deadline:
-            return False
-        time.sleep(0.02)
-    return True
+    return wait_until(lambda: ledger.state.count(ANSWERED) >= asked, PATIENCE_SECONDS)

@@ -3,13 +3,13 @@
 import json
 import logging
 import sqlite3
-import time
 
 from agent.config import Config
 from agent.ledger.store import Ledger
 from agent.mqtt.broker import Broker, Message, Receipt
 from agent.mqtt.entities import Device, devices
 from agent.mqtt.payloads import Json
+from agent.waiting import wait_until
 from tariffs.plan import Plan
 
 log = logging.getLogger(__name__)
@@ -73,9 +73,7 @@ class Discovery:
             elif keys := sorted(platforms.keys() - wanted[topic].entities.keys()):
                 gone = {key: {"platform": platforms[key]} for key in keys}
                 receipts[topic] = self._broker.publish(topic, _payload(wanted[topic], gone), qos=1)
-        deadline = time.monotonic() + WITHDRAWAL_SECONDS
-        while not all(receipt() for receipt in receipts.values() if receipt) and time.monotonic() < deadline:
-            time.sleep(0.005)
+        wait_until(lambda: all(receipt() for receipt in receipts.values() if receipt), WITHDRAWAL_SECONDS)
         return [topic for topic, receipt in receipts.items() if not (receipt and receipt())]
 
     def _remember(self, announced: Announced) -> None:

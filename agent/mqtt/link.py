@@ -3,15 +3,21 @@
 Every connection gets a new paho client. A client that reconnects by itself would send again what it had
 queued, so a shed command or a price could arrive hours late. Here nothing outlives its connection: the
 owner is told of each new one, and sends what is true then.
+
+paho's own network thread is not used. Whoever publishes writes to the socket, which never blocks, and
+one thread here does the reading; a lock keeps them apart. That saves two wake-ups of a thread a poll.
 """
 
 import logging
 import secrets
+import select
 import socket
 import ssl
 import threading
+import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,17 +28,16 @@ from agent.mqtt.broker import Connected, Message, Receipt
 from agent.mqtt.gate import Gate
 from agent.mqtt.settings import MqttSettings
 from agent.text import read_secret
+from agent.waiting import wait_until
 
 log = logging.getLogger(__name__)
-# Of paho's own log we want only the exceptions of our callbacks. It calls a clean disconnection an error.
-paho_log = logging.getLogger("paho")
-paho_log.addFilter(lambda record: "exception" in str(record.msg))
 
 KEEPALIVE_SECONDS = 30
 CONNECT_SECONDS = 10
 FIRST_RETRY_SECONDS, LONGEST_RETRY_SECONDS = 0.5, 15
 # A connection that lasts this long was a good one, so the next retry is prompt.
 STEADY_SECONDS = 5
+LOOK_SECONDS = 5
 
 
 class Link:
@@ -59,7 +64,7 @@ class Link:
         self._gate = Gate()
         self._reason = ""
         self._client: Client | None = None
-        self._stop, self._lost = threading.Event(), threading.Event()
+        self._stop, self._lock = threading.Event(), threading.Lock()
         self._thread = threading.Thread(target=self._keep_connected, name="mqtt", daemon=True)
 
     @property
@@ -73,20 +78,18 @@ class Link:
         return self._thread.is_alive()
 
     def publish(self, topic: str, payload: str, retain: bool = False, qos: int = 0) -> Receipt | None:
-        if (client := self._client) is None:
-            return None
-        info = client.publish(topic, payload, qos, retain)
-        return (lambda: _acknowledged(info)) if info.rc == MQTTErrorCode.MQTT_ERR_SUCCESS else None
+        with self._lock:
+            info = self._client.publish(topic, payload, qos, retain) if self._client else None
+        return partial(_acknowledged, info) if info and info.rc == MQTTErrorCode.MQTT_ERR_SUCCESS else None
 
     def stop(self, seconds: float = 0.4) -> None:
         self._stop.set()
-        if (client := self._client) is not None:
-            if self._status_topic:  # a clean disconnection sends no will
-                with suppress(RuntimeError):  # the connection has just been lost, so the will does go out
-                    client.publish(self._status_topic, "offline", 1, retain=True).wait_for_publish(seconds)
-            client.disconnect()
-            self._lost.wait(seconds / 2)
-        self._lost.set()
+        # A clean disconnection sends no will.
+        if self._status_topic and (receipt := self.publish(self._status_topic, "offline", True, 1)):
+            wait_until(receipt, seconds)
+        with self._lock:
+            if self._client:
+                self._client.disconnect()
 
     def _keep_connected(self) -> None:
         delay = FIRST_RETRY_SECONDS
@@ -101,33 +104,42 @@ class Link:
             )
             self._stop.wait(delay)
 
-    def _connect_once(self) -> int:
+    def _connect_once(self) -> float:
         """Returns how many seconds the connection lasted."""
-        lost = self._lost = threading.Event()
-        client = self._new_client(lost)
+        client = self._new_client()
         try:
             client.connect(*self._settings.address, keepalive=KEEPALIVE_SECONDS)
         except (OSError, ValueError) as error:
             self.problem = str(error) or type(error).__name__
             return 0
-        self._reason = "the connection was lost"
-        client.loop_start()
-        network = client._thread  # paho still says it is connected after an exception has ended this
-        seconds = 0
-        while not lost.wait(1) and network and network.is_alive():
-            seconds += 1
-            if not self.connected and seconds > CONNECT_SECONDS:
-                self._reason = "it does not answer as an MQTT broker"
-                break
-        self._client, self.problem = None, self._reason
-        if not lost.is_set():
-            client.disconnect()
-        return seconds
+        self._reason, began = "the connection was lost", time.monotonic()
+        try:
+            while self._exchange(client):
+                if not self.connected and time.monotonic() - began > CONNECT_SECONDS:
+                    self._reason = "it does not answer as an MQTT broker"
+                    break
+        except Exception as error:  # nothing that a broker sends may end this thread
+            self._reason = f"its reply could not be handled ({type(error).__name__})"
+        with self._lock:
+            self._client, self.problem = None, self._reason
+            if connection := client.socket():
+                connection.close()
+        return time.monotonic() - began
 
-    def _new_client(self, lost: threading.Event) -> Client:
+    def _exchange(self, client: Client) -> bool:
+        """Wait for the broker, and deal with what it sends. False once the connection is over."""
+        connection: Any = client.socket()
+        if connection is None:
+            return False
+        # TLS may hold data that it has decrypted already, of which the socket says nothing.
+        if not (isinstance(connection, ssl.SSLSocket) and connection.pending()):
+            with suppress(OSError, ValueError):  # closed meanwhile, by a write that failed
+                select.select([connection], [connection] * client.want_write(), [], LOOK_SECONDS)
+        with self._lock:
+            return not (client.loop_read() or client.loop_write() or client.loop_misc())
+
+    def _new_client(self) -> Client:
         client = Client(CallbackAPIVersion.VERSION2, self._client_id, reconnect_on_failure=False)
-        client.suppress_exceptions = True
-        client.enable_logger(paho_log)
         # The forwarder limits its own backlog, and a load command must not queue behind that.
         client.max_inflight_messages = 0
         if self._settings.username:
@@ -136,14 +148,8 @@ class Link:
             client.tls_set_context(self._tls)
         if self._status_topic:
             client.will_set(self._status_topic, "offline", 1, retain=True)
-
-        def on_disconnect(gone: Client, *_: object) -> None:
-            if self._client is gone:
-                self._client = None
-            lost.set()
-
         client.on_connect = self._on_connect
-        client.on_disconnect = on_disconnect
+        client.on_disconnect = self._on_disconnect
         client.on_message = self._on_message
         client.on_subscribe = self._on_subscribe
         return client
@@ -165,6 +171,9 @@ class Link:
         self._client, self.problem = client, None
         log.info("connected to the broker at %s:%d", *self._settings.address)
         self._deliver(Connected())
+
+    def _on_disconnect(self, *_: object) -> None:
+        self._client = None
 
     def _on_subscribe(
         self, _client: Client, _userdata: object, _mid: int, reasons: Any, _more: object

@@ -29,9 +29,11 @@ from drivers.polling import Poll, Poller
 
 log = logging.getLogger(__name__)
 
-IDLE_SECONDS, BUSY_SECONDS = 0.5, 0.005
+# Idle is longer than the usual second between polls, so that those are the only wake-ups.
+IDLE_SECONDS, BUSY_SECONDS = 1.2, 0.005
 # A command that holds the ledger longer than this only delays a commit, which is tried again.
 LEDGER_PATIENCE = 0.5
+CHECK_SECONDS = 2.5
 HOUSEKEEPING_SECONDS = 3600
 FIRST_BACKUP_SECONDS = 60
 
@@ -156,7 +158,7 @@ class Daemon:
                 item(site)
             site.step()
             if (now := time.monotonic()) >= check_at:
-                check_at = now + IDLE_SECONDS
+                check_at = now + CHECK_SECONDS
                 if dead := [name for name, worker in self._workers.items() if not worker.alive()]:
                     raise WorkerDiedError(f"the {dead[0]} thread has died")
                 watchdog.feed()

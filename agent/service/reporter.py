@@ -19,7 +19,7 @@ from tariffs.usage import QUARTER_HOUR, quarter_start
 class Pace(NamedTuple):
     """The least time between two messages of a kind. A simulation of years can slow them."""
 
-    demand_seconds: float = 0.9
+    demand_seconds: float = 1.9
     bill_seconds: float = 8.0
     outlook_seconds: float = 0.0
     """The outlook and forecast, which otherwise follow every interval."""

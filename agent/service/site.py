@@ -34,7 +34,7 @@ from drivers.polling import Poll
 log = logging.getLogger(__name__)
 
 # How often to look whether a command has written to the ledger, in real seconds.
-LOOK_SECONDS = 0.4
+LOOK_SECONDS = 0.9
 
 
 class Site:
