@@ -60,3 +60,19 @@ $(INTEROP)/.ready: pyproject.toml | $(INTEROP)/bin/uv
 		homeassistant==2025.4.4 pytest-homeassistant-custom-component
 	$(INTEROP)/bin/uv pip install --quiet --python $(INTEROP) -e .
 	@touch $@
+
+# The rivals have a virtualenv to themselves: modpoll pins an older pymodbus, and eeco brings pandas.
+RIVALS_VENV ?= .venv-rivals
+BENCHMARKS ?= footprint latency fleet billing compare urdb demand control
+
+.PHONY: bench
+bench: $(VENV)/.dev $(VENV)/.bench $(RIVALS_VENV)/.ready
+	@.ci/packages
+	@missed=0; for name in $(BENCHMARKS); do \
+		echo; echo "== $$name"; RIVALS_VENV=$(RIVALS_VENV) $(BIN)/python -m benchmarks.$$name || missed=1; \
+	done; exit $$missed
+
+$(RIVALS_VENV)/.ready:
+	$(PYTHON) -m venv $(RIVALS_VENV)
+	$(RIVALS_VENV)/bin/python -m pip install --quiet --disable-pip-version-check modpoll==1.6.0 eeco==0.4.2
+	@touch $@

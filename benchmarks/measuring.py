@@ -11,8 +11,6 @@ from tests.needs import ROOT, free_port
 
 AGENT = [sys.executable, "-m", "agent"]
 RIVALS = ROOT / "benchmarks" / "rivals"
-# modpoll and eeco have a virtualenv to themselves: one pins an older pymodbus, and the other brings
-# pandas, which sqlite-utils would import.
 RIVALS_BIN = Path(os.environ.get("RIVALS_VENV", ROOT / ".venv-rivals")) / "bin"
 # An installed program runs from compiled bytecode.
 ENVIRONMENT = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
