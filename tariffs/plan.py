@@ -5,7 +5,7 @@ from datetime import date, datetime
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
-from tariffs.calendars import DAY, local_text, midnight
+from tariffs.calendars import local_text, midnight
 from tariffs.contract import Contract
 from tariffs.cycles import Cycle, Cycles
 from tariffs.errors import TariffError, suggestion
@@ -14,9 +14,8 @@ from tariffs.market import Market
 from tariffs.rates import SUMMER_SHARE
 from tariffs.rules import Rules, counted_twice, summer_before
 from tariffs.terms import Terms
+from tariffs.usage import DAY
 from tariffs.values import month_name
-
-__all__ = ["Cycle", "Plan"]
 
 _CACHED_CYCLES = 32
 _LONGEST_EVENT_DAYS = 31
@@ -51,6 +50,9 @@ class Plan:
         schedules = [schedule for contract in contracts for schedule in contract.schedules + contract.riders]
         versions = [rates for schedule in schedules for rates in schedule.prices.values()]
         self.periods = list(dict.fromkeys(band.period for schedule in schedules for band in schedule.bands))
+        rules = [item for contract in contracts for item in contract.events.items()]
+        self.shed_kinds = {SHED, *(kind for kind, rule in rules if not rule.excludes_demand)}
+        """The kinds of event that loads are shed for. An emergency that only changes the bill is not one."""
         self.uses_hourly_prices = any(charge.hourly for rates in versions for charge in rates.energy)
 
         # What a later bill looks back on is gathered under every schedule that the account has had.

@@ -13,9 +13,6 @@ from tariffs.events import Event
 from tariffs.outlook import Outlook, Pattern, outlook
 from tariffs.usage import QUARTER_HOUR, Interval, Quality, Usage, quarter_start
 
-# The kinds of event that loads are shed for. A fire emergency only changes the bill.
-SHED_KINDS = ("critical-peak", "suspension", "shed")
-
 
 class LiveAccount:
     def __init__(
@@ -64,11 +61,15 @@ class LiveAccount:
 
     def current_event(self, now: float) -> Event | None:
         """The one that is running, or else the next."""
-        coming = (event for event in self.market.events if event.end > now and event.kind in SHED_KINDS)
+        coming = (
+            event for event in self.market.events if event.end > now and event.kind in self.plan.shed_kinds
+        )
         return min(coming, default=None, key=lambda e: (max(e.start, now), e.kind == "shed"))
 
     def last_event(self, now: float) -> Event | None:
-        over = (event for event in self.market.events if event.end <= now and event.kind in SHED_KINDS)
+        over = (
+            event for event in self.market.events if event.end <= now and event.kind in self.plan.shed_kinds
+        )
         return max(over, default=None, key=lambda event: event.end)
 
     def running(self) -> Biller:

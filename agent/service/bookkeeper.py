@@ -104,9 +104,9 @@ class Bookkeeper:
                 lacking = [meter.name for meter in self._meters if meter.reached < end]
                 if now < end or (lacking and not overdue):
                     return
-                if not overdue and self._account.biller.bill(start).provisional:
-                    return
                 closed = next(books.work_out(start, end), None)
+                if closed and closed.bill["provisional"] and not overdue:
+                    return
                 if lacking:
                     if not closed:
                         return  # the counter may yet fill it

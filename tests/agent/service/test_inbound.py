@@ -56,6 +56,9 @@ def test_a_missing_hour_makes_the_bill_provisional_until_its_price_arrives(tmp_p
         assert rig.broker.last("bill")["provisional"]
         assert "2026-06-30 22:00" in " ".join(rig.broker.last("bill")["warnings"])
         rig.run("2026-07-01 00:30", kw=4000)
+        rig.stop()
+        rig.start()
+        rig.run("2026-07-01 02:00", kw=4000)
         assert rig.ledger.bills.closed("main") == []
 
         late = [{"start": iso("2026-06-30 22:00"), "end": iso("2026-07-01 00:00"), "value": -0.01}]
@@ -129,3 +132,16 @@ def test_no_message_raises(tmp_path, caplog):
         send()
         rig.run("2026-07-15 16:00", kw=10)
     assert [record.getMessage() for record in caplog.records if record.levelno >= logging.ERROR] == []
+
+
+def test_a_tariff_files_own_kind_of_event_is_priced_and_shed_for(tmp_path):
+    (tmp_path / "own.toml").write_text(
+        'format = 1\ntimezone = "America/Chicago"\n[events.rush]\n[prices.2026-01]\n'
+        'energy = [{ period = "flat", cents = 10 }, { period = "rush", cents = 90 }]'
+    )
+    config = write_config(tmp_path, 'tariff = "own.toml"', '[loads.pump]\nkw = 1\ntopic = "pump"')
+    with Rig(config, "2026-07-15 12:00") as rig:
+        event = {"kind": "rush", "start": iso("2026-07-15 12:00"), "end": iso("2026-07-15 13:00")}
+        rig.send("accounts/main/event/set", event)
+    assert (rig.broker.last("price")["price"], rig.broker.last("main/event")["kind"]) == (0.9, "rush")
+    assert rig.broker.payloads("pump") == ["OFF"]
