@@ -7,9 +7,9 @@ import io
 import os
 import sqlite3
 import sys
-from pathlib import Path
 from typing import NoReturn
 
+from agent.commands.common import add_shared_arguments, explain
 from drivers.errors import MeterError
 
 # Each command's module in agent.commands, which defines NAME(args) and may define NAME_arguments(parser).
@@ -20,8 +20,8 @@ COMMANDS = {
     "doctor": ("doctor", "check the config, meters, broker, clock and ledger, with remedies"),
     "status": ("status", "meters, price, demand, bill and loads at a glance"),
     "release": ("service", "restore every load that is shed"),
-    "bill": ("bills", "itemised bills, from the ledger or from a usage file"),
-    "compare": ("compare", "the same usage under every schedule that the account could take"),
+    "bill": ("bills", "itemised bills, of the ledger's usage or a file's"),
+    "compare": ("compare", "rank the schedules that the account could move to"),
     "price": ("price", "the price now, or at another time"),
     "rebill": ("rebill", "work closed bills out again, showing the difference first"),
     "reconcile": ("reconcile", "hold a paper bill against ours and propose settings"),
@@ -34,14 +34,6 @@ COMMANDS = {
     "export": ("records", "write intervals or bills as CSV or JSON"),
     "backup": ("records", "copy the ledger, also while the daemon runs"),
 }
-
-
-def add_shared_arguments(parser: argparse.ArgumentParser) -> None:
-    """The flags that every command takes, before or after its own sub-command."""
-    keep = argparse.SUPPRESS  # or a sub-command's default would wipe a flag given ahead of it
-    parser.add_argument("--config", type=Path, metavar="PATH", default=keep, help="the config file")
-    parser.add_argument("--account", metavar="ID", default=keep, help="needed if there are several")
-    parser.add_argument("--json", action="store_true", default=keep, help="print JSON")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -94,7 +86,7 @@ def main(argv: list[str] | None = None) -> int:
         return _fail(f"the ledger cannot be used: {error}", 1)
     except OSError as error:
         failed = error.errno in (errno.ENOSPC, errno.EIO, errno.EROFS)
-        return _fail(f"{error.filename}: {error.strerror}" if error.filename else error, 1 if failed else 2)
+        return _fail(explain(error), 1 if failed else 2)
     except ValueError as error:
         return _fail(error, 2)
     return status or 0

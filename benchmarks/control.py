@@ -33,10 +33,10 @@ from drivers.polling import Poll
 from drivers.reading import Count, Reading
 from tariffs.billing import bill_usage
 from tariffs.events import Event
-from tariffs.market import HOUR, Market
+from tariffs.market import Market
 from tariffs.plan import Plan
 from tariffs.terms import Terms
-from tariffs.usage import QUARTER_HOUR, Quality, Usage
+from tariffs.usage import HOUR, QUARTER_HOUR, Quality, Usage
 from tests.needs import SHARED
 from tests.rig import CHICAGO, Rig, at, write_config
 
@@ -355,6 +355,9 @@ def main() -> int:
     parser.add_argument("--only", nargs="+", choices=POLL_SECONDS, default=list(POLL_SECONDS))
     parser.add_argument("--months", type=int, choices=range(1, 13), default=12, metavar="N")
     args = parser.parse_args()
+    if args.folder == SHARED / "loads" and not args.folder.exists():
+        print("Skipped: give a folder that holds plant.csv, store.csv and home.csv.")
+        return 0
     misses: list[str] = []
     for name in args.only:
         if not (path := args.folder / f"{name}.csv").exists():

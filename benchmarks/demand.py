@@ -16,7 +16,6 @@ from concurrent.futures import ProcessPoolExecutor
 from datetime import datetime
 from functools import cache
 from itertools import groupby, product
-from pathlib import Path
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
@@ -26,9 +25,10 @@ from drivers.clock import Clock
 from drivers.profile import builtin_ids
 from drivers.simulator import RecordedLoad, SimulatedMeter
 from tariffs.usage import QUARTER_HOUR, Usage
+from tests.needs import ROOT, SHARED
 
-LOADS = Path(__file__).resolve().parents[2] / "shared" / "loads"
-MANUAL = Path(__file__).resolve().parents[1] / "docs" / "meters.md"
+LOADS = SHARED / "loads"
+MANUAL = ROOT / "docs" / "meters.md"
 ZONE = ZoneInfo("America/Chicago")
 TARGET = 0.005
 POLL_SECONDS = (1, 10)

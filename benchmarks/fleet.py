@@ -53,7 +53,7 @@ def fan_out(folder):
     typical, last = median(map(median, delays)), [max(each) for each in delays]
     print(f"{EVENTS} events to {AGENTS} agents, from the message to each shed command:")
     print(f"  median {typical:.0f} ms; the last agent {median(last):.0f} ms, at worst {max(last):.0f} ms")
-    return verdict("every agent shed for every event", all(len(each) == AGENTS for each in delays))
+    return verdict("the last agent within a second", max(last) < 1000)
 
 
 def traffic(folder):

@@ -1,4 +1,4 @@
-"""Time, passed in so that a test or the demo runs a year in seconds through the same code."""
+"""The clock that everything is handed, so that trials and tests can speed it up or move it."""
 
 import threading
 import time

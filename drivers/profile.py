@@ -1,7 +1,6 @@
 """Finding and reading meter profiles."""
 
 import codecs
-import difflib
 import tomllib
 from collections.abc import Iterable
 from pathlib import Path
@@ -118,5 +117,7 @@ def _describe(problem: ErrorDetails) -> str:
 
 
 def _nearest(word: str, choices: Iterable[str]) -> str:
-    close = difflib.get_close_matches(word, sorted(choices), 1)
+    from difflib import get_close_matches  # Only a mistake pays for the import.
+
+    close = get_close_matches(word, sorted(choices), 1)
     return f" (did you mean {close[0]}?)" if close else ""

@@ -62,10 +62,9 @@ def open_page(tally: Tally, earlier: Sequence[Page]) -> Page:
 
 
 class Biller:
-    def __init__(self, plan: Plan, market: Market, start: int | None = None) -> None:
-        """`start`, if given, is the earliest instant from which usage will be taken."""
+    def __init__(self, plan: Plan, market: Market) -> None:
         self.plan, self.market = plan, market
-        self.end = start
+        self.end: int | None = None
         self.pages: tuple[Page, ...] = ()
         """Recent cycles that have data, oldest first. Only the last one's tally still changes."""
         self._forgotten_until: int | None = None

@@ -17,7 +17,6 @@ from pydantic import AfterValidator, Field, model_validator
 from tariffs.usage import QUARTER_HOUR
 from tariffs.values import Model, Names, ends_of, month_number
 
-DAY = 86400
 QUARTERS_A_DAY = 96
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 _ORDINALS = ("first", "second", "third", "fourth", "last")

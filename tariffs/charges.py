@@ -5,12 +5,13 @@ from decimal import Decimal
 
 from tariffs.bill import Line, to_cents
 from tariffs.blocks import ENDLESS, Sizes, Step, steps
-from tariffs.calendars import DAY, Band
+from tariffs.calendars import Band
 from tariffs.demand import billing_demand, excess_kva, measured_for
 from tariffs.history import Past, summer_on_peak_kwh
 from tariffs.rates import Charge, DemandCharge, EnergyCharge, Minimum
 from tariffs.rules import Part
 from tariffs.tally import Tally, Wh
+from tariffs.usage import DAY
 from tariffs.values import ONE, ZERO, plain
 
 

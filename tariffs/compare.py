@@ -1,4 +1,4 @@
-"""The same usage under every schedule that an account could take, at the prices of one date."""
+"""Ranking the schedules open to an account by what its usage would cost, at the prices of one date."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence

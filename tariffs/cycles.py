@@ -7,9 +7,10 @@ from datetime import date, datetime, timedelta
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
-from tariffs.calendars import DAY, midnight
+from tariffs.calendars import midnight
 from tariffs.errors import TariffError
 from tariffs.terms import Terms
+from tariffs.usage import DAY
 from tariffs.values import month_index
 
 _SHORTEST = timedelta(15)

@@ -1,4 +1,4 @@
-"""Who may take a schedule. An account that may not is billed all the same, with a warning."""
+"""Who may take a schedule. Failing a condition brings a warning, and never stops a bill."""
 
 from collections.abc import Sequence
 from decimal import Decimal

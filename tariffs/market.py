@@ -5,8 +5,6 @@ from decimal import Decimal
 
 from tariffs.events import Event
 
-HOUR = 3600
-
 
 @dataclass
 class Market:

@@ -9,14 +9,13 @@ from decimal import Decimal
 from typing import NamedTuple
 
 from tariffs.billing import Biller
-from tariffs.calendars import DAY, Band
+from tariffs.calendars import Band
 from tariffs.charges import Charges
 from tariffs.demand import billing_demand
 from tariffs.later import later_bills
-from tariffs.market import HOUR
 from tariffs.pattern import Pattern
 from tariffs.tally import Peak, Tally
-from tariffs.usage import quarter_start
+from tariffs.usage import DAY, HOUR, quarter_start
 from tariffs.values import ONE, ZERO, month_name
 
 __all__ = ["Outlook", "Pattern", "outlook"]

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from tariffs.bill import Bill
 from tariffs.errors import TariffError
 from tariffs.text import bullets, money, table
+from tariffs.toml_text import toml_key, toml_value
 from tariffs.values import plain
 
 _LONGEST_DAYS = 45
@@ -63,11 +64,17 @@ class Reconciliation:
     notes: list[str]
 
     def toml(self, account: str = "main") -> str:
-        keys = [f"{key} = {_toml(value)}" for key, value in self.settings.items() if key != "adjustments"]
+        account = toml_key(account)
+        keys = [
+            f"{key} = {toml_value(value)}" for key, value in self.settings.items() if key != "adjustments"
+        ]
         blocks = [[f"# In [accounts.{account}]:", *keys]] if keys else []
         for entry in self.settings.get("adjustments", []):
             blocks.append(
-                [f"[[accounts.{account}.adjustments]]", *(f"{key} = {_toml(entry[key])}" for key in entry)]
+                [
+                    f"[[accounts.{account}.adjustments]]",
+                    *(f"{key} = {toml_value(entry[key])}" for key in entry),
+                ]
             )
         return "\n\n".join("\n".join(block) for block in blocks)
 
@@ -113,13 +120,3 @@ class Reconciliation:
                 self.toml(account),
             ]
         )
-
-
-def _toml(value: Any) -> str:
-    if isinstance(value, dict):
-        return "{ " + ", ".join(f'"{key}" = {_toml(item)}' for key, item in value.items()) + " }"
-    if isinstance(value, tuple):
-        return f"[{', '.join(map(_toml, value))}]"
-    if isinstance(value, Decimal):
-        return f"{value.normalize():f}"
-    return f'"{value}"' if isinstance(value, str) else str(value)

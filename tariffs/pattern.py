@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from datetime import date, datetime, timedelta
 from math import ceil
 
-from tariffs.calendars import DAY, QUARTERS_A_DAY, midnight, quarter_of_day
+from tariffs.calendars import QUARTERS_A_DAY, midnight, quarter_of_day
 from tariffs.market import Market
 from tariffs.plan import Plan
 from tariffs.tally import Peak, Tally
-from tariffs.usage import QUARTER_HOUR, Interval, Quality, Usage
+from tariffs.usage import DAY, QUARTER_HOUR, Interval, Quality, Usage
 
 KEPT_DAYS = 28
 

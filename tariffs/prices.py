@@ -5,13 +5,12 @@ from decimal import Decimal
 from typing import NamedTuple
 
 from tariffs.billing import Biller
-from tariffs.calendars import DAY, Band
+from tariffs.calendars import Band
 from tariffs.charges import PartCharges
 from tariffs.events import SHED
-from tariffs.market import HOUR
 from tariffs.plan import Plan
 from tariffs.rules import Part, Rules
-from tariffs.usage import QUARTER_HOUR, quarter_start
+from tariffs.usage import DAY, HOUR, QUARTER_HOUR, quarter_start
 from tariffs.values import ZERO
 
 FORECAST_SECONDS = 2 * DAY + QUARTER_HOUR

@@ -15,13 +15,13 @@ from tariffs.calendars import midnight
 from tariffs.charges import Charges, total_of
 from tariffs.demand import Demand, counts, is_well_covered
 from tariffs.errors import TariffError
-from tariffs.market import HOUR, Market
+from tariffs.market import Market
 from tariffs.paper import ADDED, Difference, PaperBill, Reconciliation
 from tariffs.plan import Plan
 from tariffs.tally import Peak, Tally
 from tariffs.terms import Adjustment, Terms
 from tariffs.text import money
-from tariffs.usage import QUARTER_HOUR, Quality, Usage
+from tariffs.usage import HOUR, QUARTER_HOUR, Quality, Usage
 from tariffs.values import ONE, ZERO, month_name, plain
 
 __all__ = ["PaperBill", "Reconciliation", "reconcile"]

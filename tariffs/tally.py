@@ -13,11 +13,11 @@ from operator import add, mul, sub
 from typing import NamedTuple, Self, TypeVar
 
 from tariffs.calendars import Band, Timetable
-from tariffs.market import HOUR, Market
+from tariffs.market import Market
 from tariffs.plan import Plan
 from tariffs.rates import SUMMER_ON_PEAK
 from tariffs.rules import Part, Rules
-from tariffs.usage import QUARTER_HOUR, Quality, Usage
+from tariffs.usage import HOUR, QUARTER_HOUR, Quality, Usage
 from tariffs.values import ZERO
 
 T = TypeVar("T")

@@ -27,7 +27,7 @@ Count = Annotated[int, Field(ge=1, le=100_000)]
 
 
 class Adjustment(Model):
-    """What the rate sheets leave out. A key holds from its billing month until a later entry changes it."""
+    """What the rate sheets leave out. Each value stays in force until another entry sets it."""
 
     model_config = ConfigDict(populate_by_name=True)
 

@@ -34,6 +34,10 @@ def money(dollars: Decimal | float) -> str:
     return f"{'-' if dollars < 0 else ''}${abs(dollars):,.2f}"
 
 
+def dollars_per_kwh(price: float | None) -> str:
+    return "no price" if price is None else f"${price:.4f}/kWh"
+
+
 def _number(value: float, places: int = 3) -> str:
     return plain(Decimal(str(value)), places)
 

@@ -9,6 +9,10 @@ from enum import IntEnum
 from typing import NamedTuple, Self
 
 QUARTER_HOUR = 900
+HOUR = 3600
+DAY = 86400
+YEAR = 366 * DAY
+"""The longest."""
 
 
 def quarter_start(instant: float) -> int:

@@ -13,9 +13,8 @@ from agent.metering.integrator import open_interval_of
 from tariffs.billing import Biller
 from tariffs.market import Market
 from tariffs.plan import Plan
-from tariffs.usage import Usage
+from tariffs.usage import DAY, Usage
 
-DAY = 86400
 MONTHS_LOOKED_BACK = 14
 
 

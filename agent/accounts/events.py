@@ -7,10 +7,10 @@ from agent.ledger.records import EventRecord
 from agent.ledger.store import Ledger
 from tariffs.events import Event
 from tariffs.plan import Plan
+from tariffs.usage import YEAR
 
 MOST_PENDING = 200
 MOST_IN_A_YEAR = 2000
-YEAR = 366 * 86400
 
 
 class Answer(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Annotated
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
-from agent.text import parse_time
+from agent.times import parse_time
 from tariffs.events import Event
 from tariffs.plan import Plan
 

@@ -3,15 +3,13 @@
 from collections.abc import Iterator
 from datetime import datetime, timedelta
 from decimal import Decimal
-from statistics import fmean
 from typing import NamedTuple
 
 from agent.accounts.books import Books
 from tariffs.billing import Biller
 from tariffs.events import Event
-from tariffs.market import HOUR
 from tariffs.prices import timeline
-from tariffs.usage import QUARTER_HOUR, Quality, quarter_start
+from tariffs.usage import HOUR, QUARTER_HOUR, Quality, quarter_start
 
 BASELINE_DAYS = 5
 SEARCH_DAYS = 30
@@ -43,7 +41,7 @@ def savings(books: Books, biller: Biller, event: Event) -> Savings | None:
     for slot in timeline(biller, event.start, event.end):
         length = slot.end - slot.start
         if shifts:
-            usual = fmean(_kwh(books, slot.start - shift, length) or 0 for shift in shifts)
+            usual = sum(_kwh(books, slot.start - shift, length) or 0 for shift in shifts) / len(shifts)
             baseline = max(0.0, usual + more_kw * length / HOUR)
         elif (hour_before := _kwh(books, quarter_start(event.start) - HOUR, HOUR)) is not None:
             baseline = hour_before * length / HOUR
@@ -90,7 +88,7 @@ def _heavier_by(books: Books, event: Event, shifts: list[int]) -> float:
     start, seconds = event.start - 5 * HOUR, 3 * HOUR
     today, *others = (_kwh(books, start - shift, seconds, Quality.IMPORTED) for shift in (0, *shifts))
     usual = [kwh for kwh in others if kwh is not None]
-    return (today - fmean(usual)) * HOUR / seconds if usual and today is not None else 0.0
+    return (today - sum(usual) / len(usual)) * HOUR / seconds if usual and today is not None else 0.0
 
 
 def _kwh(books: Books, start: int, seconds: int, least: Quality = Quality.ESTIMATED) -> float | None:

@@ -8,13 +8,22 @@ import sys
 import time
 from collections.abc import Iterable
 from datetime import datetime, tzinfo
+from pathlib import Path
 from zoneinfo import ZoneInfo
 
-from agent.text import parse_time
+from agent.times import parse_time
 from drivers.clock import Clock, FastClock
 
 # The zone of a time given with no offset, where no account supplies one.
 DEFAULT_ZONE = "America/Chicago"
+
+
+def add_shared_arguments(parser: argparse.ArgumentParser) -> None:
+    """The flags that every command takes, before or after its own sub-command."""
+    keep = argparse.SUPPRESS  # or a sub-command's default would wipe a flag given ahead of it
+    parser.add_argument("--config", type=Path, metavar="PATH", default=keep, help="the config file")
+    parser.add_argument("--account", metavar="ID", default=keep, help="needed if there are several")
+    parser.add_argument("--json", action="store_true", default=keep, help="print JSON")
 
 
 def report(args: argparse.Namespace, data: object, text: str) -> None:
@@ -25,6 +34,12 @@ def report(args: argparse.Namespace, data: object, text: str) -> None:
 def warn(warnings: Iterable[str]) -> None:
     for warning in warnings:
         print(f"warning: {warning}", file=sys.stderr)
+
+
+def explain(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}"
+    return str(error)
 
 
 def positive(text: str) -> float:
@@ -52,10 +67,6 @@ def short_time(stamp: str) -> str:
 
 def short_span(message: dict[str, str]) -> str:
     return f"{short_time(message['start'])} to {short_time(message['end'])}"
-
-
-def dollars_per_kwh(price: float | None) -> str:
-    return "no price" if price is None else f"${price:.4f}/kWh"
 
 
 def clock_arguments(parser: argparse.ArgumentParser) -> None:

@@ -3,7 +3,8 @@
 import argparse
 
 from agent.commands.common import month, report
-from agent.commands.inputs import billing_arguments, chosen_account, tariff_named, usage_and_market
+from agent.commands.inputs import billing_arguments, chosen_account, usage_and_market
+from agent.config.reader import anchored
 from tariffs import compare as schedules
 
 
@@ -22,6 +23,6 @@ def compare(args: argparse.Namespace) -> None:
     config, account = chosen_account(args)
     plan = config.plan(account)
     usage, market = usage_and_market(args, config, account, plan)
-    also = [tariff_named(name) for name in args.also]
+    also = [anchored(name) for name in args.also]
     found = schedules.compare(plan, config.base_dir, usage, market, also, args.prices_of)
     report(args, found.to_json(), found.text(args.excluded))

@@ -8,7 +8,7 @@ import time
 from collections.abc import Iterator
 
 from agent.accounts.books import Books
-from agent.commands.common import positive, report
+from agent.commands.common import explain, positive, report
 from agent.commands.ledgers import open_ledger
 from agent.config import Config, load_config
 from agent.ledger.asking import ask_for_live_state
@@ -43,9 +43,11 @@ def doctor(args: argparse.Namespace) -> int:
         config = load_config(args.config)
         Daemon(config, Clock())
     except PermissionError as error:
-        findings = [_CONFIG.failed(_why(error), "use sudo")]
+        findings = [_CONFIG.failed(explain(error), "use sudo")]
     except (ValueError, OSError) as error:
-        findings = [_CONFIG.failed(_why(error), "mend that, or write a new config with `meter-agent init`")]
+        findings = [
+            _CONFIG.failed(explain(error), "mend that, or write a new config with `meter-agent init`")
+        ]
     else:
         accounts = [config.account_id(args.account)] if args.account else list(config.accounts)
         findings = list(_examine(config, accounts, args.watch))
@@ -66,7 +68,7 @@ def _examine(config: Config, accounts: list[str], watch_seconds: float) -> Itera
     except OSError as error:
         # Without knowing whether the daemon runs, the meters must be left alone.
         yield _LEDGER.failed(
-            _why(error), "use sudo" if isinstance(error, PermissionError) else "check database"
+            explain(error), "use sudo" if isinstance(error, PermissionError) else "check database"
         )
         return
     ledger, fault = _open(config)
@@ -112,7 +114,7 @@ def _open(config: Config) -> tuple[Ledger, Finding | None]:
         return Ledger(None), _LEDGER.failed(str(error), remedy)
     except (ValueError, OSError, sqlite3.Error) as error:
         remedy = "check database, the file's owner and this program's version"
-        return Ledger(None), _LEDGER.failed(_why(error), remedy)
+        return Ledger(None), _LEDGER.failed(explain(error), remedy)
 
 
 def _check_daemon(config: Config, running: bool, answered: bool) -> Finding:
@@ -125,12 +127,6 @@ def _check_daemon(config: Config, running: bool, answered: bool) -> Finding:
         )
     start = "sudo systemctl start meter-agent; if it stops again, see journalctl -u meter-agent"
     return _DAEMON.warning("it is not running", start if service_of(config.path) else "meter-agent run")
-
-
-def _why(error: Exception) -> str:
-    return (
-        f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and error.filename else str(error)
-    )
 
 
 def _describe(finding: Finding) -> str:

@@ -7,8 +7,7 @@ import time
 from agent.accounts.books import Books
 from agent.accounts.events import Answer, EventDesk
 from agent.accounts.savings import savings
-from agent.cli import add_shared_arguments
-from agent.commands.common import report, short_span
+from agent.commands.common import add_shared_arguments, report, short_span
 from agent.commands.ledgers import open_ledger
 from agent.config import load_config
 from agent.ledger.asking import ask_for_live_state, changing

@@ -11,7 +11,9 @@ from agent.accounts.messages import EventMessage
 from agent.commands.common import warn
 from agent.config import Config, find_config, load_config
 from agent.config.model import AccountConfig
-from agent.text import date_order, read_text
+from agent.config.reader import anchored
+from agent.text import read_text
+from agent.times import date_order
 from agent.usage.files import UsageFile, read_usage
 from agent.usage.hints import hint_arguments, hints_from
 from tariffs import catalog
@@ -37,14 +39,9 @@ def billing_arguments(parser: argparse.ArgumentParser) -> None:
     pricing_arguments(parser)
 
 
-def tariff_named(name: str) -> str:
-    """A path on the command line is relative to here, not to the config."""
-    return str(Path(name).absolute()) if Path(name).is_file() else name
-
-
 def chosen_account(args: argparse.Namespace) -> tuple[Config, str]:
     """The config and the account in it, as `--tariff` and `--rider` change it. `--tariff` needs no config."""
-    tariff, riders = tariff_named(args.tariff) if args.tariff else None, args.rider or []
+    tariff, riders = anchored(args.tariff) if args.tariff else None, list(map(anchored, args.rider or []))
     if tariff and not Path(tariff).is_file():
         tariff, *more = tariff.split("+")  # as `compare` prints it: XFDT+CPP
         riders += more

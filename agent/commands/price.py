@@ -5,12 +5,13 @@ import time
 
 from agent.accounts.books import Books
 from agent.accounts.live import LiveAccount
-from agent.commands.common import dollars_per_kwh, report, short_time, warn
+from agent.commands.common import report, short_time, warn
 from agent.commands.inputs import add_to_market, chosen_account, pricing_arguments
 from agent.commands.ledgers import open_ledger
 from agent.mqtt import payloads
-from agent.text import parse_time
+from agent.times import parse_time
 from tariffs.prices import quote
+from tariffs.text import dollars_per_kwh
 
 
 def price_arguments(parser: argparse.ArgumentParser) -> None:

@@ -7,7 +7,7 @@ from decimal import Decimal
 
 from agent.commands.common import report
 from agent.commands.inputs import billing_arguments, chosen_account, usage_and_market
-from agent.text import parse_time
+from agent.times import parse_time
 from tariffs import reconcile as paper_bills
 from tariffs.paper import PaperBill
 from tariffs.plan import Plan

@@ -19,13 +19,13 @@ from agent.ledger.asking import ask_for_live_state, changing
 from agent.ledger.intervals import END_OF_TIME, Source
 from agent.ledger.safety import copy_ledger
 from agent.ledger.store import Ledger
-from agent.text import parse_time
+from agent.times import parse_time
 from agent.usage.export import Form, write_bills, write_intervals
 from agent.usage.files import holds_prices
 from agent.usage.hints import hint_arguments, hints_from
 from agent.usage.prices import read_prices
-from tariffs.market import HOUR
 from tariffs.plan import Plan
+from tariffs.usage import HOUR
 
 
 def import_arguments(parser: argparse.ArgumentParser) -> None:
@@ -89,7 +89,10 @@ def export(args: argparse.Namespace) -> None:
     config = load_config(args.config)
     if args.meter and (args.what == "bills" or args.meter not in config.meters):
         raise ValueError(f"--meter goes with intervals, and is one of: {', '.join(config.meters) or 'none'}")
-    account = next(iter(config.accounts), None) if args.meter else config.account_id(args.account)
+    if args.meter:
+        account = config.meters[args.meter].account or next(iter(config.accounts), None)
+    else:
+        account = config.account_id(args.account)
     zone = config.plan(account).timezone if account else UTC
     start = int(parse_time(args.since, zone)) if args.since else 0
     end = int(parse_time(args.until, zone)) if args.until else END_OF_TIME
@@ -102,6 +105,7 @@ def export(args: argparse.Namespace) -> None:
             source = Source("meter", args.meter) if args.meter else Source("account", account or "")
             write_intervals(out, ledger.intervals.between(source, start, end), zone, form)
             return
+        ask_for_live_state(ledger)
         books = Books(ledger, config, account or "")
         books.follow_closed_bills()
         bills = books.bills(time.time())

@@ -14,8 +14,7 @@ from zoneinfo import available_timezones
 
 from tzlocal import get_localzone_name
 
-from agent.cli import add_shared_arguments
-from agent.commands.common import DEFAULT_ZONE, report, warn
+from agent.commands.common import DEFAULT_ZONE, add_shared_arguments, report, warn
 from agent.config import load_config
 from agent.setup.questions import Questions, say
 from agent.text import encoding_of

@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterator
 from datetime import UTC
 
-from agent.commands.common import dollars_per_kwh, report, short_span, short_time
+from agent.commands.common import report, short_span, short_time
 from agent.commands.ledgers import open_ledger
 from agent.config import Config, load_config
 from agent.ledger.asking import ask_for_live_state
@@ -14,6 +14,7 @@ from agent.ledger.records import LIVE, RECOVERY, Json
 from agent.ledger.safety import daemon_is_running
 from agent.ledger.store import Ledger
 from agent.mqtt import payloads
+from tariffs.text import dollars_per_kwh
 
 ACTIONS_SHOWN = 5
 

@@ -1,6 +1,5 @@
 """Finding and reading the config file."""
 
-import difflib
 import os
 import tomllib
 from pathlib import Path
@@ -22,6 +21,11 @@ def find_config(given: Path | None) -> Path | None:
     if named := os.environ.get("METER_AGENT_CONFIG"):
         return Path(named)
     return next((path for path in USUAL_PLACES if path.exists()), None)
+
+
+def anchored(name: str) -> str:
+    """An id as it is, or a typed path made absolute, since in the config it would mean another file."""
+    return str(Path(name).absolute()) if Path(name).is_file() else name
 
 
 def load_config(given: Path | None) -> Config:
@@ -63,7 +67,9 @@ def _describe(problem: ErrorDetails) -> str:
     steps = [step for step in problem["loc"] if step != "[key]"]
     place = "".join(f"[{step + 1}]" if isinstance(step, int) else f".{step}" for step in steps).lstrip(".")
     if problem["type"] == "extra_forbidden":
-        nearest = difflib.get_close_matches(str(steps[-1]).lower(), _keys_at(steps[:-1]), n=1, cutoff=0)
+        from difflib import get_close_matches  # only a mistake pays for the import
+
+        nearest = get_close_matches(str(steps[-1]).lower(), _keys_at(steps[:-1]), n=1, cutoff=0)
         return f"unknown key {place}" + "".join(f" (the nearest is {key})" for key in nearest)
     if problem["type"] == "missing":
         return f"{place} is needed"

@@ -65,7 +65,7 @@ class Controller:
             self._announce(load, situation, situation.now, monotonic)
 
     def keep_up(self, monotonic: float) -> None:
-        """Repeat the shed commands, so that a relay's own timer can act as a dead man's switch."""
+        """Repeat the shed commands: a relay with a timer switches on by itself once they stop coming."""
         self.switchboard.collect()
         for load in self.loads.values():
             due = monotonic - load.repeated_at >= self._settings.repeat_seconds

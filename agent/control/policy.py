@@ -10,8 +10,6 @@ from agent.control.peak import Room
 from agent.control.settings import Cause
 from agent.control.situation import Change, Situation
 
-__all__ = ["Situation", "decide", "why_waiting"]
-
 # A shed command sent this lately may reach the device after what it has just reported.
 IN_FLIGHT_SECONDS = 2
 # The most of its longest shed that a load gives up for the sake of the stagger.

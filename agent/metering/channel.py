@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 from agent.metering.counter import Bounds, Counter, Unclaimed
 from drivers.reading import Count
+from tariffs.usage import DAY
 
-DAY = 86400
 # Some meters refresh their counters only about once a minute.
 LONGEST_REFRESH_SECONDS = 120
 

@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from agent.metering.channel import DAY
 from agent.metering.position import Position
+from tariffs.usage import DAY
 
 STEP_SECONDS = 120
 # How long after a start, or a step, the clock may still be put right.

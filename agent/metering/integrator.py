@@ -8,11 +8,11 @@ import math
 from collections import deque
 from typing import Any
 
-from agent.metering.channel import DAY, Channel, Span
+from agent.metering.channel import Channel, Span
 from agent.metering.doubts import DOUBT_SECONDS, STEP_SECONDS, Doubts
 from agent.metering.position import Position, Totals
 from drivers.reading import Reading
-from tariffs.usage import QUARTER_HOUR, Interval, Quality, quarter_start
+from tariffs.usage import DAY, QUARTER_HOUR, Interval, Quality, quarter_start
 
 # A gateway with no real-time clock starts in 1970. Nothing before this is a time of day.
 EARLIEST_TIME = 946_684_800

@@ -8,10 +8,11 @@ from urllib.parse import urlsplit
 
 from agent.openadr.listing import Listing
 from agent.openadr.settings import OpenAdrSettings
-from agent.openadr.source import HOUR, Offer, OutageError, Source
+from agent.openadr.source import Offer, OutageError, Source
 from agent.openadr.timeline import settle_events, settle_prices
 from agent.openadr.transport import Transport
 from drivers.clock import Clock
+from tariffs.usage import HOUR
 
 log = logging.getLogger(__name__)
 

@@ -7,17 +7,16 @@ from datetime import UTC, datetime
 from decimal import Decimal
 from typing import NamedTuple, Protocol
 
-HOUR = 3600
-DAY = 24 * HOUR
+from agent.usage.slots import MAX_PRICE
+from tariffs.usage import DAY, HOUR, YEAR
+
 BILL_SECONDS = 35 * DAY
 """The longest billing cycle."""
 FOREVER = 9999 * 365 * DAY
 LOWEST_PRIORITY = math.inf
 MAX_SPANS = 50_000
 """In a whole listing: a month of five-minute prices, several times over."""
-MAX_PRICE = 1000
 
-_YEAR = 366 * DAY
 _DURATION = re.compile(
     r"\+?P(?=.)(?:(N)Y)?(?:(N)M)?(?:(N)W)?(?:(N)D)?(?:T(?=.)(?:(N)H)?(?:(N)M)?(?:(N)S)?)?".replace(
         "N", r"[0-9]{1,12}(?:\.[0-9]+)?"
@@ -117,8 +116,8 @@ def horizon(moment: float) -> int:
 def bounded(spans: Iterable[Span], now: int) -> tuple[Span, ...]:
     """A signal's spans with "forever" cut short, or none if it is too old to touch an open bill."""
     kept = tuple(
-        span._replace(end=horizon(max(span.start, now))) if span.end > max(span.start, now) + _YEAR else span
+        span._replace(end=horizon(max(span.start, now))) if span.end > max(span.start, now) + YEAR else span
         for span in spans
-        if span.start < min(span.end, now + _YEAR)
+        if span.start < min(span.end, now + YEAR)
     )
     return kept if any(span.end > now - BILL_SECONDS for span in kept) else ()

@@ -10,8 +10,9 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from agent.openadr.listing import ID_PREFIX
-from agent.openadr.source import BILL_SECONDS, HOUR, Offer, Span
+from agent.openadr.source import BILL_SECONDS, Offer, Span
 from tariffs.events import Event
+from tariffs.usage import HOUR
 
 _PRICE_STEP = Decimal("1e-8")
 

@@ -16,11 +16,12 @@ from xml.sax.saxutils import escape
 from openleadr.messaging import create_message, validate_xml_schema
 
 from agent.openadr.settings import OpenAdrSettings
-from agent.openadr.source import HOUR, Offer, OutageError, parse_duration
+from agent.openadr.source import Offer, OutageError, parse_duration
 from agent.openadr.transport import StatusError, Transport
 from agent.openadr.v2_events import descriptor, find_all, read_event, text
 from agent.text import read_secret
 from drivers.clock import Clock
+from tariffs.usage import HOUR
 
 _RESYNC_SECONDS = 600
 """A server announces a change once, and some never announce a withdrawal, so we also ask."""

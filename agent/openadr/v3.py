@@ -17,11 +17,12 @@ from urllib.parse import quote, urlencode
 from pydantic import ValidationError
 
 from agent.openadr.settings import OpenAdrSettings
-from agent.openadr.source import DAY, HOUR, MAX_SPANS, Offer, OutageError
+from agent.openadr.source import MAX_SPANS, Offer, OutageError
 from agent.openadr.transport import StatusError, Transport
 from agent.openadr.v3_events import Program, read_event
 from agent.text import read_secret
 from drivers.clock import Clock
+from tariffs.usage import DAY, HOUR
 
 _PAGE = 50
 _MAX_EVENTS = 5000

@@ -7,7 +7,6 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from pydantic.alias_generators import to_camel
 
 from agent.openadr.source import (
-    DAY,
     FOREVER,
     LOWEST_PRIORITY,
     MAX_SPANS,
@@ -19,6 +18,7 @@ from agent.openadr.source import (
     parse_moment,
     parse_value,
 )
+from tariffs.usage import DAY
 
 
 class _Model(BaseModel):

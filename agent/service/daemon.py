@@ -98,8 +98,7 @@ class Daemon:
             if account.openadr:
                 from agent.openadr.client import OpenAdrClient
 
-                limited = plans[name].event_hours_left(clock.time(), []) is not None
-                kind = "critical-peak" if limited and not plans[name].uses_hourly_prices else "shed"
+                kind = "critical-peak" if "critical-peak" in plans[name].shed_kinds else "shed"
                 deliver = partial(self._deliver_listing, name)
                 client = OpenAdrClient(account.openadr, config.base_dir, kind, clock, deliver)
                 self._workers[f"OpenADR {name}"] = client
@@ -209,13 +208,15 @@ class Daemon:
 
     def _deliver_listing(self, account: str, listing: Listing) -> dict[str, str]:
         """From an OpenADR thread, which waits for the answer."""
+        from agent.openadr.source import OutageError
+
         answer: Future[dict[str, str]] = Future()
 
         def take(site: Site) -> None:
             try:
                 answer.set_result(site.inbound.listing(account, listing))
             except (ValueError, sqlite3.OperationalError) as error:
-                answer.set_exception(TimeoutError(f"the listing could not be stored: {error}"))
+                answer.set_exception(OutageError(f"the listing could not be stored: {error}"))
 
         self.inbox.put(take)
         return answer.result(timeout=10)

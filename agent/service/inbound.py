@@ -13,14 +13,13 @@ from agent.control.controller import Controller
 from agent.mqtt import payloads
 from agent.mqtt.broker import Message, site_topic
 from agent.mqtt.publisher import Publisher
-from agent.openadr.listing import Listing
+from agent.openadr.listing import ID_PREFIX, Listing
 from agent.service.reporter import Reporter
 from agent.usage.slots import prices_from_slots
 from drivers.clock import Clock
+from tariffs.usage import YEAR
 
 log = logging.getLogger(__name__)
-
-YEAR = 366 * 86400
 
 
 def routes(config: Config) -> list[tuple[str, str, str]]:
@@ -105,7 +104,7 @@ class Inbound:
     def listing(self, name: str, listing: Listing) -> dict[str, str]:
         """Returns why each refused event was refused."""
         now = self._clock.time()
-        answers = self._at_desk(name, lambda desk: desk.reconcile(listing.events, "openadr-", now))
+        answers = self._at_desk(name, lambda desk: desk.reconcile(listing.events, ID_PREFIX, now))
         if listing.prices and self._reporters[name].account.plan.uses_hourly_prices:
             self._store_prices(name, listing.prices)
         refused = {answer.id: answer.reason for answer in answers if answer.id and not answer.accepted}

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from agent.accounts.demand import Projection
 from agent.accounts.live import LiveAccount
 from agent.accounts.savings import savings
-from agent.control.policy import Situation
+from agent.control.situation import Situation
 from agent.ledger.records import Json
 from agent.mqtt import payloads
 from agent.mqtt.publisher import Publisher
@@ -15,11 +15,14 @@ from tariffs.events import Event
 from tariffs.prices import forecast, quote, threshold_kw
 from tariffs.usage import QUARTER_HOUR, quarter_start
 
+STEADY_SHARE = 0.03
+
 
 class Pace(NamedTuple):
     """The least time between two messages of a kind. A simulation of years can slow them."""
 
-    demand_seconds: float = 1.9
+    demand_seconds: float = 0.9
+    """Twice this while the load is steady."""
     bill_seconds: float = 8.0
     outlook_seconds: float = 0.0
     """The outlook and forecast, which otherwise follow every interval."""
@@ -49,8 +52,10 @@ class Reporter:
         account = self.account
         changed = not self._worked_out_at <= now < self.due
         if not (changed or monotonic - self._bill_at >= self._pace.bill_seconds):
-            waited = monotonic - self._demand_at
-            if waited < self._pace.demand_seconds or (not polled and waited < self._settle_seconds):
+            waited, least = monotonic - self._demand_at, self._pace.demand_seconds
+            if waited < least or (not polled and waited < self._settle_seconds):
+                return None
+            if waited < 2 * least and self._is_steady():
                 return None
         projection = account.projection(now, monotonic)
         # The meters' return brings in the energy of their absence.
@@ -75,6 +80,12 @@ class Reporter:
         if self._target_is_guess:
             target = headroom = None
         return Situation(now, self._price, self._event, projection, target, headroom, self._settle_seconds)
+
+    def _is_steady(self) -> bool:
+        if not self._projection:
+            return False
+        kw = sum(max(0.0, meter.integrator.kw or 0.0) for meter in self.account.meters)
+        return math.isclose(kw, self._projection.present_kw, rel_tol=STEADY_SHARE)
 
     def _work_out(self, now: float, monotonic: float, everything: bool) -> None:
         account, publisher, topic = self.account, self._publisher, self._topic

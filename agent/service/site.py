@@ -14,7 +14,7 @@ from agent.accounts.books import Books
 from agent.accounts.live import LiveAccount
 from agent.config import Config
 from agent.control.controller import Controller
-from agent.control.policy import Situation
+from agent.control.situation import Situation
 from agent.ledger.records import ANSWERED, ASKED, CHANGES, LIVE
 from agent.ledger.store import Ledger
 from agent.metering.doubts import STEP_SECONDS

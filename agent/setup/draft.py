@@ -5,7 +5,6 @@ import os
 import re
 import tempfile
 from dataclasses import dataclass, field
-from datetime import date
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +12,7 @@ from agent.config import load_config
 from agent.service.daemon import Daemon
 from agent.setup.service import service_of
 from drivers.clock import Clock
+from tariffs.toml_text import toml_key, toml_value
 
 Table = dict[str, Any]
 
@@ -45,7 +45,7 @@ class Draft:
         for heading, table in self.tables.items():
             lines = [f"[{heading}]" if heading else _HEAD]
             for key, value in table.items():
-                line = f"{_key(key)} = {_toml(value)}"
+                line = f"{toml_key(key)} = {toml_value(value)}"
                 lines.append(f"{line:<38}  # {_COMMENTS[key]}" if key in _COMMENTS else line)
             blocks.append("\n".join(lines))
         return "\n\n".join([*blocks, _ADJUSTMENTS]) + "\n"
@@ -84,20 +84,3 @@ def refuse_to_replace(file: Path, force: bool) -> None:
         raise ValueError(f"{file} is not a plain file: name one with --config")
     if os.path.lexists(file) and not force:
         raise ValueError(f"{file} exists already: edit it, or add --force to replace it")
-
-
-def _key(key: str) -> str:
-    return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else _toml(key)
-
-
-def _toml(value: object) -> str:
-    if isinstance(value, bool):
-        return str(value).lower()
-    if isinstance(value, int | float | date):
-        return str(value).removesuffix(".0")
-    if isinstance(value, list):
-        return f"[{', '.join(map(_toml, value))}]"
-    if isinstance(value, dict):
-        return f"{{ {', '.join(f'{_key(key)} = {_toml(item)}' for key, item in value.items())} }}"
-    text = re.sub(r'["\\]', r"\\\g<0>", str(value))
-    return '"' + "".join(char if char.isprintable() else f"\\U{ord(char):08x}" for char in text) + '"'

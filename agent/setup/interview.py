@@ -8,8 +8,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from agent.commands.common import warn
 from agent.config import Config
+from agent.config.reader import anchored
 from agent.mqtt.settings import MqttSettings
 from agent.setup.draft import Draft, Table
 from agent.setup.questions import Questions, checked, say
@@ -122,14 +122,9 @@ def _profile(questions: Questions, default: str | None = None) -> str:
         if name == "?":
             raise ValueError(textwrap.fill(", ".join(profile_ids()), 76, subsequent_indent="  "))
         load_profile(name)
-        return _anchored(name)
+        return anchored(name)
 
     return questions.ask("profile", "Its profile (? lists them)", take, default)
-
-
-def _anchored(name: str) -> str:
-    """A path is typed from here, but the config's paths start at the config."""
-    return str(Path(name).absolute()) if Path(name).is_file() else name
 
 
 def _show_reading(meter: Meter) -> None:
@@ -137,7 +132,7 @@ def _show_reading(meter: Meter) -> None:
         with Link(meter.url) as link:
             values, counters = meter.read(link)
     except MeterError as error:
-        warn([f"the meter cannot be read yet: {error}"])
+        print(f"warning: the meter cannot be read yet: {error}", file=sys.stderr)
         return
     shown = [f"{values['kw']:,.2f} kW"] if "kw" in values else []
     shown += [f"{counters['import_wh'].value / 1000:,.1f} kWh"] if "import_wh" in counters else []
@@ -155,7 +150,7 @@ def _account(questions: Questions) -> Table:
         offered = (rider for rider in _schedules() if set(rider.rider_for) & set(schedule.lineage))
         riders = [r.code for r in offered if questions.confirm(f"With {r.code}, {r.name}", default=False)]
     if riders:
-        table["riders"] = list(map(_anchored, riders))
+        table["riders"] = list(map(anchored, riders))
     day = partial(checked, Terms, "cycle_day", tariff=name)
     table["cycle_day"] = questions.ask("cycle_day", "The day of the month that the meter is read", day, "1")
     for setting in questions.flags["set"] or ():
@@ -181,7 +176,7 @@ def _tariff(name: str) -> tuple[Schedule, str]:
         raise ValueError(
             f"{schedule.code} is a rider: name the rate that it goes with, {schedule.rider_for[0]}"
         )
-    return schedule, _anchored(name) if Path(name).is_file() else schedule.id
+    return schedule, anchored(name) if Path(name).is_file() else schedule.id
 
 
 def _further_questions(schedule: Schedule) -> dict[str, str]:
@@ -232,7 +227,7 @@ def _broker(questions: Questions, draft: Draft) -> None:
 def _existing(path: str) -> str:
     if path and not Path(path).is_file():
         raise ValueError(f"there is no file {path}")
-    return _anchored(path)
+    return anchored(path)
 
 
 def _page(questions: Questions, draft: Draft) -> None:

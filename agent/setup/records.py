@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterator
 from datetime import UTC, datetime
 
-from agent.accounts.books import DAY, Books
+from agent.accounts.books import Books
 from agent.config import Config
 from agent.ledger.intervals import Source
 from agent.ledger.records import RECOVERY
@@ -15,8 +15,7 @@ from agent.metering.integrator import EARLIEST_TIME
 from agent.setup.findings import Check, Finding
 from agent.setup.service import service_of
 from tariffs.calendars import local_text
-from tariffs.market import HOUR
-from tariffs.usage import QUARTER_HOUR, quarter_start
+from tariffs.usage import DAY, HOUR, QUARTER_HOUR, quarter_start
 
 _MEGABYTE = 10**6
 _FULL, _LOW = 10 * _MEGABYTE, 200 * _MEGABYTE

@@ -19,8 +19,7 @@ from agent.usage.reshape import tables_of
 from agent.usage.series import Series
 from agent.usage.sheets import Watch
 from agent.usage.tabular import read_tables, table_series
-from agent.usage.timeline import DAY, HOUR
-from tariffs.usage import QUARTER_HOUR, Quality, Usage
+from tariffs.usage import DAY, HOUR, QUARTER_HOUR, Quality, Usage
 
 _LISTED_GAPS = 100
 _GLANCE = 500

@@ -10,7 +10,8 @@ from math import isfinite
 from operator import add, sub
 from xml.parsers import expat
 
-from agent.text import LAST_YEAR, encoding_of, parse_time
+from agent.text import encoding_of
+from agent.times import LAST_YEAR, parse_time
 from agent.usage.documents import Xml
 from agent.usage.headings import UNITS, Unit, other_commodity, says, unit_in
 from agent.usage.hints import FileError, Hints, NotUsageError, OtherCommodityError

@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection
 from contextlib import suppress
 
-from agent.text import PADDING
+from agent.times import PADDING
 
 _NUMBER = re.compile(
     r"(?P<before>[-+−–(]?\s*[$€£]?\s*[-−]?)"

@@ -17,7 +17,8 @@ from agent.usage.slots import Slot, checked_price, hourly_prices
 from agent.usage.stamps import read_times
 from agent.usage.tables import Table
 from agent.usage.tabular import read_tables
-from agent.usage.timeline import HOUR, spans
+from agent.usage.timeline import spans
+from tariffs.usage import HOUR
 
 _PER_DOLLAR_KWH = {"usd/kwh": 1, "cents/kwh": 100, "usd/mwh": 1000}
 _MAX_USUAL_PRICE = Decimal("1.5")

@@ -5,7 +5,7 @@ from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from itertools import pairwise, zip_longest
 
-from agent.text import is_date, split_stamp
+from agent.times import is_date, split_stamp
 from agent.usage.headings import flow_in, says, unit_in, words
 from agent.usage.numbers import is_blank, is_number
 from agent.usage.sheets import Sheet

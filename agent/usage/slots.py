@@ -4,9 +4,9 @@ from collections.abc import Iterable
 from datetime import datetime, tzinfo
 from decimal import Decimal, InvalidOperation
 
-from agent.text import date_order, parse_time
+from agent.times import date_order, parse_time
+from tariffs.usage import HOUR
 
-HOUR = 3600
 MAX_SLOTS = 40_000
 """A year of quarter hours, and some."""
 MAX_DAYS = 400

@@ -7,16 +7,17 @@ from datetime import date, tzinfo
 from itertools import pairwise
 from typing import NamedTuple
 
-from agent.text import Clock, is_date, is_dotted, parse_clock, parse_date, split_stamp
+from agent.times import TimeOfDay, is_date, is_dotted, parse_clock, parse_date, split_stamp
 from agent.usage.headings import edge_in, says, unit_in, words
 from agent.usage.hints import Hints, NotUsageError
 from agent.usage.numbers import BadCell
 from agent.usage.tables import DATE, TIME_OF_DAY, Table, sample
-from agent.usage.timeline import DAY, HOUR, Stamps, Times, day_length, wall_of
+from agent.usage.timeline import Stamps, Times, day_length, wall_of
 from agent.usage.zones import stated_zone
+from tariffs.usage import DAY, HOUR
 
 _EPOCH_DAY = date(1970, 1, 1).toordinal()
-_MIDNIGHT = Clock(0)
+_MIDNIGHT = TimeOfDay(0)
 
 
 class _Column(NamedTuple):
@@ -70,7 +71,7 @@ def read_times(table: Table, zone: tzinfo, hints: Hints) -> Times:
             midnights = _midnights(table, end.day, end_days, order)
         ends = _stamps(midnights, _clocks(table, end.clock) if end.clock else end_clocks, offsets)
     elif not step:
-        edge = hints.stamps or edge or ("end" if Clock(DAY) in set(clocks) else None)
+        edge = hints.stamps or edge or ("end" if TimeOfDay(DAY) in set(clocks) else None)
     return Times(marks, ends, edge, step or (hints.step_minutes or 0) * 60, timed, zone)
 
 
@@ -140,7 +141,7 @@ def _source(columns: list[_Column]) -> _Source:
     return _Source(day, clock)
 
 
-def _split(table: Table, column: _Column) -> tuple[list[str], list[Clock]]:
+def _split(table: Table, column: _Column) -> tuple[list[str], list[TimeOfDay]]:
     """Each cell's date, still as text, and time of day. A year has few distinct ones of either."""
     cells = table.columns[column.number]
     if (cut := cells[0].find(":") - 2) > 0:
@@ -153,8 +154,8 @@ def _split(table: Table, column: _Column) -> tuple[list[str], list[Clock]]:
             if len(parsed) == len(distinct) and ":" not in "".join(dates):
                 return dates, list(map(parsed.__getitem__, tails))
     days, clocks = [], []
-    known: dict[str, Clock | None] = {}
-    others: dict[str, tuple[str, Clock | None]] = {}
+    known: dict[str, TimeOfDay | None] = {}
+    others: dict[str, tuple[str, TimeOfDay | None]] = {}
     cell = ""
     try:
         for cell in cells:
@@ -175,7 +176,7 @@ def _split(table: Table, column: _Column) -> tuple[list[str], list[Clock]]:
     return days, clocks
 
 
-def _clocks(table: Table, column: _Column) -> list[Clock]:
+def _clocks(table: Table, column: _Column) -> list[TimeOfDay]:
     cells = table.columns[column.number]
     known = {}
     with table.reading(cells):
@@ -186,13 +187,13 @@ def _clocks(table: Table, column: _Column) -> list[Clock]:
                 clock = None
             if clock is None:
                 raise BadCell(cell, "is not a time of day")
-            known[cell] = Clock(DAY) if day == "1900-01-01" and not clock.seconds else clock
+            known[cell] = TimeOfDay(DAY) if day == "1900-01-01" and not clock.seconds else clock
     return [known[cell] for cell in cells]
 
 
 def _counted(
     table: Table, column: _Column, midnights: list[int], zone: tzinfo, hints: Hints
-) -> tuple[list[Clock], int | None, str | None]:
+) -> tuple[list[TimeOfDay], int | None, str | None]:
     """Clocks for numbered hours or intervals, their length, and the edge that they mark."""
     cells = table.columns[column.number]
     with table.reading(cells):
@@ -205,7 +206,7 @@ def _counted(
     if high > 100 and all(
         number % 100 < 60 and number % 5 == 0 and number <= 2400 for number in known.values()
     ):
-        clocks = [Clock(number // 100 * HOUR + number % 100 * 60) for number in numbers]
+        clocks = [TimeOfDay(number // 100 * HOUR + number % 100 * 60) for number in numbers]
         return clocks, None, edge or ("end" if high == 2400 else None)
     hourly = high <= 25 and (
         high >= 23 or not re.search("interval|period|slot", words(table.headings[column.number]))
@@ -233,7 +234,7 @@ def _counted(
             seconds = wall_of(midnight, seconds, zone) - midnight
         if seconds >= DAY:
             raise table.error(f"that day has no interval {number} in {zone}; see --file-timezone", row)
-        clocks.append(Clock(seconds))
+        clocks.append(TimeOfDay(seconds))
     return clocks, step, "start"
 
 
@@ -296,7 +297,7 @@ def _midnights(table: Table, column: _Column, days: list[str], order: str) -> li
     return [known[day] for day in days]
 
 
-def _stamps(midnights: list[int], clocks: list[Clock], offsets: Sequence[int | None] | None) -> Stamps:
+def _stamps(midnights: list[int], clocks: list[TimeOfDay], offsets: Sequence[int | None] | None) -> Stamps:
     walls = [midnight + clock[0] for midnight, clock in zip(midnights, clocks, strict=True)]
     own = [clock[1] for clock in clocks]
     return Stamps(walls, list(offsets) if offsets and own[0] is None else own)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from itertools import zip_longest
 from typing import TypeVar
 
-from agent.text import MONTHS, WEEKDAY
+from agent.times import MONTHS, WEEKDAY
 from agent.usage.headings import other_commodity, says, unit_in
 from agent.usage.hints import FileError, NotUsageError
 from agent.usage.numbers import BadCell, is_blank, is_number

@@ -14,8 +14,8 @@ from agent.usage.series import MICRO, Series, is_rising
 from agent.usage.sheets import Sheet
 from agent.usage.stamps import read_times, time_columns
 from agent.usage.tables import Table
-from agent.usage.timeline import HOUR, NoClockChangeError, Spans, TimeError, spans
-from tariffs.usage import QUARTER_HOUR
+from agent.usage.timeline import NoClockChangeError, Spans, TimeError, spans
+from tariffs.usage import HOUR, QUARTER_HOUR
 
 T = TypeVar("T")
 _NO_READING = (-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999)

@@ -9,8 +9,8 @@ from math import gcd
 from operator import add, gt, lt, sub
 from typing import NamedTuple
 
-HOUR = 3600
-DAY = 86400
+from tariffs.usage import DAY, HOUR
+
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _LONG = 22 * HOUR
 """Readings this long are days or billing periods, whose length follows the calendar."""

@@ -4,11 +4,11 @@ import re
 from datetime import datetime, timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo
 
-from agent.text import ZONE_HOURS
+from agent.times import ZONE_HOURS
 from agent.usage.headings import says
 from agent.usage.hints import Hints, zone_named
 from agent.usage.tables import Table
-from agent.usage.timeline import HOUR
+from tariffs.usage import HOUR
 
 _REGIONS = {"e": "New_York", "c": "Chicago", "m": "Denver", "p": "Los_Angeles"}
 _AMERICAN = r"(?i:(?:eastern|central|mountain|pacific)\b(?! euro)[a-z ]*)|[ECMP][SDP]?T\b"

@@ -10,10 +10,8 @@ from agent.web.chart import Bar, Chart, Mark
 from agent.web.history import Day, Quarter
 from agent.web.snapshot import instant
 from agent.web.words import Times, amount, cents, month
-from tariffs.calendars import DAY
-from tariffs.market import HOUR
 from tariffs.prices import Slot
-from tariffs.usage import QUARTER_HOUR, Quality, quarter_start
+from tariffs.usage import DAY, HOUR, QUARTER_HOUR, Quality, quarter_start
 
 PLAIN = "plain"
 """The name of a bar that belongs to no period."""

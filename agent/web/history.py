@@ -9,9 +9,9 @@ from agent.config import Config
 from agent.ledger.records import CHANGES, ClosedBill, Json
 from agent.ledger.store import Ledger
 from tariffs.billing import Biller
-from tariffs.calendars import DAY, midnight
+from tariffs.calendars import midnight
 from tariffs.prices import FORECAST_SECONDS, Slot, timeline
-from tariffs.usage import Interval, quarter_start
+from tariffs.usage import DAY, Interval, quarter_start
 
 PAST_BILLS = 12
 

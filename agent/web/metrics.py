@@ -21,7 +21,7 @@ _ACCOUNT = {
     "demand": {
         "projected_kw": ("demand_projected_kw", "Where this demand interval is heading."),
         "target_kw": ("demand_target_kw", "The demand to stay under, in the schedule's unit."),
-        "headroom_kw": ("demand_headroom_kw", "Load that can be added for the rest of the interval."),
+        "headroom_kw": ("demand_headroom_kw", "Room under the target until the interval ends."),
         "next_kw_cost": ("next_kw_cost_dollars", "What one more kW of peak adds to all bills."),
     },
     "bill": {

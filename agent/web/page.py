@@ -11,8 +11,8 @@ from agent.config import Config
 from agent.web import figures, words
 from agent.web.history import History
 from agent.web.snapshot import Snapshot, instant
-from tariffs.calendars import DAY
 from tariffs.text import money, quantity_text, rate_text
+from tariffs.usage import DAY
 
 if TYPE_CHECKING:
     from jinja2 import Template

@@ -58,7 +58,7 @@ class Snapshot:
             "the agent has stalled": self.stalled_at,
             "a meter is not being read": any(meter.state != "online" for meter in self.meters),
             "the ledger cannot be written": self.health["ledger"],
-            "the clock has not been set": self.health["clock"],
+            f"the clock {(self.health['clock'] or '').removeprefix('it ')}": self.health["clock"],
         }
         return [fault for fault, present in found.items() if present]
 

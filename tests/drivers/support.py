@@ -6,7 +6,6 @@ import select
 import socket
 import struct
 import threading
-import time
 import tty
 from pathlib import Path
 
@@ -85,13 +84,6 @@ def own_profile(folder, points, top=""):
 
 def flat(reading):
     return reading.values | {name: count.value for name, count in reading.counters.items()}
-
-
-def eventually(condition, seconds=20):
-    deadline = time.monotonic() + seconds
-    while not condition():
-        assert time.monotonic() < deadline, "it did not happen in time"
-        time.sleep(0.01)
 
 
 def rtu(frame):

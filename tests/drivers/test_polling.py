@@ -10,7 +10,8 @@ from drivers.clock import Clock
 from drivers.errors import NoReplyError
 from drivers.polling import Poller
 from drivers.simulator import RecordedLoad, SimulatedMeter, Simulator
-from tests.drivers.support import LOOPBACK, Steady, SteppedClock, cable, eventually, meter, scripted
+from tests.broker import eventually
+from tests.drivers.support import LOOPBACK, Steady, SteppedClock, cable, meter, scripted
 
 PROFILE = "schneider-pm5000"
 

@@ -33,7 +33,7 @@ def test_a_plain_load_goes_at_the_first_poll_and_is_back_as_soon_as_there_is_roo
     site.until("10:05")
     site.until("10:05:10", fixed_kw=99)
     site.until("10:06", fixed_kw=50)
-    assert site.switches("heater") == [("10:05:01", "OFF"), ("10:05:11", "ON")]
+    assert site.switches("heater") == [("10:05", "OFF"), ("10:05:10", "ON")]
     assert site.actions("heater")[1] == ("restore", "room under the target")
 
 
@@ -66,7 +66,7 @@ def test_a_running_load_that_draws_nothing_is_passed_over_for_the_next(premises)
     site = premises(*THREE, account=LPM, kw=85, poll=1)
     site.draws["a"] = 0
     site.until("10:15:01")
-    assert site.switches("b")[0] == ("10:00:06", "OFF")
+    assert site.switches("b")[0] == ("10:00:07", "OFF")
     assert site.commands("c") == []
     assert site.quarters()[0] <= 100
 

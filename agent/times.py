@@ -1,0 +1,183 @@
+"""Dates and times of day, in the spellings that people and utilities use."""
+
+import re
+from collections.abc import Iterable
+from datetime import UTC, date, datetime, time, timedelta, tzinfo
+from typing import NamedTuple
+
+FIRST_YEAR, LAST_YEAR = 1970, 2199
+
+# Patterns are left to `re` to compile on first use, so that reading a config pays for none of them.
+MONTHS = (
+    *("jan|ene", "feb|f[eé]v", "mar|mär|mrz|mrt", "apr|avr|abr", "ma[yij]|mei", "jun|juin"),
+    *("jul|juil", "aug|ao[uû]|ago", "sep", "o[ck]t", "nov", "d[eé][cz]|dic"),
+)
+WEEKDAY = r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*"
+ZONE_HOURS = {
+    **{"z": 0, "utc": 0, "gmt": 0, "bst": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3, "hst": -10},
+    **{"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7},
+    **{"ast": -4, "adt": -3, "akst": -9, "akdt": -8},
+}
+CLOCK = (
+    r"(?i)(?<![\d:])(?P<hour>\d\d?)(?=[:h]\d\d|\s*[ap]\.?\s?m\b)"
+    r"(?:[:h](?P<minute>\d\d)(?::(?P<second>\d\d)(?P<fraction>[.,]\d+)?)?)?(?!\d)"
+    r"(?:\s*(?P<half>[ap])(?:\.?\s?m\b\.?|\b))?"
+    rf"(?:\s*\(?(?P<zone>{'|'.join(ZONE_HOURS)})\b\)?)?"
+    r"(?:\s*(?P<sign>[-+−])(?P<hours>\d\d?)(?::?(?P<minutes>[0-5]\d))?(?![\d/.-]))?"
+    r"(?:\s*(?:\([a-z ]+\)|\[[\w/]+\]))?"
+)
+PADDING = " \t\xa0\ufeff'\"="
+"""What a spreadsheet may put round a cell's text."""
+
+
+class TimeOfDay(NamedTuple):
+    seconds: int
+    """Since midnight; 24:00 is 86,400."""
+    offset: int | None = None
+    """Seconds east of UTC, where the text says."""
+    fraction: float = 0
+
+
+def parse_time(text: str, zone: tzinfo, order: str | None = None) -> float:
+    """One instant as epoch seconds. Without an offset it is local time in `zone`.
+
+    07/01/2026 is read in `order` (see `date_order`), or else month first if `zone` is American.
+    """
+    try:
+        if len(text) > 100:
+            raise ValueError("it is too long")
+        day_text, clock = split_stamp(text)
+        if not (order := order or date_order([text])) and len(_readings(day_text)) > 1:
+            if not str(zone).startswith(("America/", "US/", "Pacific/Honolulu")):
+                raise ValueError("the day or the month could be first")
+            order = "mdy"
+        seconds, offset, fraction = clock or TimeOfDay(0)
+        wall = datetime.combine(parse_date(day_text, order or "mdy"), time()) + timedelta(
+            seconds=seconds + fraction
+        )
+    except ValueError as error:
+        raise ValueError(f"{text!r:.60} is not a time such as 2026-07-01T14:00-05:00: {error}") from None
+    if offset is not None:
+        return wall.replace(tzinfo=UTC).timestamp() - offset
+    first, second = wall.replace(tzinfo=zone), wall.replace(tzinfo=zone, fold=1)
+    if first.timestamp() > second.timestamp():
+        raise ValueError(f"{text!r} does not exist in {zone}: the clocks go forward over it")
+    if first.timestamp() < second.timestamp():
+        raise ValueError(
+            f"{text!r} is ambiguous in {zone}, where it comes twice as the clocks go back: "
+            f"write {first.isoformat()} or {second.isoformat()}"
+        )
+    return first.timestamp()
+
+
+def date_order(stamps: Iterable[str]) -> str | None:
+    """`mdy` or `dmy`, if one of these times from a single source shows which is meant."""
+    for stamp in stamps:
+        try:
+            day_text = split_stamp(stamp[:100])[0]
+        except ValueError:
+            continue
+        orders = [order for order in ("dmy", "mdy") if is_date(day_text, order)]
+        if len(orders) == 1 or (orders and is_dotted(day_text)):
+            return orders[0]
+    return None
+
+
+def is_dotted(day_text: str) -> bool:
+    """Whether the date is written as 01.02.2026, which is day first wherever it is usual."""
+    return bool(re.search(r"(?<!\d)\d\d?\. ?\d\d?\. ?\d\d", day_text))
+
+
+def is_date(day_text: str, order: str) -> bool:
+    try:
+        parse_date(day_text, order)
+    except ValueError:
+        return False
+    return True
+
+
+def split_stamp(text: str) -> tuple[str, TimeOfDay | None]:
+    """The part of `text` that is not the time of day, and the time of day if it has one."""
+    text = text.strip(PADDING + "\n")
+    # ISO's short forms (20260701T1400, 2026-07-01T14), and 14.00 after a date.
+    if short := re.fullmatch(
+        r"(?i)(\d{8}|\d[-/.\d]{5,}\d)[t\s]+(\d\d|\d(?=\.))(?:\.?(\d\d))?(?:\.?(\d\d))?(\s*[-+a-z].*)?", text
+    ):
+        text = f"{short[1]} {short[2]}:{short[3] or '00'}:{short[4] or '00'}{short[5] or ''}"
+    # Oracle's 13-JUL-26 12.00.00 AM, and minutes without their zero: 12:0 AM, 13:5:0.
+    text = re.sub(r"^(\w+\W+\w+\W+\d+,?\s+\d\d?)\.(\d\d)(?:\.(\d\d))?(?!\d)", _with_colons, text)
+    text = re.sub(r"(?i)(?<=\d:)(?=\d(?::\d|\s*[ap]\.?m))|(?<=:\d:)(?=\d\b)|(?<=:\d\d:)(?=\d\b)", "0", text)
+    text = re.sub(r"(?i)(?:12(?::00)?\s*)?\b(noon|midnight)\b", _twelve, text)
+    found = re.search(CLOCK, text)
+    if not found:
+        return text, None
+    return f"{text[: found.start()]} {text[found.end() :]}".strip(), _clock(found)
+
+
+def parse_clock(text: str) -> TimeOfDay | None:
+    """The time of day, if that is all that `text` holds."""
+    found = re.fullmatch(CLOCK, text.strip(PADDING))
+    return _clock(found) if found else None
+
+
+def parse_date(text: str, order: str) -> date:
+    """A date in figures or words. `order` matters only for figures that do not start with the year.
+
+    A month alone stands for its first day.
+    """
+    text = text.strip(PADDING).lower()
+    named = []
+    for word in re.findall(r"[^\W\d_]+", text):
+        if not re.fullmatch(rf"{WEEKDAY}|t|at|of|de|st|nd|rd|th|uhr|kl|klo", word):
+            named.append(next((n for n, name in enumerate(MONTHS, 1) if re.match(name, word)), 0))
+            if not named[-1]:
+                raise ValueError(f"{word!r:.30} is not part of a date")
+    figures = re.findall(r"\d+", text)
+    if named:
+        figures.insert(1, str(named[0]))
+        order = "dmy"
+    elif len(figures) == 1 and len(figures[0]) == 8:
+        figures = [figures[0][:4], figures[0][4:6], figures[0][6:]]
+    if len(figures) == 2 and text[-1].isalnum() and 4 in map(len, figures):
+        figures = [*sorted(figures, key=len, reverse=True), "1"]
+    if len(figures) != 3 or len(named) > 1 or max(map(len, figures)) > 4:
+        raise ValueError("it needs a day, a month and a year")
+    fields = dict(zip("ymd" if len(figures[0]) == 4 else order, figures, strict=True))
+    year = int(fields["y"])
+    if len(fields["y"]) == 2:
+        year += 2000 if year < 70 else 1900
+    if not FIRST_YEAR <= year <= LAST_YEAR:
+        raise ValueError(f"the year must be from {FIRST_YEAR} to {LAST_YEAR}")
+    return date(year, int(fields["m"]), int(fields["d"]))
+
+
+def _readings(day_text: str) -> set[date]:
+    return {parse_date(day_text, order) for order in ("mdy", "dmy") if is_date(day_text, order)}
+
+
+def _with_colons(parts: re.Match[str]) -> str:
+    return ":".join(filter(None, parts.groups()))
+
+
+def _twelve(word: re.Match[str]) -> str:
+    return "12:00 pm" if word[1].lower() == "noon" else "12:00 am"
+
+
+def _clock(found: re.Match[str]) -> TimeOfDay:
+    hour, minute, second = (int(found[part] or 0) for part in ("hour", "minute", "second"))
+    if half := (found["half"] or "").lower():
+        if hour > 12 and half == "a":
+            raise ValueError(f"there is no hour {hour} in the morning")
+        hour = hour if hour > 12 else hour % 12 + (12 if half == "p" else 0)
+    seconds = hour * 3600 + minute * 60 + second
+    fraction = float(f"0.{found['fraction'][1:]}") if found["fraction"] else 0
+    if minute > 59 or second > 59 or seconds > 86400:
+        raise ValueError(f"{found[0].strip()} is not a time of day")
+    if not found["sign"]:
+        return TimeOfDay(
+            seconds, ZONE_HOURS[found["zone"].lower()] * 3600 if found["zone"] else None, fraction
+        )
+    offset = int(found["hours"]) * 3600 + int(found["minutes"] or 0) * 60
+    if offset > 14 * 3600:
+        raise ValueError("no time zone is that far from UTC")
+    return TimeOfDay(seconds, offset if found["sign"] == "+" else -offset, fraction)
