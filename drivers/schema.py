@@ -44,7 +44,7 @@ Product = Annotated[list[float | str], BeforeValidator(_factors), Field(min_leng
 
 
 class _Table(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+    model_config = ConfigDict(defer_build=True, frozen=True, extra="forbid", allow_inf_nan=False)
 
 
 class Point(_Table):

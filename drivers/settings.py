@@ -20,7 +20,7 @@ _SCALE_KEYS = (
 
 
 class MeterSettings(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+    model_config = ConfigDict(defer_build=True, frozen=True, extra="forbid", allow_inf_nan=False)
 
     profile: str = Field(min_length=1)
     url: str

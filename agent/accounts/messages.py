@@ -22,7 +22,7 @@ def _kind(kind: object) -> object:
 class EventMessage(BaseModel):
     """Senders may add fields of their own, such as `time`."""
 
-    model_config = ConfigDict(coerce_numbers_to_str=True, str_strip_whitespace=True)
+    model_config = ConfigDict(defer_build=True, coerce_numbers_to_str=True, str_strip_whitespace=True)
 
     id: Text | None = None
     kind: Annotated[Text, BeforeValidator(_kind)] = "critical-peak"

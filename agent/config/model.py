@@ -36,14 +36,14 @@ class AccountConfig(Terms):
 
 
 class BackupSettings(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True)
+    model_config = ConfigDict(defer_build=True, extra="forbid", frozen=True)
 
     folder: Path | None = None
     keep: int = Field(default=7, ge=0)
 
 
 class Config(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True)
+    model_config = ConfigDict(defer_build=True, extra="forbid", frozen=True)
 
     site: Id = "site"
     database: Path = Path("ledger.db")

@@ -24,7 +24,7 @@ Minutes = Annotated[float, Field(ge=0, le=7 * 24 * 60)]
 
 
 class LoadSettings(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+    model_config = ConfigDict(defer_build=True, extra="forbid", frozen=True, allow_inf_nan=False)
 
     account: str | None = None
     kw: float = Field(gt=0)
@@ -68,7 +68,7 @@ class LoadSettings(BaseModel):
 
 
 class ControlSettings(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+    model_config = ConfigDict(defer_build=True, extra="forbid", frozen=True, allow_inf_nan=False)
 
     dry_run: bool = False
     stagger_seconds: float = Field(default=10, ge=0, le=3600)

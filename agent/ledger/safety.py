@@ -65,7 +65,7 @@ def _lock(descriptor: int, kind: int) -> bool:
 def _reading(path: Path) -> Iterator[sqlite3.Connection]:
     try:
         with closing(sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True)) as connection:
-            connection.execute("PRAGMA cache_size = -256")
+            connection.execute("PRAGMA cache_size = -64")
             yield connection
     except sqlite3.Error as error:
         if is_damage(error):
@@ -100,7 +100,7 @@ def copy_ledger(path: Path, target: Path) -> None:
     partial.unlink(missing_ok=True)
     try:
         with _reading(path) as source, closing(sqlite3.connect(partial)) as copy:
-            copy.execute("PRAGMA cache_size = -256")
+            copy.execute("PRAGMA cache_size = -64")
             source.backup(copy)
             copy.execute("PRAGMA journal_mode = DELETE")  # one file, that opens on read-only media too
         partial.replace(target)

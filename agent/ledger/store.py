@@ -116,7 +116,7 @@ class Ledger:
         if self.db.journal_mode != "wal":
             self.db.execute("PRAGMA journal_mode = WAL")
         # FULL, so that a shed load is on record before its command goes out, power cut or not.
-        for pragma in ("synchronous = FULL", "cache_size = -512", "journal_size_limit = 4194304"):
+        for pragma in ("synchronous = FULL", "cache_size = -128", "journal_size_limit = 4194304"):
             self.db.execute(f"PRAGMA {pragma}")
         if found < FORMAT:
             self.db.execute("BEGIN IMMEDIATE")

@@ -17,7 +17,7 @@ Topic = Annotated[str, AfterValidator(_check_topic)]
 
 
 class MqttSettings(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True)
+    model_config = ConfigDict(defer_build=True, extra="forbid", frozen=True)
 
     url: str
     username: str | None = None

@@ -16,7 +16,7 @@ _ONLY_3 = ("client_id", "client_secret_file", "token_url", "scope")
 class OpenAdrSettings(BaseModel):
     # A URL that is refused may hold a password, so errors leave the input out.
     model_config = ConfigDict(
-        frozen=True, extra="forbid", hide_input_in_errors=True, coerce_numbers_to_str=True
+        defer_build=True, frozen=True, extra="forbid", hide_input_in_errors=True, coerce_numbers_to_str=True
     )
 
     version: Literal["2.0b", "3.0", "3.1"]

@@ -25,7 +25,7 @@ def _check_name(text: str) -> str:
 
 
 class WebSettings(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True)
+    model_config = ConfigDict(defer_build=True, extra="forbid", frozen=True)
 
     listen: str = "127.0.0.1:8080"
     password_file: Path | None = None
