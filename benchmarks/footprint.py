@@ -2,6 +2,7 @@
 
 The agent does its whole job: a store on LPM with a year of history, a load under peak control, and Home
 Assistant discovery. Polls are counted at a subscriber, and the rivals run at the same moment.
+The daily backup is off, since one in a minute's measurement would count 1,440 times too much.
 """
 
 import random
@@ -35,7 +36,10 @@ from tariffs.usage import QUARTER_HOUR, Interval, quarter_start
 from tests.broker import Listener, Mosquitto, eventually
 from tests.rig import write_config
 
-STORE = {"account": 'tariff = "LPM"', "more": '[loads.fan]\nkw = 20\ntopic = "fan/switch"'}
+STORE = {
+    "account": 'tariff = "LPM"',
+    "more": '[loads.fan]\nkw = 20\ntopic = "fan/switch"\n[backup]\nkeep = 0',
+}
 LIBRARIES = "pymodbus.client, paho.mqtt.client, apscheduler.schedulers.background, sqlite_utils, pydantic"
 YEAR = 365 * 86400
 
@@ -165,7 +169,7 @@ def disk_writes(folder, broker, speed=720):
     """A day of polls a second on a fast clock. It counts the blocks that the process made dirty."""
     clock = ["--speed", speed, "--anchor", time.time()]
     with simulated_meter(*clock) as port:
-        config = site(folder, "disk", broker, port, 1, more=STORE["more"] + "\n[backup]\nkeep = 0")
+        config = site(folder, "disk", broker, port, 1)
         with (
             running(*AGENT, "run", "--config", config, *clock) as agent,
             Listener(broker.port, topic="+/+/+/+/interval") as own,
