@@ -44,7 +44,8 @@ class Cycles:
         month = today.year * 12 + today.month - 1
         place = bisect_right(self._fixed, today)
         days = self._fixed[max(0, place - 1) : place + 1]
-        days += [day for index in range(month - 2, month + 3) if (day := self._regular_day(index))]
+        reach = 2 if self._reads else 1  # A real reading can displace the regular day next to it.
+        days += filter(None, map(self._regular_day, range(month - reach, month + reach + 1)))
         start, end = max(day for day in days if day <= today), min(day for day in days if day > today)
         return Cycle(midnight(start, self._zone), midnight(end, self._zone), str(end - timedelta(1))[:7])
 

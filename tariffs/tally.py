@@ -81,7 +81,15 @@ class Energy:
         self, part: Part, start: int, series: Sequence[Wh], exports: Sequence[Wh] | None, market: Market
     ) -> None:
         wh, hourly = self.wh, part.hourly
-        for first, last, band in part.runs(start, start + len(series) * QUARTER_HOUR, market.events):
+        runs = part.runs(start, start + len(series) * QUARTER_HOUR, market.events)
+        if not (exports or hourly or market.events):  # Most of a year's time goes here, in whole quarters.
+            begin = 0
+            for _, last, band in runs:
+                end = (last - start) // QUARTER_HOUR
+                wh[band] = wh.get(band, 0) + sum(series[begin:end])
+                begin = end
+            return
+        for first, last, band in runs:
             piece = _piece(series, first - start, last - start)
             wh[band] = wh.get(band, 0) + sum(piece)
             if exports:
