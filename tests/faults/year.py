@@ -59,7 +59,8 @@ class Year:
         gateway, audit = self.gateway, self.audit
         gateway.start()
         gateway.poll()
-        self._watch(25 * HOUR, lazily=True)
+        # Long enough to leave a measured day, even if a wrong clock then casts doubt on its last hours.
+        self._watch(36 * HOUR, lazily=True)
         while gateway.time < self._end:
             self._storm()
             self._clear_up()
