@@ -88,7 +88,10 @@ def never_restore(_):
 def test_the_invariants_catch_broken_code(tmp_path, monkeypatch, owner, method, sabotage, complaint):
     monkeypatch.setattr(owner, method, sabotage(getattr(owner, method)))
     with pytest.raises(AssertionError, match=complaint):
-        Year(tmp_path, PULSES, days=60).run()
+        # Not every two months hold the fault that shows it, so the same kind of site gets further seeds.
+        for seed in range(PULSES, 50, len(KINDS)):
+            (folder := tmp_path / str(seed)).mkdir()
+            Year(folder, seed, days=60).run()
 
 
 def test_memory_is_flat_over_a_year(tmp_path):
