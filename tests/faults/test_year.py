@@ -88,8 +88,8 @@ def never_restore(_):
 def test_the_invariants_catch_broken_code(tmp_path, monkeypatch, owner, method, sabotage, complaint):
     monkeypatch.setattr(owner, method, sabotage(getattr(owner, method)))
     with pytest.raises(AssertionError, match=complaint):
-        # Not every two months hold the fault that shows it, so the same kind of site gets further seeds.
-        for seed in range(PULSES, 50, len(KINDS)):
+        # Not every two months hold the fault that shows it, so there are further seeds to try.
+        for seed in range(PULSES, 40):
             (folder := tmp_path / str(seed)).mkdir()
             Year(folder, seed, days=60).run()
 
