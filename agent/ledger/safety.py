@@ -14,6 +14,7 @@ from pathlib import Path
 
 from agent.ledger.records import RECOVERY
 from agent.ledger.store import DamagedLedgerError, Ledger, LedgerError, is_damage
+from agent.waiting import wait_until
 
 log = logging.getLogger(__name__)
 
@@ -30,11 +31,8 @@ def sole_owner(path: Path, patience: float = 0.5) -> Iterator[None]:
     descriptor = os.open(_lock_path(path), os.O_RDONLY | os.O_CREAT, 0o644)
     try:
         # `daemon_is_running` takes the lock for an instant, which must not pass for a second daemon.
-        deadline = time.monotonic() + patience
-        while not _lock(descriptor, fcntl.LOCK_EX):
-            if time.monotonic() > deadline:
-                raise LedgerInUseError(f"another meter-agent is already running on the ledger {path}")
-            time.sleep(0.05)
+        if not wait_until(lambda: _lock(descriptor, fcntl.LOCK_EX), patience):
+            raise LedgerInUseError(f"another meter-agent is already running on the ledger {path}")
         yield
     finally:
         os.close(descriptor)

@@ -8,6 +8,7 @@ from agent.config import Config
 from agent.ledger.records import Json
 from agent.mqtt import link as mqtt
 from agent.setup.findings import Check, Finding
+from agent.waiting import wait_until
 from drivers.errors import MeterError, NoReplyError
 from drivers.link import Link
 from drivers.meter import Meter
@@ -96,10 +97,10 @@ def check_broker(config: Config, daemon_problem: str | None) -> Iterator[Finding
         yield check.ok("none is set, so nothing is published")
         return
     link = mqtt.Link(config.mqtt, config.base_dir, lambda _: None)
-    untried, deadline = link.problem, time.monotonic() + 2 * mqtt.CONNECT_SECONDS
+    untried = link.problem
     link.start()
-    while (problem := link.problem) == untried and time.monotonic() < deadline:
-        time.sleep(0.02)
+    wait_until(lambda: link.problem != untried, 2 * mqtt.CONNECT_SECONDS)
+    problem = link.problem
     link.stop()
     if problem:
         yield check.failed(f"{config.mqtt.url}: {problem}", _broker_remedy(problem))
