@@ -10,29 +10,29 @@ import sys
 from typing import NoReturn
 
 from agent.commands.common import add_shared_arguments, explain
-from drivers.errors import MeterError
+from drivers.model.errors import MeterError
 
 # Each command's module in agent.commands, which defines NAME(args) and may define NAME_arguments(parser).
 COMMANDS = {
-    "run": ("service", "run the daemon"),
+    "run": ("run", "run the daemon"),
     "demo": ("demo", "a simulated meter, a broker and the agent on a fast clock"),
     "init": ("init", "probe the meter, pick the tariff and write a first config"),
     "doctor": ("doctor", "check the config, meters, broker, clock and ledger, with remedies"),
     "status": ("status", "meters, price, demand, bill and loads at a glance"),
-    "release": ("service", "restore every load that is shed"),
-    "bill": ("bills", "itemised bills, of the ledger's usage or a file's"),
+    "release": ("run", "restore every load that is shed"),
+    "bill": ("bill", "itemised bills, of the ledger's usage or a file's"),
     "compare": ("compare", "rank the schedules that the account could move to"),
     "price": ("price", "the price now, or at another time"),
     "rebill": ("rebill", "work closed bills out again, showing the difference first"),
     "reconcile": ("reconcile", "hold a paper bill against ours and propose settings"),
-    "tariffs": ("schedules", "list, show and import rate schedules"),
-    "event": ("events", "add, cancel and list critical-peak and other events"),
+    "tariffs": ("tariffs", "list, show and import rate schedules"),
+    "event": ("event", "add, cancel and list critical-peak and other events"),
     "read": ("meters", "take one reading from a meter"),
     "probe": ("meters", "find out which meter answers at a URL"),
     "simulate": ("meters", "serve a simulated Modbus meter"),
-    "import": ("records", "add a usage file or hourly prices to the ledger"),
-    "export": ("records", "write intervals or bills as CSV or JSON"),
-    "backup": ("records", "copy the ledger, also while the daemon runs"),
+    "import": ("import_export", "add a usage file or hourly prices to the ledger"),
+    "export": ("import_export", "write intervals or bills as CSV or JSON"),
+    "backup": ("backup", "copy the ledger, also while the daemon runs"),
 }
 
 

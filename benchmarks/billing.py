@@ -20,14 +20,16 @@ from typing import Any
 
 from PySAM import Utilityrate5
 
-from tariffs import catalog
-from tariffs.billing import Biller, bill_usage
-from tariffs.market import Market
-from tariffs.outlook import Pattern, outlook
-from tariffs.plan import Plan
-from tariffs.prices import forecast, quote
-from tariffs.terms import Terms
-from tariffs.usage import QUARTER_HOUR, Interval, Quality, Usage
+from tariffs.account.rate_plan import RatePlan
+from tariffs.engine.biller import Biller, bill_usage
+from tariffs.model.account_settings import AccountSettings
+from tariffs.model.intervals import Interval, Quality, Usage
+from tariffs.model.market import Market
+from tariffs.model.time_units import QUARTER_HOUR
+from tariffs.ratebook import catalog
+from tariffs.signals.load_profile import LoadProfile
+from tariffs.signals.marginal_cost import project_costs
+from tariffs.signals.price_forecast import forecast, quote
 
 START = int(datetime(2018, 1, 1, tzinfo=timezone(timedelta(hours=-6))).timestamp())
 YEAR = 365 * 96
@@ -156,9 +158,9 @@ def median_ms(*jobs: Callable[[], object], rounds: int = 41) -> list[float]:
     return [median(taken) for taken in times]
 
 
-def bill_year(terms: Terms, usage: Usage, market: Market) -> object:
+def bill_year(terms: AccountSettings, usage: Usage, market: Market) -> object:
     """From settings to bills. Only the tariff file and its timetables are kept from the round before."""
-    return bill_usage(Plan(terms, Path()), usage, market)
+    return bill_usage(RatePlan(terms, Path()), usage, market)
 
 
 def against_pysam(folder: Path) -> bool:
@@ -169,10 +171,12 @@ def against_pysam(folder: Path) -> bool:
         job = partial(pysam_year, sheet, [wh / 250 for wh in usage.wh])
         model = job()
         ours, theirs, core = median_ms(
-            partial(bill_year, Terms(tariff=code), usage, Market()), job, model.execute
+            partial(bill_year, AccountSettings(tariff=code), usage, Market()), job, model.execute
         )
         (folder / "plain.toml").write_text(f'format = 1\nextends = "{code}"\ncalendar.holidays = []\n')
-        bills = bill_usage(Plan(Terms(tariff="plain.toml", timezone="Etc/GMT+6"), folder), usage, Market())
+        bills = bill_usage(
+            RatePlan(AccountSettings(tariff="plain.toml", timezone="Etc/GMT+6"), folder), usage, Market()
+        )
         months = zip(bills, model.Outputs.year1_monthly_utility_bill_w_sys, strict=True)
         apart = max(abs(float(bill.total) - total) for bill, total in months)
         speed = (
@@ -191,7 +195,7 @@ def whole_book() -> None:
             keys = ("threshold_kw", "threshold_on_peak_kw", "threshold_off_peak_kw")
             settings = {"tariff": schedule.id, "standard_tariff": "XLPTL", **dict.fromkeys(keys, 3000)}
             (times[schedule.code],) = median_ms(
-                partial(bill_year, Terms.model_validate(settings), usage, market), rounds=5
+                partial(bill_year, AccountSettings.model_validate(settings), usage, market), rounds=5
             )
     ranked = sorted(times, key=times.__getitem__)
     slowest = ", ".join(f"{code} {times[code]:.1f}" for code in ranked[:-9:-1])
@@ -207,17 +211,22 @@ def running_bill(biller: Biller, now: int) -> object:
 def staying_current(code: str) -> bool:
     states = []
     for days in (0.5, 29.5, 3652 + 29.5):
-        biller, usage = Biller(Plan(Terms(tariff=code), Path()), Market()), load(200, round(days * 96))
+        biller, usage = (
+            Biller(RatePlan(AccountSettings(tariff=code), Path()), Market()),
+            load(200, round(days * 96)),
+        )
         biller.add(usage)
         states.append(partial(running_bill, biller, usage.end))
     first, thirtieth, decade = median_ms(*states, rounds=300)
-    pattern, now = Pattern(biller.plan), usage.end + 165 * 96 * QUARTER_HOUR  # A day in July
+    pattern, now = LoadProfile(biller.plan), usage.end + 165 * 96 * QUARTER_HOUR  # A day in July
     usage = load(200, 165 * 96)
     usage.start = now - len(usage) * QUARTER_HOUR
     biller.add(usage)
     pattern.add(usage)
     signals = median_ms(
-        partial(quote, biller, now), partial(forecast, biller, now), partial(outlook, biller, pattern, now)
+        partial(quote, biller, now),
+        partial(forecast, biller, now),
+        partial(project_costs, biller, pattern, now),
     )
     print(f"{code}: running bill {first:.3f} ms on day 1, {thirtieth:.3f} on day 30, {decade:.3f} in year 11")
     print("  quote {:.2f} ms, forecast {:.2f} ms, outlook {:.2f} ms".format(*signals))

@@ -25,18 +25,19 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
-from agent.accounts.posting import post_file
+from agent.accounts.aggregation import post_file
 from agent.config import load_config
-from agent.ledger.store import Ledger
+from agent.ledger.database import Ledger
 from agent.mqtt.payloads import event_fields
+from drivers.model.reading import Count, Reading
 from drivers.polling import Poll
-from drivers.reading import Count, Reading
-from tariffs.billing import bill_usage
-from tariffs.events import Event
-from tariffs.market import Market
-from tariffs.plan import Plan
-from tariffs.terms import Terms
-from tariffs.usage import HOUR, QUARTER_HOUR, Quality, Usage
+from tariffs.account.rate_plan import RatePlan
+from tariffs.engine.biller import bill_usage
+from tariffs.model.account_settings import AccountSettings
+from tariffs.model.events import Event
+from tariffs.model.intervals import Quality, Usage
+from tariffs.model.market import Market
+from tariffs.model.time_units import HOUR, QUARTER_HOUR
 from tests.needs import SHARED
 from tests.rig import CHICAGO, Rig, at, write_config
 
@@ -162,7 +163,7 @@ def by_month(start: int, kws: list[float]) -> dict[str, list[float]]:
     return {month: [kw for _, kw in items] for month, items in months}
 
 
-def billed(plan: Plan, history: Usage, kws: list[float], events: Sequence[Event] = ()) -> float:
+def billed(plan: RatePlan, history: Usage, kws: list[float], events: Sequence[Event] = ()) -> float:
     """The bills of the months that follow the history."""
     usage = usage_of(history.start, [wh / 250 for wh in history.wh] + kws)
     bills = bill_usage(plan, usage, Market(list(events)))
@@ -261,7 +262,7 @@ def guard(
     return Guarded(result, over, avoidable, list(appliances.values()))
 
 
-def peak_guard(name: str, usage: Usage, plan: Plan, months: int) -> Iterator[str]:
+def peak_guard(name: str, usage: Usage, plan: RatePlan, months: int) -> Iterator[str]:
     """Prints a row for each case, and yields what falls short."""
     history, kws = split(usage, START, months)
     rating = round(SHEDDABLE * max(usage.wh) / 250 / LOADS, 1)
@@ -293,7 +294,7 @@ def peak_guard(name: str, usage: Usage, plan: Plan, months: int) -> Iterator[str
                 yield f"{name}, limits {limits}, target {label}: quarter hours avoidably over: {avoidable}"
 
 
-def hottest_afternoons(start: int, kws: list[float], plan: Plan) -> list[Event]:
+def hottest_afternoons(start: int, kws: list[float], plan: RatePlan) -> list[Event]:
     """A utility calls its events on the heaviest days: here 14:00 to 18:00 on twelve working days."""
     days = {
         day: sum(kws[(day - start) // QUARTER_HOUR :][:96])
@@ -304,7 +305,7 @@ def hottest_afternoons(start: int, kws: list[float], plan: Plan) -> list[Event]:
     return [Event(str(day), "critical-peak", day + 14 * HOUR, day + 18 * HOUR) for day in chosen]
 
 
-def home(usage: Usage, plan: Plan) -> Iterator[str]:
+def home(usage: Usage, plan: RatePlan) -> Iterator[str]:
     """The file does not say which appliance drew what. Of the load above 0.5 kW, the air conditioner is
     taken to be 60% and the water heater 15%. Both stay off through an event, and then catch up."""
     history, kws = split(usage, "2024-06-01 00:00", 4)
@@ -363,9 +364,11 @@ def main() -> int:
         if not (path := args.folder / f"{name}.csv").exists():
             parser.error(f"there is no {path}")
         if name == "home":
-            misses += home(read(path), Plan(Terms(**tomllib.loads(HOME)), Path()))
+            misses += home(read(path), RatePlan(AccountSettings(**tomllib.loads(HOME)), Path()))
         else:
-            misses += peak_guard(name, read(path), Plan(Terms(tariff="LPM"), Path()), args.months)
+            misses += peak_guard(
+                name, read(path), RatePlan(AccountSettings(tariff="LPM"), Path()), args.months
+            )
     for miss in misses:
         print(f"MISSED {miss}")
     return bool(misses)

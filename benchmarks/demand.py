@@ -20,11 +20,12 @@ from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 from agent.metering.integrator import Integrator
-from agent.usage.files import read_usage
-from drivers.clock import Clock
-from drivers.profile import builtin_ids
+from agent.usage.reader import read_usage
+from drivers.model.clock import Clock
+from drivers.registers.profile_loader import builtin_ids
 from drivers.simulator import RecordedLoad, SimulatedMeter
-from tariffs.usage import QUARTER_HOUR, Usage
+from tariffs.model.intervals import Usage
+from tariffs.model.time_units import QUARTER_HOUR
 from tests.needs import ROOT, SHARED
 
 LOADS = SHARED / "loads"

@@ -16,9 +16,9 @@ from datetime import datetime
 from pathlib import Path
 from statistics import median
 
-from agent.accounts.posting import post_meters
+from agent.accounts.aggregation import post_meters
+from agent.ledger.database import Ledger
 from agent.ledger.intervals import Entry, Source
-from agent.ledger.store import Ledger
 from benchmarks.measuring import (
     AGENT,
     RIVALS,
@@ -30,9 +30,10 @@ from benchmarks.measuring import (
     simulated_meter,
     verdict,
 )
-from drivers.clock import Clock
+from drivers.model.clock import Clock
 from drivers.simulator import SimulatedMeter, Simulator, SyntheticLoad
-from tariffs.usage import QUARTER_HOUR, Interval, quarter_start
+from tariffs.model.intervals import Interval
+from tariffs.model.time_units import QUARTER_HOUR, quarter_start
 from tests.broker import Listener, Mosquitto, eventually
 from tests.rig import write_config
 

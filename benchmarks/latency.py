@@ -24,13 +24,14 @@ from pathlib import Path
 from statistics import median
 from tempfile import TemporaryDirectory
 
-from agent.accounts.posting import post_file
+from agent.accounts.aggregation import post_file
 from agent.config import load_config
-from agent.ledger.store import Ledger
+from agent.ledger.database import Ledger
 from benchmarks.control import HOME
-from drivers.clock import FastClock
+from drivers.model.clock import FastClock
 from drivers.simulator import SimulatedMeter, Simulator, SyntheticLoad
-from tariffs.usage import QUARTER_HOUR, Quality, Usage
+from tariffs.model.intervals import Quality, Usage
+from tariffs.model.time_units import QUARTER_HOUR
 from tests.broker import Heard, Listener, Mosquitto, eventually
 from tests.rig import Agent, at, write_config
 

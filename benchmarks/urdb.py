@@ -24,12 +24,12 @@ from PySAM import Utilityrate5
 from PySAM.UtilityRateTools import URDBv8_to_ElectricityRates
 
 from benchmarks.billing import START, YEAR, load
-from tariffs.bill import Bill
-from tariffs.billing import bill_usage
-from tariffs.market import Market
-from tariffs.plan import Plan
-from tariffs.terms import Terms
-from tariffs.usage import Quality, Usage
+from tariffs.account.rate_plan import RatePlan
+from tariffs.engine.biller import bill_usage
+from tariffs.model.account_settings import AccountSettings
+from tariffs.model.bill import Bill
+from tariffs.model.intervals import Quality, Usage
+from tariffs.model.market import Market
 from tests.needs import SHARED
 from tests.tariffs.urdb.records import by_chance, imported
 
@@ -71,7 +71,7 @@ def net_wh(site: Site, quarters: int) -> list[int]:
 def our_bills(path: Path, net: list[int]) -> list[Bill]:
     usage = Usage(START, [max(0, wh) for wh in net], bytearray([Quality.MEASURED]) * YEAR)
     usage.export_wh = [max(0, -wh) for wh in net] if min(net) < 0 else None
-    return bill_usage(Plan(Terms(tariff=str(path)), Path()), usage, Market())
+    return bill_usage(RatePlan(AccountSettings(tariff=str(path)), Path()), usage, Market())
 
 
 def run_pysam(rates: Raw, net: list[int]) -> tuple[float, float]:

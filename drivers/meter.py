@@ -1,7 +1,7 @@
 """One meter: its profile applied under its settings.
 
 meter = Meter(MeterSettings(profile="eastron-sdm630", url="tcp://192.0.2.7"), Path())
-with Link(meter.url) as link:
+with ModbusClient(meter.url) as link:
     print(meter.read(link).values["kw"])
 """
 
@@ -11,15 +11,15 @@ import zlib
 from pathlib import Path
 from typing import Protocol
 
-from drivers.decoding import Block, Decoder, Output, plan_blocks
-from drivers.errors import MeterError, ProfileError, RefusedError
-from drivers.net import NetSplitter
-from drivers.profile import load_profile
-from drivers.reading import Reading
-from drivers.schema import COUNTERS, Layout, Profile
+from drivers.modbus.url import parse_url
+from drivers.model.errors import MeterError, ProfileError, RefusedError
+from drivers.model.reading import Reading
+from drivers.net_counter import NetSplitter
+from drivers.registers.decoding import Decoder, Output, RegisterBlock, plan_blocks
+from drivers.registers.profile_loader import load_profile
+from drivers.registers.profile_schema import COUNTERS, Profile, RegisterLayout
+from drivers.registers.sunspec import Finder
 from drivers.settings import MeterSettings
-from drivers.sunspec import Finder
-from drivers.url import parse_url
 
 log = logging.getLogger(__name__)
 
@@ -37,7 +37,7 @@ class RegisterSource(Protocol):
     def read(self, unit: int, function: int, address: int, size: int, timeout: float) -> bytes: ...
 
 
-def plan_outputs(layout: Layout, settings: MeterSettings, pulses: bool) -> dict[str, Output]:
+def plan_outputs(layout: RegisterLayout, settings: MeterSettings, pulses: bool) -> dict[str, Output]:
     """The points worth reading under these settings, and what becomes of each."""
     outputs: dict[str, Output] = {}
     for point in layout.points:
@@ -63,7 +63,7 @@ class Meter:
         _check_fit(self.profile, settings)
         self._decoder: Decoder | None = None
         self._base = settings.address_offset
-        self._layout: Layout = self.profile
+        self._layout: RegisterLayout = self.profile
         self._outputs: dict[str, Output] = {}
         self._polls_to_replan = 0
         self._missing: list[int] = []
@@ -122,7 +122,7 @@ class Meter:
 
     def _plan(self, link: RegisterSource) -> Decoder:
         profile = self.profile
-        layout: Layout = profile
+        layout: RegisterLayout = profile
         if profile.sunspec:
             layout, self._base = self._finder.find(
                 lambda at, size: self._fetch(link, at, size), profile.sunspec
@@ -132,14 +132,14 @@ class Meter:
         self._polls_to_replan = 0
         return self._use(plan_blocks(self._layout.registers(), profile.max_registers, profile.max_gap))
 
-    def _use(self, blocks: list[Block]) -> Decoder:
+    def _use(self, blocks: list[RegisterBlock]) -> Decoder:
         main = self._main_point()
         counter = {address for point in main.points.values() for address in point.address}
         blocks.sort(key=lambda block: any(address in counter for address, _ in block.registers))
         self._decoder = Decoder(self.profile, self._layout, blocks, self._outputs)
         return self._decoder
 
-    def _main_point(self) -> Layout:
+    def _main_point(self) -> RegisterLayout:
         """The point that the bill rests on."""
         counters = {
             point for point, output in self._outputs.items() if output.name in ("import_wh", "net_wh")
@@ -147,7 +147,7 @@ class Meter:
         return self._layout.only(counters or {"kw"})
 
     def _read_around(
-        self, link: RegisterSource, refused: Block, refusal: RefusedError, partial: bool
+        self, link: RegisterSource, refused: RegisterBlock, refusal: RefusedError, partial: bool
     ) -> Reading:
         """Models of one family differ in the gaps and extras that they serve: learn what this one does."""
         if self._polls_to_replan or self._serves(link, refused):
@@ -171,7 +171,7 @@ class Meter:
         self._polls_to_replan = _REPLAN_POLLS
         return self.read_any(link, partial)
 
-    def _served_parts(self, link: RegisterSource, block: Block) -> list[Block]:
+    def _served_parts(self, link: RegisterSource, block: RegisterBlock) -> list[RegisterBlock]:
         if self._serves(link, block):
             return [block]
         if len(block.registers) == 1:
@@ -181,7 +181,7 @@ class Meter:
         smaller = [plan_blocks(half, block.size, block.size)[0] for half in halves]
         return [part for half in smaller for part in self._served_parts(link, half)]
 
-    def _serves(self, link: RegisterSource, block: Block) -> bool:
+    def _serves(self, link: RegisterSource, block: RegisterBlock) -> bool:
         try:
             self._fetch(link, self._base + block.address, block.size)
         except RefusedError:

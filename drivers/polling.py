@@ -7,12 +7,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from drivers.clock import Clock
-from drivers.errors import MeterError, NoReplyError
-from drivers.link import Link
 from drivers.meter import Meter
-from drivers.reading import Reading
-from drivers.url import SerialUrl, Url
+from drivers.modbus.client import ModbusClient
+from drivers.modbus.url import SerialUrl, Url
+from drivers.model.clock import Clock
+from drivers.model.errors import MeterError, NoReplyError
+from drivers.model.reading import Reading
 
 _STOP_SECONDS = 1.0
 _HUNG_SECONDS = 60.0
@@ -104,7 +104,7 @@ class _Bus(threading.Thread):
         start = clock.monotonic()
         for turn in self._turns:
             turn.due = start
-        with Link(self._turns[0].meter.url, self._stopping) as link:
+        with ModbusClient(self._turns[0].meter.url, self._stopping) as link:
             while not self._stopping.is_set():
                 turn = min(self._turns, key=lambda turn: turn.due)
                 wait = turn.due - clock.monotonic()
@@ -114,7 +114,7 @@ class _Bus(threading.Thread):
                 self._poll(turn, link)
                 self.hung_at = float("inf")
 
-    def _poll(self, turn: _Turn, link: Link) -> None:
+    def _poll(self, turn: _Turn, link: ModbusClient) -> None:
         began = self._clock.monotonic()
         reading, error, silent = None, None, False
         try:

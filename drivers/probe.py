@@ -6,16 +6,16 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-from drivers.decoding import swap_bytes
-from drivers.errors import LinkError, MeterError, NoReplyError
-from drivers.link import Link
 from drivers.meter import Meter
-from drivers.profile import builtin_ids, load_profile
-from drivers.reading import Reading
-from drivers.schema import Mark, Profile
+from drivers.modbus.client import ModbusClient
+from drivers.modbus.url import SerialUrl, Url, parse_url
+from drivers.model.errors import LinkError, MeterError, NoReplyError
+from drivers.model.reading import Reading
+from drivers.registers.decoding import swap_bytes
+from drivers.registers.profile_loader import builtin_ids, load_profile
+from drivers.registers.profile_schema import Fingerprint, Profile
+from drivers.registers.sunspec import MARKER_ADDRESSES
 from drivers.settings import MeterSettings
-from drivers.sunspec import MARKER_ADDRESSES
-from drivers.url import SerialUrl, Url, parse_url
 
 SERIAL_SETTINGS = [
     (baud, framing)
@@ -31,7 +31,7 @@ _MAINS_VOLTS = (50, 40_000)
 Certainty = Literal["identified", "plausible", "guess", "unknown"]
 
 
-class Finding(NamedTuple):
+class ProbeResult(NamedTuple):
     """A unit that answered. `profile` is None where probe cannot tell what it is."""
 
     url: str
@@ -72,7 +72,7 @@ class _Fit(NamedTuple):
 class _Snapshot:
     """One unit's registers, each as first read, so that all profiles are judged on the same values."""
 
-    def __init__(self, link: Link) -> None:
+    def __init__(self, link: ModbusClient) -> None:
         self._link = link
         self._words: dict[tuple[int, int], bytes] = {}
 
@@ -93,7 +93,7 @@ def probe(
     try_serial_settings: bool = False,
     timeout_seconds: float = 0.6,
     progress: Callable[[str], None] = lambda _: None,
-) -> list[Finding]:
+) -> list[ProbeResult]:
     """One finding for each of `units` that answers. Raises MeterError if the link cannot be opened."""
     given = parse_url(url)
     places = [given]
@@ -131,9 +131,9 @@ def _probe_line(
     profiles: dict[str, Profile],
     timeout: float,
     progress: Callable[[str], None],
-) -> list[Finding]:
+) -> list[ProbeResult]:
     findings = []
-    with Link(place) as link:
+    with ModbusClient(place) as link:
         for unit in units:
             progress(f"{place}: trying unit {unit}")
             if not any(_answers(link, unit, *knock, timeout) for knock in knocks):
@@ -147,7 +147,7 @@ def _probe_line(
     return findings
 
 
-def _answers(link: Link, unit: int, function: int, address: int, timeout: float) -> bool:
+def _answers(link: ModbusClient, unit: int, function: int, address: int, timeout: float) -> bool:
     try:
         link.read(unit, function, address, 2, timeout)
     except LinkError:
@@ -171,7 +171,7 @@ def _fit(meter: Meter, link: _Snapshot) -> _Fit:
     return _Fit(meter.settings.profile, identified, score, reading, error, power_address)
 
 
-def _bears(mark: Mark, meter: Meter, link: _Snapshot) -> bool:
+def _bears(mark: Fingerprint, meter: Meter, link: _Snapshot) -> bool:
     settings, function = meter.settings, mark.function or meter.profile.function
     try:
         data = link.read(settings.unit, function, mark.address, mark.registers, settings.timeout_seconds)
@@ -201,18 +201,18 @@ def _score(reading: Reading) -> int:
     return len(sizes) + ("hertz" in values) + 2 * bool(triangle)
 
 
-def _conclude(url: str, unit: int, fits: list[_Fit]) -> Finding:
+def _conclude(url: str, unit: int, fits: list[_Fit]) -> ProbeResult:
     best = max(fits, key=lambda fit: (fit.identified, fit.score))
     if best.identified:
         reason = "its identification registers say so"
         if best.error or best.score < 0:
             reason += f", but {best.error or 'its values make no sense: check its word order'}"
-        return Finding(
+        return ProbeResult(
             url, unit, best.profile, "identified", reason, [], None if best.error else best.reading
         )
     if best.score <= 0:
         reason = "it answers, but no built-in profile reads sensible values"
-        return Finding(url, unit, None, "unknown", reason, [], None)
+        return ProbeResult(url, unit, None, "unknown", reason, [], None)
     # A single-phase profile can read a three-phase meter's counter rightly, and its first phase as if
     # it were the whole. The total is the larger, and its registers come after those of the phases.
     kin = [fit for fit in fits if fit.score > 0 and fit.imported == best.imported and fit.power]
@@ -228,4 +228,6 @@ def _conclude(url: str, unit: int, fits: list[_Fit]) -> Finding:
         reason = "several profiles make sense of it; try again under load, and compare with the display"
     else:
         certainty, reason = "plausible", "it does not name itself, but its values make sense"
-    return Finding(url, unit, best.profile, certainty, reason, [fit.profile for fit in equals], best.reading)
+    return ProbeResult(
+        url, unit, best.profile, certainty, reason, [fit.profile for fit in equals], best.reading
+    )

@@ -4,7 +4,7 @@ from typing import Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
-from drivers.url import NetworkUrl, parse_url
+from drivers.modbus.url import NetworkUrl, parse_url
 
 _SCALE_KEYS = (
     "profile",

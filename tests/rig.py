@@ -9,12 +9,12 @@ from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 from agent.config import load_config
-from agent.ledger.store import Ledger
-from agent.mqtt.broker import Message, site_topic
+from agent.ledger.database import Ledger
+from agent.mqtt.protocol import Message, site_topic
 from agent.service.site import Site
-from drivers.clock import Clock
+from drivers.model.clock import Clock
+from drivers.model.reading import Count, Reading
 from drivers.polling import Poll
-from drivers.reading import Count, Reading
 from tests.broker import PATIENCE, eventually
 
 CHICAGO = ZoneInfo("America/Chicago")
@@ -147,7 +147,7 @@ class Rig:
 
     def stop(self):
         self.site.stop()
-        self.site.controller.switchboard.collect()
+        self.site.controller.actuator.collect()
         self.kill()
 
     def kill(self):

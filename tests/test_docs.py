@@ -14,7 +14,7 @@ from pydantic import BaseModel
 
 from agent.cli import COMMANDS, parse
 from agent.config import Config
-from drivers.clock import Clock
+from drivers.model.clock import Clock
 from drivers.simulator import SimulatedMeter, Simulator, SyntheticLoad
 from tests.needs import ROOT, program
 from tests.rig import Agent, steady_file, write_config

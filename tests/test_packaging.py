@@ -38,7 +38,8 @@ def git_url(source):
 
 
 def package_files(folder):
-    files = (path for package in ("agent", "drivers", "tariffs") for path in (folder / package).rglob("*"))
+    packages = ("agent", "compat", "drivers", "tariffs")
+    files = (path for package in packages for path in (folder / package).rglob("*"))
     return {path.relative_to(folder) for path in files if path.is_file() and path.suffix != ".pyc"}
 
 

@@ -14,7 +14,7 @@ from urllib.request import urlopen
 import pytest
 
 from agent.control.settings import ControlSettings
-from drivers.clock import Clock
+from drivers.model.clock import Clock
 from drivers.simulator import LoadState, SimulatedMeter, Simulator
 from tests.broker import PATIENCE, Listener, eventually
 from tests.needs import ROOT, free_port, program

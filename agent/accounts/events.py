@@ -2,18 +2,18 @@
 
 from typing import NamedTuple
 
-from agent.accounts.messages import EventMessage
-from agent.ledger.records import EventRecord
-from agent.ledger.store import Ledger
-from tariffs.events import Event
-from tariffs.plan import Plan
-from tariffs.usage import YEAR
+from agent.accounts.event_message import EventMessage
+from agent.ledger.database import Ledger
+from agent.ledger.tables import EventRecord
+from tariffs.account.rate_plan import RatePlan
+from tariffs.model.events import Event
+from tariffs.model.time_units import YEAR
 
-MOST_PENDING = 200
-MOST_IN_A_YEAR = 2000
+MAX_PENDING = 200
+MAX_IN_A_YEAR = 2000
 
 
-class Answer(NamedTuple):
+class EventResult(NamedTuple):
     id: str | None
     accepted: bool
     reason: str
@@ -21,13 +21,13 @@ class Answer(NamedTuple):
     """The earliest instant whose price may have changed."""
 
 
-class EventDesk:
+class EventStore:
     """Call within a transaction, so that two events at once cannot both take the year's last hours."""
 
-    def __init__(self, ledger: Ledger, account: str, plan: Plan) -> None:
+    def __init__(self, ledger: Ledger, account: str, plan: RatePlan) -> None:
         self._events, self._account, self._plan = ledger.events, account, plan
 
-    def take(self, message: object, now: float, retained: bool = False) -> Answer:
+    def take(self, message: object, now: float, retained: bool = False) -> EventResult:
         try:
             parsed = EventMessage.of(message)
             if not parsed.cancel:
@@ -38,50 +38,50 @@ class EventDesk:
             return self.cancel(parsed.id, now)
         except ValueError as error:
             given = message.get("id") if isinstance(message, dict) else None
-            return Answer(given[:64] if isinstance(given, str) else None, False, str(error))
+            return EventResult(given[:64] if isinstance(given, str) else None, False, str(error))
 
-    def add(self, event: Event, now: float, revive: bool = False) -> Answer:
+    def add(self, event: Event, now: float, revive: bool = False) -> EventResult:
         old = self._events.find(self._account, event.id)
         if old and old.cancelled_at is not None:
             if not revive or old.effective:
-                return Answer(event.id, False, "this event was cancelled; a new one needs a new id")
+                return EventResult(event.id, False, "this event was cancelled; a new one needs a new id")
             old = None
         if old and old.event.start <= now:
             if old.event.end <= now and (event.kind, event.end) != (old.event.kind, old.event.end):
-                return Answer(event.id, False, "this event is over, and can no longer be changed")
+                return EventResult(event.id, False, "this event is over, and can no longer be changed")
             if old.event.end > now and (event.start > now or event.kind != old.event.kind):
                 return self._move_running(old, event, now)
             # What has elapsed stands.
             event = event._replace(start=old.event.start, end=max(event.end, min(old.event.end, int(now))))
         if old and old.event == event:
-            return Answer(event.id, True, "already known")
+            return EventResult(event.id, True, "already known")
         if reason := self._refusal(event, now):
-            return Answer(event.id, False, reason)
+            return EventResult(event.id, False, reason)
         self._events.write(self._account, EventRecord(event))
-        return Answer(
+        return EventResult(
             event.id,
             True,
             "changed" if old else "added",
             min(event.start, (old.event if old else event).start),
         )
 
-    def cancel(self, event_id: str, now: float, erase: bool = False) -> Answer:
+    def cancel(self, event_id: str, now: float, erase: bool = False) -> EventResult:
         """With `erase` the elapsed part goes too: for an event that was entered by mistake."""
         old = self._events.find(self._account, event_id)
         if not old:
-            return Answer(event_id, False, "there is no event with this id")
+            return EventResult(event_id, False, "there is no event with this id")
         if not old.effective or (old.cancelled_at is not None and not erase):
-            return Answer(event_id, True, "already cancelled")
+            return EventResult(event_id, True, "already cancelled")
         if old.event.end <= now and not erase:
-            return Answer(event_id, False, "this event is over, so all of it is billed")
+            return EventResult(event_id, False, "this event is over, so all of it is billed")
         cancelled = old._replace(cancelled_at=min(int(now), old.event.start) if erase else int(now))
         self._events.write(self._account, cancelled)
         reason = (
             "cancelled; the part that has elapsed is still billed" if cancelled.effective else "cancelled"
         )
-        return Answer(event_id, True, reason, old.event.start)
+        return EventResult(event_id, True, reason, old.event.start)
 
-    def reconcile(self, listed: list[Event], prefix: str, now: float) -> list[Answer]:
+    def reconcile(self, listed: list[Event], prefix: str, now: float) -> list[EventResult]:
         """Follow a source that lists all it has: what it no longer lists is cancelled."""
         ids = {event.id for event in listed}
         answers = [
@@ -115,22 +115,24 @@ class EventDesk:
         renamed = old.event._replace(id=f"{old.event.id}@{old.event.start}")
         self._events.write(self._account, EventRecord(renamed, old.cancelled_at or int(now)))
 
-    def _move_running(self, old: EventRecord, event: Event, now: float) -> Answer:
+    def _move_running(self, old: EventRecord, event: Event, now: float) -> EventResult:
         elapsed = old.event._replace(id="", end=int(now))
         event = event._replace(start=max(event.start, int(now)))
         if reason := self._refusal(event, now, elapsed):
-            return Answer(event.id, False, reason)
+            return EventResult(event.id, False, reason)
         self._keep_elapsed(old, now)
         self._events.write(self._account, EventRecord(event))
-        return Answer(event.id, True, "changed; the part that has elapsed is still billed", old.event.start)
+        return EventResult(
+            event.id, True, "changed; the part that has elapsed is still billed", old.event.start
+        )
 
     def _refusal(self, event: Event, now: float, also: Event | None = None) -> str | None:
         records = self._events.records(self._account, min(event.start, int(now)) - YEAR)
         others = [other for record in records if (other := record.effective) and other.id != event.id]
-        if event.end > now and sum(other.end > now for other in others) >= MOST_PENDING:
-            return f"{MOST_PENDING} events are pending already, which is the limit"
-        if sum(abs(record.event.start - event.start) < YEAR / 2 for record in records) >= MOST_IN_A_YEAR:
-            return f"the limit of {MOST_IN_A_YEAR} events in a year has been reached"
+        if event.end > now and sum(other.end > now for other in others) >= MAX_PENDING:
+            return f"{MAX_PENDING} events are pending already, which is the limit"
+        if sum(abs(record.event.start - event.start) < YEAR / 2 for record in records) >= MAX_IN_A_YEAR:
+            return f"the limit of {MAX_IN_A_YEAR} events in a year has been reached"
         others += [also] if also else []
         # The rest of an event that was renamed while it ran is judged together with what went before.
         for record in records:

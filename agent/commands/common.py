@@ -12,7 +12,7 @@ from pathlib import Path
 from zoneinfo import ZoneInfo
 
 from agent.times import parse_time
-from drivers.clock import Clock, FastClock
+from drivers.model.clock import Clock, FastClock
 
 # The zone of a time given with no offset, where no account supplies one.
 DEFAULT_ZONE = "America/Chicago"

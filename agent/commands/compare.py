@@ -5,7 +5,7 @@ import argparse
 from agent.commands.common import month, report
 from agent.commands.inputs import billing_arguments, chosen_account, usage_and_market
 from agent.config.reader import anchored
-from tariffs import compare as schedules
+from tariffs.analysis import rank as schedules
 
 
 def compare_arguments(parser: argparse.ArgumentParser) -> None:

@@ -21,20 +21,21 @@ from zoneinfo import ZoneInfo
 from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import CallbackAPIVersion
 
-from agent.accounts.posting import post_file
+from agent.accounts.aggregation import post_file
 from agent.commands.common import DEFAULT_ZONE, positive, report
 from agent.config import Config, load_config
 from agent.demo.broker import embedded_broker
 from agent.demo.house import House
 from agent.demo.narrator import HEADING, Narrator
-from agent.ledger.store import Ledger
-from agent.mqtt.broker import site_topic
-from agent.service.daemon import Daemon, Order
+from agent.ledger.database import Ledger
+from agent.mqtt.protocol import site_topic
+from agent.service.daemon import Daemon, DaemonCommand
 from agent.service.logs import start_logging
-from drivers.clock import Clock, FastClock
+from drivers.model.clock import Clock, FastClock
 from drivers.simulator import SimulatedMeter, Simulator
-from tariffs.text import bill_text
-from tariffs.usage import QUARTER_HOUR, Interval, Quality, Usage
+from tariffs.model.formatting import bill_text
+from tariffs.model.intervals import Interval, Quality, Usage
+from tariffs.model.time_units import QUARTER_HOUR
 
 ZONE = ZoneInfo(DEFAULT_ZONE)
 MORNING = datetime(2020, 7, 15, 8, tzinfo=ZONE)  # in the year of the schedule's prices
@@ -161,5 +162,5 @@ def _running(config: Config, clock: Clock) -> Iterator[threading.Thread]:
     try:
         yield thread
     finally:
-        daemon.inbox.put(Order.STOP)
+        daemon.inbox.put(DaemonCommand.STOP)
         thread.join()

@@ -7,21 +7,22 @@ import textwrap
 import time
 from collections.abc import Iterator
 
-from agent.accounts.books import Books
+from agent.accounts.billing import AccountBilling
 from agent.commands.common import explain, positive, report
 from agent.commands.ledgers import open_ledger
 from agent.config import Config, load_config
-from agent.ledger.asking import ask_for_live_state
-from agent.ledger.records import LIVE, Json
-from agent.ledger.safety import daemon_is_running, find_damage
-from agent.ledger.store import DamagedLedgerError, Ledger
+from agent.ledger.daemon_requests import ask_for_live_state
+from agent.ledger.database import DamagedLedgerError, Ledger
+from agent.ledger.integrity import find_damage
+from agent.ledger.lock import daemon_is_running
+from agent.ledger.tables import LIVE, Json
 from agent.metering.integrator import EARLIEST_TIME
 from agent.service.daemon import Daemon
-from agent.setup import links, records
-from agent.setup.findings import Check, Finding
-from agent.setup.reach import check_files
-from agent.setup.service import service_of
-from drivers.clock import Clock
+from agent.setup.checks import connectivity, data
+from agent.setup.checks.findings import Check, Finding
+from agent.setup.checks.permissions import check_files
+from agent.setup.installation import service_of
+from drivers.model.clock import Clock
 
 _CONFIG, _DAEMON, _LEDGER = Check("config"), Check("daemon"), Check("ledger")
 _INDENT = 26
@@ -79,18 +80,18 @@ def _examine(config: Config, accounts: list[str], watch_seconds: float) -> Itera
         yield _check_daemon(config, running, bool(live))
         for name in config.meters:
             if live:
-                yield from links.check_meter_by_daemon(config, name, messages)
+                yield from connectivity.check_meter_by_daemon(config, name, messages)
             elif not running:
-                yield from links.check_meter_itself(config, name, watch_seconds)
-        yield from links.check_broker(config, health.get("broker"))
-        yield from () if running else links.check_page(config)
-        yield from records.check_clock(config, ledger, now)
-        yield from records.check_disk(config)
-        yield from [fault] if fault else records.check_ledger(config, ledger, now, health.get("ledger"))
+                yield from connectivity.check_meter_itself(config, name, watch_seconds)
+        yield from connectivity.check_broker(config, health.get("broker"))
+        yield from () if running else connectivity.check_page(config)
+        yield from data.check_clock(config, ledger, now)
+        yield from data.check_disk(config)
+        yield from [fault] if fault else data.check_ledger(config, ledger, now, health.get("ledger"))
         for name in accounts if now >= EARLIEST_TIME and not fault else ():
-            books = Books(ledger, config, name)
-            yield from records.check_prices(books, now)
-            yield from records.check_history(books, now)
+            books = AccountBilling(ledger, config, name)
+            yield from data.check_prices(books, now)
+            yield from data.check_history(books, now)
 
 
 def _check_accounts(config: Config, accounts: list[str]) -> Iterator[Finding]:

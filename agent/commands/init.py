@@ -9,11 +9,11 @@ from pathlib import Path
 
 from agent.commands.common import report, warn
 from agent.config import Config, find_config, load_config, reader
-from agent.setup.draft import refuse_to_replace
-from agent.setup.interview import NONE, interview
-from agent.setup.questions import Questions
-from agent.setup.reach import check_files
-from agent.setup.service import service_of
+from agent.setup.checks.permissions import check_files
+from agent.setup.installation import service_of
+from agent.setup.wizard.config_writer import refuse_to_replace
+from agent.setup.wizard.interview import NONE, interview
+from agent.setup.wizard.prompts import Questions
 
 
 def init_arguments(parser: argparse.ArgumentParser) -> None:

@@ -7,20 +7,20 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from agent.accounts.messages import EventMessage
+from agent.accounts.event_message import EventMessage
 from agent.commands.common import warn
 from agent.config import Config, find_config, load_config
 from agent.config.model import AccountConfig
 from agent.config.reader import anchored
 from agent.text import read_text
 from agent.times import date_order
-from agent.usage.files import UsageFile, read_usage
-from agent.usage.hints import hint_arguments, hints_from
-from tariffs import catalog
-from tariffs.events import Event
-from tariffs.market import Market
-from tariffs.plan import Plan
-from tariffs.usage import Usage
+from agent.usage.model.options import hint_arguments, hints_from
+from agent.usage.reader import UsageFile, read_usage
+from tariffs.account.rate_plan import RatePlan
+from tariffs.model.events import Event
+from tariffs.model.intervals import Usage
+from tariffs.model.market import Market
+from tariffs.ratebook import catalog
 
 EVENTS_FILE_LIMIT = 1024 * 1024
 PROGRESS_AFTER_SECONDS = 1.0
@@ -67,7 +67,7 @@ def chosen_account(args: argparse.Namespace) -> tuple[Config, str]:
     return config.model_copy(update={"accounts": config.accounts | {name: account}}), name
 
 
-def usage_file(args: argparse.Namespace, plan: Plan) -> UsageFile:
+def usage_file(args: argparse.Namespace, plan: RatePlan) -> UsageFile:
     found = read_usage(args.file, plan.timezone, hints_from(args), progress(f"reading {args.file}"))
     print(f"{args.file}: {found.summary}", file=sys.stderr)
     warn(found.warnings)
@@ -75,25 +75,25 @@ def usage_file(args: argparse.Namespace, plan: Plan) -> UsageFile:
 
 
 def usage_and_market(
-    args: argparse.Namespace, config: Config, account: str, plan: Plan
+    args: argparse.Namespace, config: Config, account: str, plan: RatePlan
 ) -> tuple[Usage, Market]:
     """From the file, or else all that the ledger has; in both cases with `--events` and `--prices`."""
     if args.file:
         return usage_file(args, plan).usage, add_to_market(args, plan, Market())
     # Imported here, as a file has no need of SQLite.
-    from agent.accounts.books import Books
+    from agent.accounts.billing import AccountBilling
     from agent.commands.ledgers import open_ledger
 
     with open_ledger(config) as ledger:
-        books = Books(ledger, config, account, plan)
+        books = AccountBilling(ledger, config, account, plan)
         return Usage.of(ledger.intervals.between(books.source)), add_to_market(args, plan, books.market(0))
 
 
-def add_to_market(args: argparse.Namespace, plan: Plan, market: Market) -> Market:
+def add_to_market(args: argparse.Namespace, plan: RatePlan, market: Market) -> Market:
     if args.events:
         market.events += [event for event in _read_events(args.events, plan) if event not in market.events]
     if args.prices:
-        from agent.usage.prices import read_prices
+        from agent.usage.price_file import read_prices
 
         market.prices.update(read_prices(args.prices, plan.timezone, hints_from(args)))
         if not plan.uses_hourly_prices and args.command != "compare":
@@ -101,7 +101,7 @@ def add_to_market(args: argparse.Namespace, plan: Plan, market: Market) -> Marke
     return market
 
 
-def _read_events(path: Path, plan: Plan) -> list[Event]:
+def _read_events(path: Path, plan: RatePlan) -> list[Event]:
     try:
         messages = json.loads(read_text(path, EVENTS_FILE_LIMIT))
     except (json.JSONDecodeError, RecursionError) as error:

@@ -1,8 +1,11 @@
 """Opening the ledger for a command."""
 
+from pathlib import Path
+
 from agent.config import Config
-from agent.ledger.safety import Backups, file_size
-from agent.ledger.store import DamagedLedgerError, Ledger
+from agent.ledger.backup import Backups
+from agent.ledger.database import DamagedLedgerError, Ledger
+from agent.ledger.integrity import file_size
 
 
 def open_ledger(config: Config, create: bool = False) -> Ledger:
@@ -16,3 +19,9 @@ def open_ledger(config: Config, create: bool = False) -> Ledger:
             f"the ledger {path} is empty or gone: `run` puts the newest backup in its place"
         )
     return Ledger(path if create else None)
+
+
+def refuse_own_files(path: Path, config: Config) -> None:
+    ledger = config.ledger_path.resolve()
+    if path.resolve() in (ledger, Path(f"{ledger}-wal"), Path(f"{ledger}-shm"), config.path.resolve()):
+        raise ValueError(f"{path} is the ledger or the config itself: name another file")

@@ -14,15 +14,15 @@ from pydantic import ValidationError
 from agent.commands.common import DEFAULT_ZONE, clock_arguments, clock_from, positive, report, warn
 from agent.mqtt import payloads
 from drivers import probe as probing
-from drivers.clock import Clock, FastClock
-from drivers.errors import MeterError
-from drivers.link import Link
 from drivers.meter import Meter
-from drivers.plausibility import SetupCheck
-from drivers.profile import load_profile
-from drivers.reading import Reading
+from drivers.modbus.client import ModbusClient
+from drivers.model.clock import Clock, FastClock
+from drivers.model.errors import MeterError
+from drivers.model.reading import Reading
+from drivers.registers.profile_loader import load_profile
 from drivers.settings import MeterSettings
-from drivers.simulator import Load, RecordedLoad, SimulatedMeter, Simulator, SyntheticLoad
+from drivers.simulator import RecordedLoad, SimulatedLoad, SimulatedMeter, Simulator, SyntheticLoad
+from drivers.wiring_check import SetupCheck
 
 _WATCH_STEP_SECONDS = 0.4
 _URL_HELP = "tcp://HOST:502, rtu-tcp://HOST:PORT or rtu:///dev/ttyUSB0?baud=9600&format=8N1"
@@ -111,7 +111,7 @@ def _settings(keys: dict[str, Any]) -> MeterSettings:
 
 def _read_one(meter: Meter, watch_seconds: float, prefix: str = "") -> tuple[dict[str, Any], str]:
     clock, check = Clock(), SetupCheck(patience=0)
-    with Link(meter.url) as link:
+    with ModbusClient(meter.url) as link:
         reading, time = meter.read(link), clock.time()
         check.add(clock.monotonic(), reading)
         comparable = "kw" in reading.values and "import_wh" in reading.counters
@@ -188,7 +188,7 @@ def probe(args: argparse.Namespace) -> int | None:
     return None if any(finding.profile for finding in findings) else 1
 
 
-def _describe(finding: probing.Finding, name: str) -> str:
+def _describe(finding: probing.ProbeResult, name: str) -> str:
     """All but the config is a comment, so that the whole can be pasted."""
     if finding.profile is None:
         return (
@@ -223,14 +223,14 @@ def simulate_arguments(parser: argparse.ArgumentParser) -> None:
 
 def simulate(args: argparse.Namespace) -> None:
     profile, zone, clock = load_profile(args.profile), ZoneInfo(DEFAULT_ZONE), clock_from(args)
-    load: Load
+    load: SimulatedLoad
     if args.file is None:
         load = SyntheticLoad(args.load or "home", args.scale or 1.0, zone)
     elif args.load or args.scale:
         raise ValueError("--load and --scale shape the synthetic load, so they do not go with a usage file")
     else:
-        from agent.usage.files import read_usage  # Slow to import.
-        from tariffs.usage import QUARTER_HOUR
+        from agent.usage.reader import read_usage  # Slow to import.
+        from tariffs.model.time_units import QUARTER_HOUR
 
         file = read_usage(args.file, zone)
         warn(file.warnings)
@@ -244,7 +244,7 @@ def simulate(args: argparse.Namespace) -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with Simulator(args.url, dict.fromkeys(args.unit, meter)) as simulator:
         try:
-            start = payloads.stamp(clock.time(), zone)
+            start = payloads.iso_time(clock.time(), zone)
             data = {"url": simulator.url, "profile": args.profile, "units": args.unit, "time": start}
             units = ", ".join(map(str, args.unit))
             report(args, data, f"Serving {profile.name} as unit {units} at {simulator.url}, from {start}")

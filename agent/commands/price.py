@@ -3,15 +3,15 @@
 import argparse
 import time
 
-from agent.accounts.books import Books
-from agent.accounts.live import LiveAccount
+from agent.accounts.account_state import LiveAccount
+from agent.accounts.billing import AccountBilling
 from agent.commands.common import report, short_time, warn
 from agent.commands.inputs import add_to_market, chosen_account, pricing_arguments
 from agent.commands.ledgers import open_ledger
 from agent.mqtt import payloads
 from agent.times import parse_time
-from tariffs.prices import quote
-from tariffs.text import dollars_per_kwh
+from tariffs.model.formatting import dollars_per_kwh
+from tariffs.signals.price_forecast import quote
 
 
 def price_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,7 +25,7 @@ def price(args: argparse.Namespace) -> None:
     plan = config.plan(name)
     at = parse_time(args.at, plan.timezone) if args.at else time.time()
     with open_ledger(config) as ledger:
-        account = LiveAccount(Books(ledger, config, name, plan), [], None, 0)
+        account = LiveAccount(AccountBilling(ledger, config, name, plan), [], None, 0)
         account.rebuild(at)
     add_to_market(args, plan, account.market)
     message = payloads.price(at, plan.timezone, quote(account.biller, at, args.kw), account.outlook(at))

@@ -5,12 +5,12 @@ import sys
 import time
 from collections.abc import Iterator
 
-from agent.accounts.books import Books
+from agent.accounts.billing import AccountBilling
 from agent.commands.common import month, month_start, report
 from agent.config import load_config
-from agent.ledger.asking import changing
-from agent.ledger.records import ClosedBill, Json
-from agent.ledger.store import Ledger
+from agent.ledger.daemon_requests import changing
+from agent.ledger.database import Ledger
+from agent.ledger.tables import ClosedBill, Json
 
 
 def rebill_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,7 +23,7 @@ def rebill_arguments(parser: argparse.ArgumentParser) -> None:
 def rebill(args: argparse.Namespace) -> None:
     config = load_config(args.config)
     with Ledger(config.ledger_path, create=False) as ledger:
-        books = Books(ledger, config, config.account_id(args.account))
+        books = AccountBilling(ledger, config, config.account_id(args.account))
         since = month_start(args.since, books.plan.timezone) if args.since else 0
         old = [bill for bill in ledger.bills.closed(books.account) if bill.end > since]
         books.follow_closed_bills(until=since)
@@ -42,7 +42,7 @@ def rebill(args: argparse.Namespace) -> None:
     report(args, {"changes": changes, "written": written}, "")
 
 
-def _work_out_again(books: Books, old: list[ClosedBill], now: float) -> list[ClosedBill]:
+def _work_out_again(books: AccountBilling, old: list[ClosedBill], now: float) -> list[ClosedBill]:
     """With new read dates, a cycle takes the place of the closed bills if most of it lies among them."""
     if not old:
         return []
@@ -96,7 +96,7 @@ def _confirmed() -> bool:
     return sys.stdin.readline().strip().lower() in ("y", "yes")
 
 
-def _replace(books: Books, old: list[ClosedBill], new: list[ClosedBill]) -> None:
+def _replace(books: AccountBilling, old: list[ClosedBill], new: list[ClosedBill]) -> None:
     ledger = books.ledger
     if ledger.bills.closed(books.account, latest=1) != old[-1:]:
         raise ValueError("another bill was closed meanwhile: run rebill again")

@@ -8,9 +8,9 @@ from decimal import Decimal
 from agent.commands.common import report
 from agent.commands.inputs import billing_arguments, chosen_account, usage_and_market
 from agent.times import parse_time
-from tariffs import reconcile as paper_bills
-from tariffs.paper import PaperBill
-from tariffs.plan import Plan
+from tariffs.account.rate_plan import RatePlan
+from tariffs.analysis import reconcile as paper_bills
+from tariffs.analysis.paper_bill import PaperBill
 
 
 def _figure(text: str) -> Decimal:
@@ -43,5 +43,5 @@ def reconcile(args: argparse.Namespace) -> None:
     report(args, found.to_json(account), found.text(account))
 
 
-def _day(text: str, plan: Plan) -> date:
+def _day(text: str, plan: RatePlan) -> date:
     return datetime.fromtimestamp(parse_time(text, plan.timezone), plan.timezone).date()

@@ -8,13 +8,13 @@ from datetime import UTC
 from agent.commands.common import report, short_span, short_time
 from agent.commands.ledgers import open_ledger
 from agent.config import Config, load_config
-from agent.ledger.asking import ask_for_live_state
+from agent.ledger.daemon_requests import ask_for_live_state
+from agent.ledger.database import Ledger
 from agent.ledger.intervals import Source
-from agent.ledger.records import LIVE, RECOVERY, Json
-from agent.ledger.safety import daemon_is_running
-from agent.ledger.store import Ledger
+from agent.ledger.lock import daemon_is_running
+from agent.ledger.tables import LIVE, RECOVERY, Json
 from agent.mqtt import payloads
-from tariffs.text import dollars_per_kwh
+from tariffs.model.formatting import dollars_per_kwh
 
 ACTIONS_SHOWN = 5
 
@@ -41,10 +41,10 @@ def _gather(config: Config, accounts: list[str], ledger: Ledger) -> Json:
             "status": messages.get(f"meters/{name}/status"),
             "problem": health.get("meters", {}).get(name),
             "usage": messages.get(f"meters/{name}/usage"),
-            "recorded_until": payloads.stamp(span[1], zone) if span else None,
+            "recorded_until": payloads.iso_time(span[1], zone) if span else None,
         }
     return {
-        "time": payloads.stamp(live["time"], zone),
+        "time": payloads.iso_time(live["time"], zone),
         "site": config.site,
         "running": daemon_is_running(config.ledger_path),
         "live": answered,
@@ -63,7 +63,7 @@ def _gather(config: Config, accounts: list[str], ledger: Ledger) -> Json:
             for name in config.loads
         },
         "actions": [
-            action._asdict() | {"time": payloads.stamp(action.time, zone)}
+            action._asdict() | {"time": payloads.iso_time(action.time, zone)}
             for action in ledger.actions.latest(ACTIONS_SHOWN)
         ],
     }

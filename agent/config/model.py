@@ -12,8 +12,8 @@ from agent.openadr.settings import OpenAdrSettings
 from agent.web.settings import WebSettings
 from drivers.meter import Meter
 from drivers.settings import MeterSettings
-from tariffs.plan import Plan
-from tariffs.terms import Terms
+from tariffs.account.rate_plan import RatePlan
+from tariffs.model.account_settings import AccountSettings
 
 
 def _check_id(name: str) -> str:
@@ -30,7 +30,7 @@ class MeterConfig(MeterSettings):
     account: str | None = None
 
 
-class AccountConfig(Terms):
+class AccountConfig(AccountSettings):
     demand_target_kw: float | None = Field(default=None, gt=0, allow_inf_nan=False)
     openadr: OpenAdrSettings | None = None
 
@@ -131,8 +131,8 @@ class Config(BaseModel):
         except ValueError as error:
             raise ValueError(f"{self.path}: meters.{name}: {error}") from error
 
-    def plan(self, account: str) -> Plan:
+    def plan(self, account: str) -> RatePlan:
         try:
-            return Plan(self.accounts[account], self.base_dir)
+            return RatePlan(self.accounts[account], self.base_dir)
         except ValueError as error:
             raise ValueError(f"{self.path}: accounts.{account}: {error}") from error

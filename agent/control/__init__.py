@@ -1,1 +1,4 @@
-"""Shedding and restoring loads."""
+"""Shedding and restoring loads: `policy` decides, `controller` applies, and `actuator` sends the commands.
+
+It may import `mqtt`, `accounts`, `ledger` and `metering`.
+"""

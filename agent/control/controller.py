@@ -6,14 +6,14 @@ import sqlite3
 from datetime import tzinfo
 
 from agent.config import Config
+from agent.control.actuator import LoadActuator, Restore
+from agent.control.inputs import ControlInputs, LoadChange
 from agent.control.load import Load
 from agent.control.policy import decide, why_waiting
-from agent.control.situation import Change, Situation
-from agent.control.switchboard import Restore, Switchboard
-from agent.ledger.records import Action
-from agent.ledger.store import Ledger
+from agent.ledger.database import Ledger
+from agent.ledger.tables import Action
 from agent.mqtt import payloads
-from agent.mqtt.broker import Broker
+from agent.mqtt.protocol import Broker
 from agent.mqtt.publisher import Publisher
 
 log = logging.getLogger(__name__)
@@ -21,11 +21,11 @@ log = logging.getLogger(__name__)
 LONGEST_OVERRIDE_MINUTES = 7 * 24 * 60
 
 
-class Controller:
+class LoadController:
     def __init__(
         self, config: Config, ledger: Ledger, broker: Broker, publisher: Publisher, zone: tzinfo
     ) -> None:
-        self.switchboard = Switchboard(ledger, broker)
+        self.actuator = LoadActuator(ledger, broker)
         self.loads = {
             name: Load(name, settings, settings.dry_run or config.control.dry_run)
             for name, settings in sorted(config.loads.items(), key=lambda item: item[1].priority)
@@ -50,12 +50,12 @@ class Controller:
             if name in overrides and 0 < overrides[name] - now <= 60 * LONGEST_OVERRIDE_MINUTES:
                 load.override_until = monotonic + overrides[name] - now
             self._announce(load, None, now, monotonic)
-        for name in self.switchboard.owed.keys() - self.loads.keys():  # no longer in the config
+        for name in self.actuator.pending_restores.keys() - self.loads.keys():  # no longer in the config
             self._publisher.retain(f"loads/{name}/state", payloads.load_state(now, self._zone))
-        self.switchboard.restore_owed(now, "the agent started")
+        self.actuator.restore_pending(now, "the agent started")
         self._follow_late_restores(monotonic)
 
-    def step(self, account: str, situation: Situation, monotonic: float) -> None:
+    def step(self, account: str, situation: ControlInputs, monotonic: float) -> None:
         loads = self._of_account[account]
         self._follow_late_restores(monotonic)
         site_kw = situation.projection.present_kw if situation.projection else None
@@ -66,15 +66,15 @@ class Controller:
 
     def keep_up(self, monotonic: float) -> None:
         """Repeat the shed commands: a relay with a timer switches on by itself once they stop coming."""
-        self.switchboard.collect()
+        self.actuator.collect()
         for load in self.loads.values():
             due = monotonic - load.repeated_at >= self._settings.repeat_seconds
             if load.mode == "shed" and due and not load.dry_run:
                 load.repeated_at = monotonic
-                self.switchboard.send(load.settings.topic, load.settings.shed_payload)
+                self.actuator.send(load.settings.topic, load.settings.shed_payload)
 
     def reconnected(self) -> None:
-        self.switchboard.reconnected()
+        self.actuator.reconnected()
         for load in self.loads.values():
             # If it is on now, that is its own timer's doing and not a person's.
             load.repeated_at, load.obeyed = -math.inf, None
@@ -87,13 +87,13 @@ class Controller:
             raise ValueError(f"run_minutes is from 0, which ends an override, to {LONGEST_OVERRIDE_MINUTES}")
         load = self.loads[name]
         reason = f"run for {minutes:g} minutes" if minutes else "ended"
-        self.switchboard.note(Action(now, name, "override", reason, load.dry_run))
+        self.actuator.note(Action(now, name, "override", reason, load.dry_run))
         self._keep_running(load, 60 * minutes, now, monotonic)
 
     def stop(self, now: float, monotonic: float) -> None:
         for load in self.loads.values():
             if load.mode != "running":
-                self._apply(Change(load, "running", None, "the agent stopped"), now, monotonic)
+                self._apply(LoadChange(load, "running", None, "the agent stopped"), now, monotonic)
                 self._announce(load, None, now, monotonic)
 
     def _keep_running(self, load: Load, seconds: float, now: float, monotonic: float) -> None:
@@ -105,11 +105,11 @@ class Controller:
 
     def _follow_late_restores(self, monotonic: float) -> None:
         """A minimum run begins when the restore can be sent, not when it was decided."""
-        for name in self.switchboard.owed.keys() & self.loads.keys():
+        for name in self.actuator.pending_restores.keys() & self.loads.keys():
             load = self.loads[name]
             load.must_run_until = max(load.must_run_until, monotonic + load.min_run_seconds)
 
-    def _apply(self, change: Change, now: float, monotonic: float, site_kw: float | None = None) -> None:
+    def _apply(self, change: LoadChange, now: float, monotonic: float, site_kw: float | None = None) -> None:
         load, mode, was = change.load, change.mode, change.load.mode
         settings = load.settings
         verb = {"shed": "hold" if was == "shed" else "shed", "running": "restore", "preparing": "prepare"}[
@@ -117,14 +117,14 @@ class Controller:
         ]
         action = Action(now, load.name, verb if change.command else "leave", change.reason, load.dry_run)
         if verb == "hold":
-            self.switchboard.note(action)
+            self.actuator.note(action)
         elif not change.command:
-            self.switchboard.leave(action)
+            self.actuator.leave(action)
         elif mode == "running":
-            self.switchboard.restore(action, Restore.of(settings))
+            self.actuator.restore(action, Restore.of(settings))
         else:
             payload = settings.shed_payload if mode == "shed" else settings.prepare_payload
-            if not self.switchboard.switch(action, settings, payload or ""):
+            if not self.actuator.switch(action, settings, payload or ""):
                 return
         if verb == "shed":
             load.shed_at = load.repeated_at = monotonic
@@ -141,7 +141,7 @@ class Controller:
         load.mode, load.cause, load.reason = mode, change.cause, change.reason
         log.info("%s %s: %s%s", action.action, load.name, change.reason, " (dry run)" if load.dry_run else "")
 
-    def _announce(self, load: Load, situation: Situation | None, now: float, monotonic: float) -> None:
+    def _announce(self, load: Load, situation: ControlInputs | None, now: float, monotonic: float) -> None:
         event, overridden = situation and situation.event, monotonic < load.override_until
         reason, until = load.reason if load.mode != "running" else None, math.inf
         if overridden:

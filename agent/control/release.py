@@ -6,21 +6,12 @@ from contextlib import closing
 from pathlib import Path
 
 from agent.config import Config
-from agent.control.switchboard import Restore, Switchboard
-from agent.ledger.safety import file_size
-from agent.ledger.store import Ledger
-from agent.waiting import wait_until
+from agent.control.actuator import Restore
+from agent.ledger.database import Ledger
+from agent.ledger.integrity import file_size
 
 
-def wait_for_restores(switchboard: Switchboard, seconds: float) -> None:
-    def all_acknowledged() -> bool:
-        switchboard.collect()
-        return not switchboard.owed
-
-    wait_until(all_acknowledged, seconds)
-
-
-def owe_as_recorded(ledger: Ledger, path: Path) -> bool:
+def copy_pending_restores(ledger: Ledger, path: Path) -> bool:
     """Copy the record of shed loads out of a ledger that a full or read-only disk keeps from opening."""
     if file_size(Path(f"{path.resolve()}-wal")):  # the latest records may be in the log, unseen from here
         return False
@@ -33,7 +24,7 @@ def owe_as_recorded(ledger: Ledger, path: Path) -> bool:
     return True
 
 
-def owe_every_load(ledger: Ledger, config: Config) -> None:
+def mark_all_for_restore(ledger: Ledger, config: Config) -> None:
     """With the record of what was shed lost, a load left off is the greater harm."""
     for name, load in config.loads.items():
         if not (load.dry_run or config.control.dry_run):

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from tariffs.text import dollars_per_kwh
+from tariffs.model.formatting import dollars_per_kwh
 
 HEADING = f"{'time':<7}{'period':<15}{'price':<13}{'demand':>9}{'used':>12}{'bill':>9}"
 

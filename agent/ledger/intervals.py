@@ -8,7 +8,8 @@ from typing import Any, Literal, NamedTuple
 
 from sqlite_utils import Database
 
-from tariffs.usage import QUARTER_HOUR, Interval, Quality, Usage
+from tariffs.model.intervals import Interval, Quality, Usage
+from tariffs.model.time_units import QUARTER_HOUR
 
 END_OF_TIME = 2**62
 _INTERVAL = "start, wh, export_wh, varh, quality, untimed_wh"

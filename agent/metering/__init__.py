@@ -1,1 +1,4 @@
-"""Readings to quarter-hour intervals, through glitches, gaps and a clock that steps."""
+"""Readings to quarter-hour intervals, through glitches, gaps and a clock that steps.
+
+It imports no other part of the agent.
+"""

@@ -6,7 +6,7 @@ Counter 3737, then 0, then 3746 adds 9 Wh: the 0 is held as a suspect, and the n
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from drivers.reading import Count
+from drivers.model.reading import Count
 
 # This many counts in a row, and moving, prove that a counter has started afresh.
 COUNTS_TO_RESTART = 3

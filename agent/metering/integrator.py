@@ -8,18 +8,19 @@ import math
 from collections import deque
 from typing import Any
 
-from agent.metering.channel import Channel, Span
-from agent.metering.doubts import DOUBT_SECONDS, STEP_SECONDS, Doubts
-from agent.metering.position import Position, Totals
-from drivers.reading import Reading
-from tariffs.usage import DAY, QUARTER_HOUR, Interval, Quality, quarter_start
+from agent.metering.clock_steps import CORRECTION_SECONDS, STEP_SECONDS, ClockStepTracker
+from agent.metering.energy_register import EnergyRegister, Span
+from agent.metering.interval_cursor import IntervalCursor, Totals
+from drivers.model.reading import Reading
+from tariffs.model.intervals import Interval, Quality
+from tariffs.model.time_units import DAY, QUARTER_HOUR, quarter_start
 
 # A gateway with no real-time clock starts in 1970. Nothing before this is a time of day.
 EARLIEST_TIME = 946_684_800
-LEAST_GAP_SECONDS = 60.0
+MIN_GAP_SECONDS = 60.0
 LONGEST_UNNOTICED_STOP = 90 * DAY
 # Assumed of a site until it has shown more: with power readings to go by, and without.
-LEAST_CEILING_KW = 10
+MIN_CEILING_KW = 10
 BLIND_CEILING_KW = 1000
 # The highest demand seen is forgotten with a half-life of five weeks.
 PEAK_DECAY = 0.9998
@@ -35,20 +36,20 @@ SLEW_SECONDS = 0.5
 class Integrator:
     def __init__(self, poll_seconds: float, identity: str, saved: dict[str, Any] | None = None) -> None:
         """`identity` says what the counts mean. Counts saved under another one are not compared."""
-        self.gap_seconds = max(LEAST_GAP_SECONDS, 2.5 * poll_seconds)
-        self.position: Position | None = None
+        self.gap_seconds = max(MIN_GAP_SECONDS, 2.5 * poll_seconds)
+        self.position: IntervalCursor | None = None
         self.closed: list[Interval] = []
         """Intervals for the owner to take away."""
         self.retracted_from: int | None = None
         """Set when intervals given out earlier, from this start on, turn out to carry the wrong time."""
         self.kw: float | None = None
         self.kvar = 0.0
-        self.doubts = Doubts()
+        self.doubts = ClockStepTracker()
         self.began: float = 0.0
         """When the very first reading was placed, if that was in this run."""
         self.first_kw: float | None = None
         self._identity = identity
-        self._channels = (Channel(), Channel(), Channel())
+        self._channels = (EnergyRegister(), EnergyRegister(), EnergyRegister())
         self._reactive = self._waited = False
         self._peak_kw = self._late_varh = 0.0
         self._recent_kw = 0.0
@@ -57,7 +58,7 @@ class Integrator:
         self._last: tuple[float, float] | None = None
         self._running = False
         self._unplaced: Totals | None = None
-        self._first: tuple[Position, float] | None = None
+        self._first: tuple[IntervalCursor, float] | None = None
         """The very first position, and until when the clock that gave it is on trial."""
         self._stop: tuple[float, float] | None = None
         """Of a stop in which the counter started afresh: its seconds, and for how many more that may grow."""
@@ -105,7 +106,7 @@ class Integrator:
         unknown = LONGEST_UNNOTICED_STOP if resumed else 0.0
         known_kw = max(self._peak_kw, abs(kw or 0.0), abs(self.kw or 0.0))
         blind = kw is None and not self._intervals_seen
-        ceiling_w = 1000 * max(known_kw, BLIND_CEILING_KW if blind else LEAST_CEILING_KW)
+        ceiling_w = 1000 * max(known_kw, BLIND_CEILING_KW if blind else MIN_CEILING_KW)
         poll_seconds, self._read_at = monotonic - self._read_at, monotonic
         gap = resumed or seconds > self.gap_seconds
         span = Span(
@@ -132,7 +133,7 @@ class Integrator:
         self._last, self._running = (time, monotonic), True
         if self._first and abs(stepped) > DAY and monotonic < self._first[1] and time >= EARLIEST_TIME:
             self._retract(self._first[0])
-            self.position, self._unplaced, self.doubts = None, self._first[0].opening, Doubts()
+            self.position, self._unplaced, self.doubts = None, self._first[0].opening, ClockStepTracker()
         if not self.position:
             self._begin(time, monotonic, totals)
             return
@@ -171,11 +172,11 @@ class Integrator:
         }
 
     def _restore(self, saved: dict[str, Any]) -> None:
-        imported, exported, reactive = map(Channel.restored, saved["channels"])
+        imported, exported, reactive = map(EnergyRegister.restored, saved["channels"])
         self._channels = (imported, exported, reactive)
-        self.position = Position.restored(saved["position"]) if saved["position"] else None
+        self.position = IntervalCursor.restored(saved["position"]) if saved["position"] else None
         self._unplaced = tuple(saved["unplaced"]) if saved["unplaced"] else None
-        self._reactive, self.doubts = saved["reactive"], Doubts.restored(saved["doubts"])
+        self._reactive, self.doubts = saved["reactive"], ClockStepTracker.restored(saved["doubts"])
         self._stop = tuple(saved["stop"]) if saved["stop"] else None
         self._last = tuple(saved["last"]) if saved["last"] else None
         if saved["identity"] == self._identity:
@@ -235,12 +236,12 @@ class Integrator:
         if time < EARLIEST_TIME:
             self._unplaced = opening
             return
-        partial = time - quarter_start(time) > LEAST_GAP_SECONDS
-        self.position = Position(time, totals, opening, totals[0] - opening[0], partial)
+        partial = time - quarter_start(time) > MIN_GAP_SECONDS
+        self.position = IntervalCursor(time, totals, opening, totals[0] - opening[0], partial)
         self.position = self.position._replace(opening=(*opening[:2], totals[2]))
-        self.began, self._unplaced, self._first = time, None, (self.position, monotonic + DOUBT_SECONDS)
+        self.began, self._unplaced, self._first = time, None, (self.position, monotonic + CORRECTION_SECONDS)
 
-    def _retract(self, position: Position) -> None:
+    def _retract(self, position: IntervalCursor) -> None:
         self.position = position
         self.closed = [interval for interval in self.closed if interval.start < position.start]
         self.retracted_from = min(position.start, self.retracted_from or position.start)
@@ -271,7 +272,9 @@ class Integrator:
         if self._intervals_seen >= DAY // QUARTER_HOUR:
             return min(self._peak_kw, max(self._recent_kw, self.kw or 0.0)) * seconds / 3.6
         # Of a site that we hardly know, a long stop is simply believed.
-        return math.inf if seconds >= DOUBT_SECONDS else max(self._peak_kw, self.kw or 0.0) * seconds / 3.6
+        return (
+            math.inf if seconds >= CORRECTION_SECONDS else max(self._peak_kw, self.kw or 0.0) * seconds / 3.6
+        )
 
     def _place(self, time: float, totals: Totals, timed_wh: float, gap: bool, late_wh: float = 0.0) -> None:
         """`timed_wh` is the most that the clock has room for; `late_wh` is what the counter held back."""
@@ -321,4 +324,4 @@ def open_interval_of(saved: dict[str, Any] | None) -> Interval | None:
     """The interval that was open when `Integrator.saved` was called."""
     if not saved or not saved["position"]:
         return None
-    return Position.restored(saved["position"]).interval(saved["reactive"])
+    return IntervalCursor.restored(saved["position"]).interval(saved["reactive"])

@@ -6,17 +6,17 @@ from decimal import Decimal
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:  # `read` prints the usage message, and has no use for the billing engine
-    from agent.accounts.demand import Projection
-    from agent.accounts.savings import Savings
+    from agent.accounts.demand_projection import Projection
+    from agent.accounts.event_baseline import Savings
     from agent.ledger.intervals import Entry
-    from tariffs.events import Event
-    from tariffs.outlook import Outlook
-    from tariffs.prices import Quote, Slot
+    from tariffs.model.events import Event
+    from tariffs.signals.marginal_cost import CostProjection
+    from tariffs.signals.price_forecast import Quote, Slot
 
 Json = dict[str, Any]
 
 
-def stamp(time: float, zone: tzinfo) -> str:
+def iso_time(time: float, zone: tzinfo) -> str:
     return datetime.fromtimestamp(time // 1, zone).isoformat()
 
 
@@ -40,12 +40,12 @@ def usage(
     }
 
 
-def price(time: float, zone: tzinfo, quote: "Quote", outlook: "Outlook") -> Json:
+def price(time: float, zone: tzinfo, quote: "Quote", outlook: "CostProjection") -> Json:
     return {
-        "time": stamp(time, zone),
+        "time": iso_time(time, zone),
         "period": quote.period,
         "price": price_number(quote.price),
-        "valid_until": stamp(quote.valid_until, zone),
+        "valid_until": iso_time(quote.valid_until, zone),
         "next_period": quote.next_period,
         "next_price": price_number(quote.next_price),
         "level": quote.level,
@@ -59,8 +59,8 @@ def forecast(zone: tzinfo, slots: Iterable["Slot"]) -> list[Json]:
     message = []
     last_end, last_stamp = None, ""
     for slot in slots:
-        start = last_stamp if slot.start == last_end else stamp(slot.start, zone)
-        last_end, last_stamp = slot.end, stamp(slot.end, zone)
+        start = last_stamp if slot.start == last_end else iso_time(slot.start, zone)
+        last_end, last_stamp = slot.end, iso_time(slot.end, zone)
         message.append({"start": start, "end": last_stamp, "value": price_number(slot.price)})
     return message
 
@@ -73,11 +73,11 @@ def demand(
     projection: "Projection | None",
     headroom_kw: float | None,
     bill: Json,
-    outlook: "Outlook",
+    outlook: "CostProjection",
 ) -> Json:
     return {
-        "time": stamp(time, zone),
-        "interval_end": stamp(interval_end, zone),
+        "time": iso_time(time, zone),
+        "interval_end": iso_time(interval_end, zone),
         "kw": number(projection.present_kw if projection else None, 3),
         "projected_kw": number(projection.kw if projection else None, 3),
         "projected_kva": number(abs(complex(projection.kw, projection.kvar)) if projection else None, 3),
@@ -95,9 +95,9 @@ def demand(
 def interval(time: float, zone: tzinfo, entry: "Entry", period: str) -> Json:
     quarter = entry.interval
     return {
-        "time": stamp(time, zone),
-        "start": stamp(quarter.start, zone),
-        "end": stamp(quarter.end, zone),
+        "time": iso_time(time, zone),
+        "start": iso_time(quarter.start, zone),
+        "end": iso_time(quarter.end, zone),
         "kwh": quarter.wh / 1000,
         "export_kwh": quarter.export_wh / 1000,
         "kvarh": None if quarter.varh is None else quarter.varh / 1000,
@@ -110,9 +110,9 @@ def interval(time: float, zone: tzinfo, entry: "Entry", period: str) -> Json:
     }
 
 
-def bill(time: float, zone: tzinfo, running: Json, outlook: "Outlook") -> Json:
+def bill(time: float, zone: tzinfo, running: Json, outlook: "CostProjection") -> Json:
     return {
-        "time": stamp(time, zone),
+        "time": iso_time(time, zone),
         **running,
         "projected_total": number(outlook.projected_total, 2),
         "ratchet": [{"billing_month": month, "demand": number(floor, 3)} for month, floor in outlook.ratchet],
@@ -125,15 +125,15 @@ def event_fields(zone: tzinfo, event: "Event | None") -> Json:
     return {
         "id": event.id,
         "kind": event.kind,
-        "start": stamp(event.start, zone),
-        "end": stamp(event.end, zone),
+        "start": iso_time(event.start, zone),
+        "end": iso_time(event.end, zone),
     }
 
 
 def event(time: float, zone: tzinfo, current: "Event | None", hours_left: float | None) -> Json:
     state = "none" if current is None else "active" if current.start <= time else "pending"
     return {
-        "time": stamp(time, zone),
+        "time": iso_time(time, zone),
         "state": state,
         **event_fields(zone, current),
         "hours_left_this_year": number(hours_left, 3),
@@ -141,11 +141,11 @@ def event(time: float, zone: tzinfo, current: "Event | None", hours_left: float 
 
 
 def event_report(time: float, zone: tzinfo, ended: "Event", savings: "Savings") -> Json:
-    return {"time": stamp(time, zone), **event_fields(zone, ended), **savings._asdict()}
+    return {"time": iso_time(time, zone), **event_fields(zone, ended), **savings._asdict()}
 
 
 def result(time: float, zone: tzinfo, accepted: bool, reason: str, **more: object) -> Json:
-    return {"time": stamp(time, zone), **more, "accepted": accepted, "reason": reason}
+    return {"time": iso_time(time, zone), **more, "accepted": accepted, "reason": reason}
 
 
 def load_state(
@@ -158,11 +158,11 @@ def load_state(
     dry_run: bool = False,
 ) -> Json:
     return {
-        "time": stamp(time, zone),
+        "time": iso_time(time, zone),
         "state": "shed" if shed_for else "running",
         "cause": shed_for,
         "reason": reason,
-        "until": None if until is None else stamp(until, zone),
+        "until": None if until is None else iso_time(until, zone),
         "override": override,
         "dry_run": dry_run,
     }

@@ -3,7 +3,7 @@
 import json
 from typing import Any
 
-from agent.mqtt.broker import Broker, Receipt, site_topic
+from agent.mqtt.protocol import Broker, Receipt, site_topic
 
 _encode = json.JSONEncoder(separators=(",", ":"), allow_nan=False).encode
 

@@ -7,12 +7,12 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from agent.openadr.listing import Listing
+from agent.openadr.merge import settle_events, settle_prices
 from agent.openadr.settings import OpenAdrSettings
-from agent.openadr.source import Offer, OutageError, Source
-from agent.openadr.timeline import settle_events, settle_prices
+from agent.openadr.source import Offer, OutageError, Ven
 from agent.openadr.transport import Transport
-from drivers.clock import Clock
-from tariffs.usage import HOUR
+from drivers.model.clock import Clock
+from tariffs.model.time_units import HOUR
 
 log = logging.getLogger(__name__)
 
@@ -126,15 +126,15 @@ class OpenAdrClient:
         self.problem = problem
 
 
-def _open_source(settings: OpenAdrSettings, base_dir: Path, clock: Clock, transport: Transport) -> Source:
+def _open_source(settings: OpenAdrSettings, base_dir: Path, clock: Clock, transport: Transport) -> Ven:
     if settings.version != "2.0b":
-        from agent.openadr.v3 import Source3
+        from agent.openadr.v3 import Ven3
 
-        return Source3(settings, base_dir, clock, transport)
+        return Ven3(settings, base_dir, clock, transport)
     try:
-        from agent.openadr.v2 import Source2
+        from agent.openadr.v2 import Ven2
     except ImportError as error:
         raise ValueError(
             f"OpenADR 2.0b needs the extra openadr2: run systemd/install --openadr2 ({error})"
         ) from None
-    return Source2(settings, base_dir, clock, transport)
+    return Ven2(settings, base_dir, clock, transport)

@@ -3,7 +3,7 @@
 from decimal import Decimal
 from typing import NamedTuple
 
-from tariffs.events import Event
+from tariffs.model.events import Event
 
 ID_PREFIX = "openadr-"
 

@@ -7,8 +7,8 @@ from datetime import UTC, datetime
 from decimal import Decimal
 from typing import NamedTuple, Protocol
 
-from agent.usage.slots import MAX_PRICE
-from tariffs.usage import DAY, HOUR, YEAR
+from agent.usage.price_slots import MAX_PRICE
+from tariffs.model.time_units import DAY, HOUR, YEAR
 
 BILL_SECONDS = 35 * DAY
 """The longest billing cycle."""
@@ -33,7 +33,7 @@ class OutageError(Exception):
         self.retry_seconds = retry_seconds
 
 
-class Span(NamedTuple):
+class SignalSpan(NamedTuple):
     """A level or a price, and when it holds."""
 
     start: int
@@ -48,8 +48,8 @@ class Offer(NamedTuple):
 
     id: str
     """Empty where it only carries a note about the server."""
-    levels: tuple[Span, ...] = ()
-    prices: tuple[Span, ...] = ()
+    levels: tuple[SignalSpan, ...] = ()
+    prices: tuple[SignalSpan, ...] = ()
     priority: float = LOWEST_PRIORITY
     """The lower number wins."""
     modified: int = 0
@@ -63,7 +63,7 @@ class Offer(NamedTuple):
     """Why it could not be read."""
 
 
-class Source(Protocol):
+class Ven(Protocol):
     """A conversation with a server. Both methods raise OutageError."""
 
     poll_seconds: float
@@ -113,7 +113,7 @@ def horizon(moment: float) -> int:
     return int(moment) // HOUR * HOUR + 2 * DAY
 
 
-def bounded(spans: Iterable[Span], now: int) -> tuple[Span, ...]:
+def bounded(spans: Iterable[SignalSpan], now: int) -> tuple[SignalSpan, ...]:
     """A signal's spans with "forever" cut short, or none if it is too old to touch an open bill."""
     kept = tuple(
         span._replace(end=horizon(max(span.start, now))) if span.end > max(span.start, now) + YEAR else span

@@ -20,8 +20,8 @@ from agent.openadr.source import Offer, OutageError, parse_duration
 from agent.openadr.transport import StatusError, Transport
 from agent.openadr.v2_events import descriptor, find_all, read_event, text
 from agent.text import read_secret
-from drivers.clock import Clock
-from tariffs.usage import HOUR
+from drivers.model.clock import Clock
+from tariffs.model.time_units import HOUR
 
 _RESYNC_SECONDS = 600
 """A server announces a change once, and some never announce a withdrawal, so we also ask."""
@@ -37,7 +37,7 @@ class _UnregisteredError(OutageError):
     """The server wants us to register again."""
 
 
-class Source2:
+class Ven2:
     def __init__(self, settings: OpenAdrSettings, base_dir: Path, clock: Clock, transport: Transport) -> None:
         self.poll_seconds = settings.poll_seconds or 60.0
         self._settings = settings

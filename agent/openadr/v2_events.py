@@ -12,7 +12,7 @@ from agent.openadr.source import (
     FOREVER,
     LOWEST_PRIORITY,
     Offer,
-    Span,
+    SignalSpan,
     bounded,
     parse_duration,
     parse_moment,
@@ -55,8 +55,8 @@ def read_event(event: Element, settings: OpenAdrSettings, ven_id: str, now: int)
     if descriptor(event, "testEvent") not in ("", "false"):
         return Verdict(empty._replace(note="a test: acknowledged, but not acted on"), True)
 
-    levels: list[Span] = []
-    prices: list[Span] = []
+    levels: list[SignalSpan] = []
+    prices: list[SignalSpan] = []
     usable, note = False, None
     try:
         for signal in find_all(event, "eiEvent/eiEventSignals/eiEventSignal"):
@@ -97,7 +97,7 @@ def _in_dollars_per_kwh(signal: Element) -> bool:
     return unit == ["USD", "none"]
 
 
-def _spans(event: Element, signal: Element, is_price: bool, now: int) -> tuple[Span, ...]:
+def _spans(event: Element, signal: Element, is_price: bool, now: int) -> tuple[SignalSpan, ...]:
     period = "eiEvent/eiActivePeriod/properties"
     cursor = parse_moment(text(event, f"{period}/dtstart/date-time"))
     # An event of no duration is open-ended: it runs until it is cancelled.
@@ -112,5 +112,5 @@ def _spans(event: Element, signal: Element, is_price: bool, now: int) -> tuple[S
         if not length and cursor == start and index == len(intervals) - 1:
             cursor = finish
         value = parse_value(text(interval, "signalPayload/payloadFloat/value"), is_price)
-        spans.append(Span(start, min(cursor, finish), value, str(index)))
+        spans.append(SignalSpan(start, min(cursor, finish), value, str(index)))
     return bounded(spans, now)

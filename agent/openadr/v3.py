@@ -21,8 +21,8 @@ from agent.openadr.source import MAX_SPANS, Offer, OutageError
 from agent.openadr.transport import StatusError, Transport
 from agent.openadr.v3_events import Program, read_event
 from agent.text import read_secret
-from drivers.clock import Clock
-from tariffs.usage import DAY, HOUR
+from drivers.model.clock import Clock
+from tariffs.model.time_units import DAY, HOUR
 
 _PAGE = 50
 _MAX_EVENTS = 5000
@@ -33,7 +33,7 @@ class _ShiftedError(OutageError):
     """Events came or went between two pages, so one may have been passed over."""
 
 
-class Source3:
+class Ven3:
     def __init__(self, settings: OpenAdrSettings, base_dir: Path, clock: Clock, transport: Transport) -> None:
         self.poll_seconds = settings.poll_seconds or 60.0
         self._settings = settings

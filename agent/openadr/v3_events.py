@@ -11,14 +11,14 @@ from agent.openadr.source import (
     LOWEST_PRIORITY,
     MAX_SPANS,
     Offer,
-    Span,
+    SignalSpan,
     bounded,
     horizon,
     parse_duration,
     parse_moment,
     parse_value,
 )
-from tariffs.usage import DAY
+from tariffs.model.time_units import DAY
 
 
 class _Model(BaseModel):
@@ -76,7 +76,7 @@ def read_event(
         levels, cut_at = _spans(event, "SIMPLE", said, now)
         # "From now on" may have stood on the server for months, and must not price those anew.
         standing = _first_start(event) is None and any(span.end >= horizon(now) for span in levels)
-        prices: tuple[Span, ...] = ()
+        prices: tuple[SignalSpan, ...] = ()
         if find_program and (prices := _spans(event, "PRICE", said, now)[0]):
             descriptor = _price_descriptor(event)
             if not descriptor and event.program_id:
@@ -142,7 +142,9 @@ def _is_zeroed(event: _Event) -> bool:
     )
 
 
-def _spans(event: _Event, payload_type: str, said: int, now: int) -> tuple[tuple[Span, ...], int | None]:
+def _spans(
+    event: _Event, payload_type: str, said: int, now: int
+) -> tuple[tuple[SignalSpan, ...], int | None]:
     """The spans of one type, and the time before which any repeats of them are left out."""
     intervals = event.intervals or []
     if not any(payload.type == payload_type for interval in intervals for payload in interval.payloads):
@@ -155,7 +157,7 @@ def _spans(event: _Event, payload_type: str, said: int, now: int) -> tuple[tuple
     begin = finish = cursor = parse_moment(first) if first else said
     default_duration = event.interval_period and event.interval_period.duration
 
-    spans: list[Span] = []
+    spans: list[SignalSpan] = []
     for index, interval in enumerate(intervals):
         own = interval.interval_period or _Period()
         start = parse_moment(own.start) if own.start and _is_dated(own.start) else cursor
@@ -174,7 +176,7 @@ def _spans(event: _Event, payload_type: str, said: int, now: int) -> tuple[tuple
             raise ValueError("it has too many intervals")
         label = str(index if interval.id is None else interval.id)
         spans += [
-            Span(
+            SignalSpan(
                 start + length * part // len(values),
                 start + length * (part + 1) // len(values),
                 parse_value(value, payload_type == "PRICE"),
@@ -193,13 +195,13 @@ def _spans(event: _Event, payload_type: str, said: int, now: int) -> tuple[tuple
     return bounded((span._replace(end=min(span.end, end)) for span in spans), now), cut_at
 
 
-def _repeated(spans: list[Span], begin: int, cycle: int, first: int, end: int) -> list[Span]:
+def _repeated(spans: list[SignalSpan], begin: int, cycle: int, first: int, end: int) -> list[SignalSpan]:
     """The intervals of an event that outlasts them, from their turn number `first` until `end`."""
     count = -((begin - end) // cycle)
     if (count - first) * max(1, len(spans)) > MAX_SPANS:
         raise ValueError("it repeats too many intervals")
     return [
-        Span(
+        SignalSpan(
             span.start + turn * cycle,
             min(span.end + turn * cycle, end),
             span.value,

@@ -13,18 +13,20 @@ from functools import partial
 from typing import Protocol
 
 from agent.config import Config
-from agent.control.release import owe_every_load, wait_for_restores
-from agent.ledger.safety import Backups, file_size, find_damage, open_sound, sole_owner
-from agent.ledger.store import DamagedLedgerError, is_damage
-from agent.mqtt.broker import Connected, Message, site_topic
-from agent.mqtt.discovery import birth_topics
-from agent.mqtt.link import Link
+from agent.control.release import mark_all_for_restore
+from agent.ledger.backup import Backups, open_or_recover
+from agent.ledger.database import DamagedLedgerError, is_damage
+from agent.ledger.integrity import file_size, find_damage
+from agent.ledger.lock import daemon_lock
+from agent.mqtt.client import MqttClient
+from agent.mqtt.ha_discovery import birth_topics
+from agent.mqtt.protocol import Connected, Message, site_topic
 from agent.openadr.listing import Listing
-from agent.service.alarms import Alarms
-from agent.service.inbound import routes
-from agent.service.notify import Watchdog, notify
+from agent.service.command_handler import routes
+from agent.service.scheduler import Scheduler
+from agent.service.sd_notify import Watchdog, notify
 from agent.service.site import Site
-from drivers.clock import Clock
+from drivers.model.clock import Clock
 from drivers.polling import Poll, Poller
 
 log = logging.getLogger(__name__)
@@ -32,19 +34,19 @@ log = logging.getLogger(__name__)
 # Idle is longer than the usual second between polls, so that those are the only wake-ups.
 IDLE_SECONDS, BUSY_SECONDS = 1.2, 0.005
 # A command that holds the ledger longer than this only delays a commit, which is tried again.
-LEDGER_PATIENCE = 0.5
+LEDGER_TIMEOUT_SECONDS = 0.5
 CHECK_SECONDS = 2.5
 HOUSEKEEPING_SECONDS = 3600
 FIRST_BACKUP_SECONDS = 60
 
 
-class Order(Enum):
+class DaemonCommand(Enum):
     STOP = auto()
     RELOAD = auto()
     WAKE = auto()
 
 
-Inbox = queue.SimpleQueue[Poll | Message | Connected | Order | Callable[[Site], None]]
+Inbox = queue.SimpleQueue[Poll | Message | Connected | DaemonCommand | Callable[[Site], None]]
 
 
 class Worker(Protocol):
@@ -77,21 +79,21 @@ class Daemon:
                 log.warning('no meter has account = "%s", so only its prices will be live', name)
         self._backups = Backups(config.ledger_path, config.backup_folder, config.backup.keep)
         self._housekeeping = threading.Lock()
-        self._alarms = Alarms(clock, partial(self.inbox.put, Order.WAKE))
-        self._link: Link | None = None
+        self._alarms = Scheduler(clock, partial(self.inbox.put, DaemonCommand.WAKE))
+        self._link: MqttClient | None = None
         self._openadr_problems: list[Callable[[], str | None]] = []
         self._workers: dict[str, Worker] = {"scheduler": self._alarms}
         if config.mqtt:
             topics = sorted({topic for topic, _, _ in routes(config)} | birth_topics(config))
             status = site_topic(config.site, "status")
-            self._workers["MQTT"] = self._link = Link(
+            self._workers["MQTT"] = self._link = MqttClient(
                 config.mqtt, config.base_dir, self.inbox.put, topics, status
             )
         self._workers["polling"] = Poller(
             {name: config.meter(name) for name in config.meters}, clock, self.inbox.put
         )
         if config.web:
-            from agent.web.server import WebServer
+            from agent.web.routes import WebServer
 
             self._workers["web"] = WebServer(config, clock, self._latest)
         for name, account in config.accounts.items():
@@ -110,12 +112,14 @@ class Daemon:
         """Work until told to stop. On a reload that gives a new daemon, stop and return that."""
         config = self.config
         with ExitStack() as stack:
-            stack.enter_context(sole_owner(config.ledger_path))
-            ledger, recovered = open_sound(config.ledger_path, self._backups, LEDGER_PATIENCE, damage)
+            stack.enter_context(daemon_lock(config.ledger_path))
+            ledger, recovered = open_or_recover(
+                config.ledger_path, self._backups, LEDGER_TIMEOUT_SECONDS, damage
+            )
             stack.enter_context(ledger)
             try:
                 if recovered:
-                    owe_every_load(ledger, config)
+                    mark_all_for_restore(ledger, config)
                 site = self.site = Site(config, ledger, self._link, self._clock)
                 site.openadr_problems = self._openadr_problems
                 site.step()
@@ -140,17 +144,17 @@ class Daemon:
             try:
                 item = inbox.get(timeout=BUSY_SECONDS if site.busy else IDLE_SECONDS)
             except queue.Empty:
-                item = Order.WAKE
+                item = DaemonCommand.WAKE
             if isinstance(item, Poll):
                 site.take_poll(item)
             elif isinstance(item, Message):
                 site.take_message(item)
             elif isinstance(item, Connected):
                 site.connected()
-            elif item is Order.STOP:
+            elif item is DaemonCommand.STOP:
                 notify("STOPPING=1")
                 return None
-            elif item is Order.RELOAD:
+            elif item is DaemonCommand.RELOAD:
                 if successor := reload():
                     return successor
             elif callable(item):
@@ -173,7 +177,7 @@ class Daemon:
         try:
             site.stop()
             if site.controller and self._link and self._link.connected:
-                wait_for_restores(site.controller.switchboard, seconds=0.4)
+                site.controller.actuator.wait_for_restores(seconds=0.4)
         except sqlite3.DatabaseError as error:
             log.error("the last state could not be saved: %s", error)
 

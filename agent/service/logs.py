@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 FIRST_QUIET_SECONDS = 600
 LONGEST_QUIET_SECONDS = 86400
-MOST_REMEMBERED = 500
-MOST_CHANGES = 5
+MAX_REMEMBERED = 500
+MAX_CHANGES = 5
 
 
 @dataclass
@@ -20,7 +20,7 @@ class _Line:
     held: int = 0
 
 
-class Unrepeating(logging.Filter):
+class DuplicateLogFilter(logging.Filter):
     """A line that keeps coming is held back, for twice as long each time, and then says how often it came.
 
     One that follows a different line from the same module tells of a change, such as a meter going offline
@@ -37,7 +37,7 @@ class Unrepeating(logging.Filter):
             return True
         text, now = record.getMessage(), time.monotonic()
         line = self._lines[text] = self._lines.pop(text, _Line(now))
-        if len(self._lines) > MOST_REMEMBERED:
+        if len(self._lines) > MAX_REMEMBERED:
             self._lines.pop(next(iter(self._lines)), None)
         if now - line.since >= line.quiet_seconds:
             if line.held:
@@ -48,7 +48,7 @@ class Unrepeating(logging.Filter):
             longer = min(2 * line.quiet_seconds, LONGEST_QUIET_SECONDS)
             line = self._lines[text] = _Line(now, longer if line.held else FIRST_QUIET_SECONDS)
         repeated, self._latest[record.name] = self._latest.get(record.name) == text, text
-        if line.shown >= (1 if repeated else MOST_CHANGES):
+        if line.shown >= (1 if repeated else MAX_CHANGES):
             line.held += 1
             return False
         line.shown += 1
@@ -59,7 +59,7 @@ def start_logging(level: int = logging.INFO) -> None:
     handler = logging.StreamHandler(sys.stderr)
     stamp = "" if "JOURNAL_STREAM" in os.environ else "%(asctime)s "  # the journal adds its own
     handler.setFormatter(logging.Formatter(f"{stamp}%(levelname)s %(message)s"))
-    handler.addFilter(Unrepeating())
+    handler.addFilter(DuplicateLogFilter())
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
     for package in ("agent", "drivers"):
         logging.getLogger(package).setLevel(level)

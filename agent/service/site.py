@@ -10,25 +10,25 @@ import sqlite3
 from collections.abc import Callable
 from zoneinfo import ZoneInfo
 
-from agent.accounts.books import Books
-from agent.accounts.live import LiveAccount
+from agent.accounts.account_state import LiveAccount
+from agent.accounts.billing import AccountBilling
 from agent.config import Config
-from agent.control.controller import Controller
-from agent.control.situation import Situation
-from agent.ledger.records import ANSWERED, ASKED, CHANGES, LIVE
-from agent.ledger.store import Ledger
-from agent.metering.doubts import STEP_SECONDS
+from agent.control.controller import LoadController
+from agent.control.inputs import ControlInputs
+from agent.ledger.database import Ledger
+from agent.ledger.tables import ANSWERED, ASKED, CHANGES, LIVE
+from agent.metering.clock_steps import STEP_SECONDS
 from agent.metering.integrator import EARLIEST_TIME
-from agent.metering.live import LiveMeter
+from agent.metering.meter_state import LiveMeter
 from agent.mqtt import payloads
-from agent.mqtt.broker import Broker, Message
-from agent.mqtt.discovery import Discovery
-from agent.mqtt.forwarder import Forwarder
+from agent.mqtt.ha_discovery import HaDiscovery
+from agent.mqtt.outbox import Outbox
+from agent.mqtt.protocol import Broker, Message
 from agent.mqtt.publisher import Publisher
-from agent.service.bookkeeper import Bookkeeper
-from agent.service.inbound import Inbound
-from agent.service.reporter import Pace, Reporter
-from drivers.clock import Clock
+from agent.service.account_publisher import AccountPublisher, PublishIntervals
+from agent.service.command_handler import CommandHandler
+from agent.service.ledger_writer import LedgerWriter
+from drivers.model.clock import Clock
 from drivers.polling import Poll
 
 log = logging.getLogger(__name__)
@@ -39,7 +39,12 @@ LOOK_SECONDS = 0.9
 
 class Site:
     def __init__(
-        self, config: Config, ledger: Ledger, broker: Broker | None, clock: Clock, pace: Pace | None = None
+        self,
+        config: Config,
+        ledger: Ledger,
+        broker: Broker | None,
+        clock: Clock,
+        pace: PublishIntervals | None = None,
     ) -> None:
         now, monotonic = clock.time(), clock.monotonic()
         self.publisher = Publisher(config.site, broker)
@@ -49,20 +54,22 @@ class Site:
         }
         self._config, self._ledger, self._broker, self._clock = config, ledger, broker, clock
         self._changes, self._asked = ledger.state.count(CHANGES), ledger.state.count(ASKED)
-        self._reporters: dict[str, Reporter] = {}
-        self._forwarders: list[Forwarder] = []
-        self._bookkeepers: dict[str | None, Bookkeeper] = {}
+        self._reporters: dict[str, AccountPublisher] = {}
+        self._forwarders: list[Outbox] = []
+        self._bookkeepers: dict[str | None, LedgerWriter] = {}
         for name in config.accounts:
-            self._add_account(name, pace or Pace(), max(now, EARLIEST_TIME), monotonic)
+            self._add_account(name, pace or PublishIntervals(), max(now, EARLIEST_TIME), monotonic)
         if sub_meters := [self.meters[name] for name in config.meters_of(None)]:
-            self._bookkeepers[None] = Bookkeeper(ledger, sub_meters, None, None, monotonic)
+            self._bookkeepers[None] = LedgerWriter(ledger, sub_meters, None, None, monotonic)
         zones = (reporter.account.plan.timezone for reporter in self._reporters.values())
         self._zone = next(zones, ZoneInfo("UTC"))
-        self.controller = Controller(config, ledger, broker, self.publisher, self._zone) if broker else None
-        self.inbound = Inbound(config, clock, self._reporters, self.controller, self.publisher)
+        self.controller = (
+            LoadController(config, ledger, broker, self.publisher, self._zone) if broker else None
+        )
+        self.inbound = CommandHandler(config, clock, self._reporters, self.controller, self.publisher)
         plans = {name: reporter.account.plan for name, reporter in self._reporters.items()}
-        self._discovery = Discovery(config, plans, ledger, broker) if broker else None
-        self._situations: dict[str, Situation] = {}
+        self._discovery = HaDiscovery(config, plans, ledger, broker) if broker else None
+        self._situations: dict[str, ControlInputs] = {}
         self._polled: set[str | None] = set()
         self._looked_at = -math.inf
         self._stepped_at = now
@@ -157,9 +164,9 @@ class Site:
             self._discovery.announce()
         self.publisher.resend_retained()
 
-    def _add_account(self, name: str, pace: Pace, now: float, monotonic: float) -> None:
+    def _add_account(self, name: str, pace: PublishIntervals, now: float, monotonic: float) -> None:
         config = self._config
-        books = Books(self._ledger, config, name)
+        books = AccountBilling(self._ledger, config, name)
         for warning in books.plan.warnings:
             log.warning("account %s: %s", name, warning)
         meters = [self.meters[meter] for meter in books.meters]
@@ -167,19 +174,19 @@ class Site:
         account = LiveAccount(books, meters, config.accounts[name].demand_target_kw, sheddable_kw)
         account.rebuild(now)
         slowest_poll = max((config.meters[meter].poll_seconds for meter in books.meters), default=1)
-        self._reporters[name] = Reporter(account, self.publisher, pace, slowest_poll)
+        self._reporters[name] = AccountPublisher(account, self.publisher, pace, slowest_poll)
         for closed in self._ledger.bills.closed(name, latest=1):
             self._reporters[name].publish_closed(now, closed.bill)
-        forwarder = Forwarder(books, self.publisher) if self._broker else None
+        forwarder = Outbox(books, self.publisher) if self._broker else None
         self._forwarders += [forwarder] if forwarder else []
-        self._bookkeepers[name] = Bookkeeper(self._ledger, meters, account, forwarder, monotonic)
+        self._bookkeepers[name] = LedgerWriter(self._ledger, meters, account, forwarder, monotonic)
 
     def _report(self, now: float, monotonic: float) -> None:
         if now < EARLIEST_TIME:
             log.warning("the clock has not been set: energy is being counted, but nothing can be priced")
             # With no price and no event, whatever was shed for one comes back.
             self._situations = dict.fromkeys(
-                self._situations, Situation(now, None, None, None, None, None, 0)
+                self._situations, ControlInputs(now, None, None, None, None, None, 0)
             )
             self._control_again()
             return
@@ -272,4 +279,4 @@ class Site:
         }
         if problems != self._problems:
             self._problems = problems
-            self.publisher.retain("health", {"time": payloads.stamp(now, self._zone), **problems})
+            self.publisher.retain("health", {"time": payloads.iso_time(now, self._zone), **problems})

@@ -4,14 +4,14 @@ import logging
 import signal
 
 from agent.config import Config, load_config
-from agent.ledger.store import DamagedLedgerError
-from agent.service.daemon import Daemon, Order
-from agent.service.notify import notify
-from drivers.clock import Clock
+from agent.ledger.database import DamagedLedgerError
+from agent.service.daemon import Daemon, DaemonCommand
+from agent.service.sd_notify import notify
+from drivers.model.clock import Clock
 
 log = logging.getLogger(__name__)
 
-MOST_RECOVERIES = 3
+MAX_RECOVERIES = 3
 
 
 class Supervisor:
@@ -32,7 +32,7 @@ class Supervisor:
                 successor = daemon.run(self._reload, damage)
                 previous, damage = daemon.config, None
             except DamagedLedgerError as error:
-                if (recoveries := recoveries + 1) > MOST_RECOVERIES:
+                if (recoveries := recoveries + 1) > MAX_RECOVERIES:
                     raise
                 successor, damage = Daemon(daemon.config, self._clock), str(error)
             except (ValueError, OSError) as error:
@@ -45,15 +45,15 @@ class Supervisor:
                 return
             self._daemon = successor
             if self._reload_asked:  # while the last one was stopping
-                successor.inbox.put(Order.RELOAD)
+                successor.inbox.put(DaemonCommand.RELOAD)
 
     def _stop(self, *_: object) -> None:
         self._stopping = True
-        self._daemon.inbox.put(Order.STOP)
+        self._daemon.inbox.put(DaemonCommand.STOP)
 
     def _ask_reload(self, *_: object) -> None:
         self._reload_asked = True
-        self._daemon.inbox.put(Order.RELOAD)
+        self._daemon.inbox.put(DaemonCommand.RELOAD)
 
     def _reload(self) -> Daemon | None:
         self._reload_asked = False

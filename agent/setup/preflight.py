@@ -9,9 +9,9 @@ import sys
 from pathlib import Path
 
 from agent.config import load_config
-from agent.ledger.safety import copy_ledger
+from agent.ledger.backup import copy_ledger
 from agent.service.daemon import Daemon
-from drivers.clock import Clock
+from drivers.model.clock import Clock
 
 
 def main(config_path: Path, copy: Path) -> None:

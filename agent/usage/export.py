@@ -7,7 +7,7 @@ from datetime import datetime, tzinfo
 from decimal import Decimal
 from typing import Any, Literal, TextIO
 
-from tariffs.usage import Interval
+from tariffs.model.intervals import Interval
 
 Form = Literal["csv", "json"]
 

@@ -4,14 +4,15 @@ from collections.abc import Iterator
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
-from agent.accounts.books import Books
+from agent.accounts.billing import AccountBilling
 from agent.config import Config
-from agent.ledger.records import CHANGES, ClosedBill, Json
-from agent.ledger.store import Ledger
-from tariffs.billing import Biller
-from tariffs.calendars import midnight
-from tariffs.prices import FORECAST_SECONDS, Slot, timeline
-from tariffs.usage import DAY, Interval, quarter_start
+from agent.ledger.database import Ledger
+from agent.ledger.tables import CHANGES, ClosedBill, Json
+from tariffs.engine.biller import Biller
+from tariffs.model.intervals import Interval
+from tariffs.model.time_units import DAY, quarter_start
+from tariffs.model.tou_calendar import midnight
+from tariffs.signals.price_forecast import FORECAST_SECONDS, Slot, timeline
 
 PAST_BILLS = 12
 
@@ -48,7 +49,7 @@ class History:
         """A new `forecast` is the sign of a new event or price, or of `kw` crossing a threshold."""
         with Ledger(self._config.ledger_path, create=False, busy_seconds=0.5) as ledger:
             ledger.db.execute("PRAGMA query_only = ON")
-            books = Books(ledger, self._config, self._account, self.plan)
+            books = AccountBilling(ledger, self._config, self._account, self.plan)
             span, changes = ledger.intervals.span(books.source), ledger.state.count(CHANGES)
             open_from = ledger.state.get("open_from", self._account)
             usage_key = (quarter_start(now), span, changes, open_from, forecast)
@@ -63,7 +64,7 @@ class History:
                 self.past_bills = _past_bills(books, cycle.start, span)
             self._usage_key, self._bills_key = usage_key, bills_key
 
-    def _read_usage(self, books: Books, start: int, now: float, kw: float | None) -> None:
+    def _read_usage(self, books: AccountBilling, start: int, now: float, kw: float | None) -> None:
         zone, market = self.plan.timezone, books.market(start)
         self.periods_ahead = timeline(
             Biller(books.plan, market), quarter_start(now), now + FORECAST_SECONDS, kw
@@ -83,7 +84,7 @@ class History:
             start = end
 
 
-def _past_bills(books: Books, until: int, span: tuple[int, int] | None) -> list[Json]:
+def _past_bills(books: AccountBilling, until: int, span: tuple[int, int] | None) -> list[Json]:
     """Closed bills as they were closed. Only the others, such as imported months, are worked out."""
     closed = [bill for bill in books.ledger.bills.closed(books.account, PAST_BILLS) if bill.end <= until]
     bills = {bill.start: bill.bill | {"closed": True} for bill in closed}

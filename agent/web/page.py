@@ -8,11 +8,11 @@ from itertools import chain, repeat
 from typing import TYPE_CHECKING, Any
 
 from agent.config import Config
-from agent.web import figures, words
+from agent.web import charts, formatting
 from agent.web.history import History
 from agent.web.snapshot import Snapshot, instant
-from tariffs.text import money, quantity_text, rate_text
-from tariffs.usage import DAY
+from tariffs.model.formatting import money, quantity_text, rate_text
+from tariffs.model.time_units import DAY
 
 if TYPE_CHECKING:
     from jinja2 import Template
@@ -23,7 +23,7 @@ REFRESH_SECONDS = 5
 _TOPICS = ("price", "forecast", "demand", "bill", "event", "event/report")
 # Each tone has a colour and a pattern. Legends keep this order.
 _TONES = {
-    **dict.fromkeys(("off-peak", "flat", "hourly", figures.PLAIN), "low"),
+    **dict.fromkeys(("off-peak", "flat", "hourly", charts.PLAIN), "low"),
     "intermediate": "raised",
     **dict.fromkeys(("on-peak", "restricted"), "high"),
     **dict.fromkeys(("critical-peak", "suspension"), "event"),
@@ -43,7 +43,9 @@ class Page:
         key = (account, snapshot.now // self._speed, snapshot.messages)
         if key != self._drawn[0]:
             context = (
-                self._account(snapshot, account) if account else {"times": words.Times(snapshot.now, UTC)}
+                self._account(snapshot, account)
+                if account
+                else {"times": formatting.TimeFormatter(snapshot.now, UTC)}
             )
             html = self._template.render(
                 context,
@@ -70,14 +72,17 @@ class Page:
         )
         environment.filters.update(money=money, rate=rate_text, quantity=quantity_text, instant=instant)
         environment.filters.update(
-            {each.__name__: each for each in (words.amount, words.cents, words.month, words.sentence)}
+            {
+                each.__name__: each
+                for each in (formatting.amount, formatting.cents, formatting.month, formatting.sentence)
+            }
         )
         return environment.get_template("page.html")
 
     def _account(self, snapshot: Snapshot, name: str) -> dict[str, Any]:
         history = self._histories[name]
         plan = history.plan
-        times = words.Times(snapshot.now, plan.timezone)
+        times = formatting.TimeFormatter(snapshot.now, plan.timezone)
         price, forecast, demand, bill, event, report = (snapshot.account(name, topic) for topic in _TOPICS)
         if not (price and bill):
             return {"times": times, "bill": None}
@@ -89,7 +94,7 @@ class Page:
             unreadable = str(error)
         target_kw = demand["target_kw"] if demand and demand["unit"] == "kW" else None
         pays_for_demand = bill["billing_demand"] is not None or target_kw is not None
-        strip = figures.price_strip(forecast or [], history.periods_ahead, times)
+        strip = charts.price_strip(forecast or [], history.periods_ahead, times)
         return {
             "times": times,
             "price": price,
@@ -102,12 +107,12 @@ class Page:
             "unreadable": unreadable,
             "tones": _tones(plan.periods),
             "strip": strip,
-            "unpriced_hours": figures.unpriced_hours(strip),
-            "today": figures.today(history.today, target_kw, times),
+            "unpriced_hours": charts.unpriced_hours(strip),
+            "today": charts.today(history.today, target_kw, times),
             "today_kwh": sum(quarter.interval.wh for quarter in history.today) / 1000,
-            "energy": figures.daily_energy(history.days, bill, plan.periods, times),
-            "peaks": pays_for_demand and figures.daily_peaks(history.days, bill, target_kw, times),
-            "ratchet": figures.ratchet(bill["ratchet"], bill["demand_unit"]),
+            "energy": charts.daily_energy(history.days, bill, plan.periods, times),
+            "peaks": pays_for_demand and charts.daily_peaks(history.days, bill, target_kw, times),
+            "ratchet": charts.ratchet(bill["ratchet"], bill["demand_unit"]),
             "past_bills": history.past_bills,
         }
 

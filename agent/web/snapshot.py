@@ -5,7 +5,7 @@ from datetime import datetime
 from typing import Any, NamedTuple
 
 from agent.config import Config
-from drivers.clock import Clock
+from drivers.model.clock import Clock
 
 QUIET_SECONDS = 60
 """A bill, or a reading after the polls it may miss, that is older than this is out of date."""

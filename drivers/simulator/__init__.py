@@ -5,8 +5,8 @@ with Simulator("tcp://127.0.0.1:0", {1: meter}) as simulator:
     print(simulator.url)
 """
 
-from drivers.simulator.loads import Load, LoadState, RecordedLoad, SyntheticLoad
+from drivers.simulator.loads import LoadState, RecordedLoad, SimulatedLoad, SyntheticLoad
 from drivers.simulator.registers import SimulatedMeter
 from drivers.simulator.server import Simulator
 
-__all__ = ["Load", "LoadState", "RecordedLoad", "SimulatedMeter", "Simulator", "SyntheticLoad"]
+__all__ = ["LoadState", "RecordedLoad", "SimulatedLoad", "SimulatedMeter", "Simulator", "SyntheticLoad"]

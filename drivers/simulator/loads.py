@@ -16,7 +16,7 @@ class LoadState(NamedTuple):
     import_varh: float
 
 
-class Load(Protocol):
+class SimulatedLoad(Protocol):
     def state(self, at: float) -> LoadState: ...
 
 

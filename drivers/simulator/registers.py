@@ -4,16 +4,23 @@ import math
 import struct
 from collections.abc import Mapping
 
-from drivers import sunspec
-from drivers.clock import Clock
-from drivers.decoding import Decoder, plan_blocks, product, rollover_counts, scale_factor, swap_bytes
-from drivers.errors import ProfileError, RefusedError
 from drivers.meter import plan_outputs
-from drivers.profile import load_profile
-from drivers.reading import Reading
-from drivers.schema import COUNTERS, STRUCT_CODES, WIDTHS, Profile, Scale
+from drivers.model.clock import Clock
+from drivers.model.errors import ProfileError, RefusedError
+from drivers.model.reading import Reading
+from drivers.registers import sunspec
+from drivers.registers.decoding import (
+    Decoder,
+    plan_blocks,
+    product,
+    rollover_counts,
+    scale_factor,
+    swap_bytes,
+)
+from drivers.registers.profile_loader import load_profile
+from drivers.registers.profile_schema import COUNTERS, STRUCT_CODES, WIDTHS, Profile, Scale
 from drivers.settings import MeterSettings
-from drivers.simulator.loads import Load, LoadState
+from drivers.simulator.loads import LoadState, SimulatedLoad
 
 _VOLTS = 277.0
 _HERTZ = 60.0
@@ -26,7 +33,7 @@ class SimulatedMeter:
     def __init__(
         self,
         profile: Profile | str,
-        load: Load,
+        load: SimulatedLoad,
         clock: Clock,
         kwh_per_pulse: float = 0.01,
         scale_codes: Mapping[str, int] | None = None,

@@ -13,12 +13,12 @@ from pymodbus.exceptions import NoSuchIdException
 from pymodbus.server import ModbusSerialServer, ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
-import drivers.link  # noqa: F401  (quiets pymodbus's logging)
-from drivers.errors import RefusedError
-from drivers.url import SerialUrl, parse_url
+import drivers.modbus.client  # noqa: F401  (quiets pymodbus's logging)
+from drivers.modbus.url import SerialUrl, parse_url
+from drivers.model.errors import RefusedError
 
 
-class Device(Protocol):
+class ModbusDevice(Protocol):
     def registers(self, function: int, address: int, size: int) -> bytes:
         """The bytes of `size` registers, or RefusedError."""
 
@@ -26,7 +26,7 @@ class Device(Protocol):
 class _Datastore:
     """What a pymodbus server asks of its datastore. Registers are worked out for each request."""
 
-    def __init__(self, devices: Mapping[int, Device]) -> None:
+    def __init__(self, devices: Mapping[int, ModbusDevice]) -> None:
         self._devices = devices
 
     async def async_getValues(self, unit: int, function: int, address: int, count: int = 1) -> object:
@@ -49,7 +49,7 @@ class Simulator:
     Port 0 picks a free one, which `url` then holds. The dictionary may be changed while serving.
     """
 
-    def __init__(self, url: str, meters: Mapping[int, Device]) -> None:
+    def __init__(self, url: str, meters: Mapping[int, ModbusDevice]) -> None:
         self.url = url
         self._place = parse_url(url)
         self._meters = meters

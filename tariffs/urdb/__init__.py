@@ -1,1 +1,4 @@
-"""Turning records of the OpenEI Utility Rate Database into tariff files."""
+"""Turning records of the OpenEI Utility Rate Database into tariff files.
+
+It may import any other folder of `tariffs`.
+"""

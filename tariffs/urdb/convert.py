@@ -6,13 +6,13 @@ draft.text("America/Denver", holidays("nerc"))
 
 from datetime import date
 
-from tariffs.calendars import holiday_in
-from tariffs.catalog import FORMAT
-from tariffs.errors import TariffError
-from tariffs.urdb import remarks
-from tariffs.urdb.prices import Prices
+from tariffs.model.errors import TariffError
+from tariffs.model.tou_calendar import holiday_in
+from tariffs.ratebook.catalog import FORMAT
+from tariffs.urdb import applicability
+from tariffs.urdb.charges import RecordCharges
 from tariffs.urdb.record import Record, Table, one_line
-from tariffs.urdb.writer import comments, section
+from tariffs.urdb.toml_writer import comments, section
 
 _NERC = [
     *("Jan 1", "last Monday of May", "Jul 4"),
@@ -47,17 +47,17 @@ def holidays(text: str) -> Table:
     return keys | {"holidays": list(dict.fromkeys(days))}
 
 
-class Draft:
+class TariffDraft:
     """All of the file that the record can give. A record that cannot be billed raises TariffError."""
 
     def __init__(self, record: Record, today: date, export: str | None = None) -> None:
         self.record = record
         try:
-            self._prices = Prices(record, export)
-            self.included = remarks.included(record, self._prices.version)
-            self._eligibility = remarks.eligibility(record)
+            self._prices = RecordCharges(record, export)
+            self.included = applicability.included(record, self._prices.version)
+            self._eligibility = applicability.eligibility(record)
             self._source = record.text("source", 400)
-            remarks.name_the_rest(record, today)
+            applicability.name_the_rest(record, today)
         except RecursionError:
             raise TariffError("a value is nested too deeply") from None
         self.prices_from = f"{record.start or record.end or today:%Y-%m}"

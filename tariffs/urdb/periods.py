@@ -7,10 +7,10 @@ from decimal import Decimal
 from itertools import groupby
 from typing import Any, NamedTuple, TypeVar
 
-from tariffs.calendars import clock
-from tariffs.errors import TariffError
+from tariffs.model.errors import TariffError
+from tariffs.model.field_types import MONTHS, month_span_names, month_spans
+from tariffs.model.tou_calendar import clock
 from tariffs.urdb.record import Record, Table, is_blank, to_number
-from tariffs.values import MONTHS, month_span_names, month_spans
 
 T = TypeVar("T")
 Grid = list[list[int]]

@@ -11,7 +11,7 @@ from decimal import Decimal, InvalidOperation
 from functools import lru_cache
 from typing import Any
 
-from tariffs.errors import TariffError
+from tariffs.model.errors import TariffError
 
 Table = dict[str, Any]
 

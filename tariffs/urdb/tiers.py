@@ -4,17 +4,17 @@ import re
 from decimal import Decimal
 from typing import Any, NamedTuple
 
-from tariffs.errors import TariffError
+from tariffs.model.errors import TariffError
+from tariffs.model.field_types import ONE, ZERO, plain
 from tariffs.urdb.record import Record, Table, is_blank, one_line, to_number
-from tariffs.values import ONE, ZERO, plain
 
 KW_PER_HP = Decimal("0.746")
-_MOST_TIERS = 50
+_MAX_TIERS = 50
 _DEAREST_KWH = 10_000
 """In any currency."""
 
 
-class Unit(NamedTuple):
+class DemandUnit(NamedTuple):
     """Of demand, or of the demand by which a tier of energy is sized."""
 
     measure: str | None
@@ -26,7 +26,7 @@ class Unit(NamedTuple):
         return KW_PER_HP if self.measure == "hp" else ONE
 
 
-def unit_of(text: str, where: str, energy: bool) -> Unit:
+def unit_of(text: str, where: str, energy: bool) -> DemandUnit:
     """From such as "kWh/kW daily" or "kVA"."""
     words = re.sub(r"[\s/$]|per", "", text.lower())
     found = re.fullmatch(
@@ -34,7 +34,7 @@ def unit_of(text: str, where: str, energy: bool) -> Unit:
     )
     if not found:
         raise TariffError(f"{where}: the unit {text!r} is not known")
-    return Unit({"kw": "kW", "kva": "kVA"}.get(found[1], found[1]), bool(found[2]))
+    return DemandUnit({"kw": "kW", "kva": "kVA"}.get(found[1], found[1]), bool(found[2]))
 
 
 class Tier(NamedTuple):
@@ -58,8 +58,8 @@ def read_structure(record: Record, key: str) -> list[list[Tier]]:
                 (value for name, value in period.items() if name.lower().endswith("tiers")), [period]
             )
         period, where = [] if is_blank(period) else period, f"{key}, period {number}"
-        if not isinstance(period, list) or len(period) > _MOST_TIERS:
-            raise TariffError(f"{where}: it is not a list of at most {_MOST_TIERS} tiers")
+        if not isinstance(period, list) or len(period) > _MAX_TIERS:
+            raise TariffError(f"{where}: it is not a list of at most {_MAX_TIERS} tiers")
         tiers = [tier for raw in period if (tier := _read_tier(record, key, where, raw))]
         periods.append(tiers)
     return periods
@@ -99,7 +99,7 @@ class Blocks:
         self.measures: set[str] = set()
         """The units of demand that the blocks rest on."""
 
-    def demand(self, tiers: list[Tier], unit: Unit) -> Table:
+    def demand(self, tiers: list[Tier], unit: DemandUnit) -> Table:
         if not is_priced(tiers):
             return {}
         for tier in tiers:
@@ -114,7 +114,7 @@ class Blocks:
     def energy(self, tiers: list[Tier]) -> Table:
         blocks: list[Table] = []
         inner: list[Table] | None = None
-        unit = Unit(None, False)
+        unit = DemandUnit(None, False)
         for place, tier in enumerate(tiers):
             if max(abs(tier.price), abs(tier.sell or ZERO)) > _DEAREST_KWH:
                 raise TariffError(f"{self.key}: a rate is too large to be the price of a kWh")
@@ -130,7 +130,7 @@ class Blocks:
                     self.record.notes.append(
                         f"A heading in {self.key} has an adj; the tiers under it have their own"
                     )
-                inner, unit = [], Unit(None, False)
+                inner, unit = [], DemandUnit(None, False)
                 blocks.append(block | {"blocks": inner})
                 continue
             if unit.measure:

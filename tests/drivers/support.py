@@ -9,9 +9,9 @@ import threading
 import tty
 from pathlib import Path
 
-from drivers.clock import Clock
-from drivers.errors import RefusedError
 from drivers.meter import Meter
+from drivers.model.clock import Clock
+from drivers.model.errors import RefusedError
 from drivers.settings import MeterSettings
 from drivers.simulator import LoadState
 

@@ -1,6 +1,6 @@
 import pytest
 
-from drivers.errors import MeterError, NoReplyError, ProfileError, RefusedError
+from drivers.model.errors import MeterError, NoReplyError, ProfileError, RefusedError
 from tests.drivers.support import Words, flat, meter, own_profile
 
 POWER = 'kw = { address = 0, type = "i16" }\nkvar = { address = 1, type = "i16" }\n'

@@ -6,8 +6,8 @@ from itertools import pairwise
 import pytest
 
 from drivers import polling
-from drivers.clock import Clock
-from drivers.errors import NoReplyError
+from drivers.model.clock import Clock
+from drivers.model.errors import NoReplyError
 from drivers.polling import Poller
 from drivers.simulator import RecordedLoad, SimulatedMeter, Simulator
 from tests.broker import eventually

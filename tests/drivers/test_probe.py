@@ -4,14 +4,14 @@ import tomllib
 
 import pytest
 
-from drivers.clock import Clock
-from drivers.errors import LinkError, RefusedError
-from drivers.link import Link
+from drivers.modbus.client import ModbusClient
+from drivers.modbus.url import parse_url
+from drivers.model.clock import Clock
+from drivers.model.errors import LinkError, RefusedError
 from drivers.probe import probe
-from drivers.profile import builtin_ids
+from drivers.registers.profile_loader import builtin_ids
 from drivers.settings import MeterSettings
 from drivers.simulator import SimulatedMeter, Simulator
-from drivers.url import parse_url
 from tests.drivers.support import LOOPBACK, Steady, Words, cable
 from tests.needs import free_port
 
@@ -94,7 +94,9 @@ def test_finds_the_serial_settings(monkeypatch):
     # A pty carries bytes at any speed, so a link at the wrong one is given a line with nothing on it.
     with cable() as (near, far), cable() as (unwired, _), Simulator(far, {1: simulated("abb-b23")}):
         wrong = parse_url(unwired)
-        monkeypatch.setattr("drivers.probe.Link", lambda url: Link(url if url.baud == 19200 else wrong))
+        monkeypatch.setattr(
+            "drivers.probe.ModbusClient", lambda url: ModbusClient(url if url.baud == 19200 else wrong)
+        )
         [finding] = probe(near, try_serial_settings=True)
     assert finding.url.endswith("?baud=19200&format=8N1")
 

@@ -1,8 +1,8 @@
 import pytest
 
-from drivers.errors import UrlError
+from drivers.modbus.url import NetworkUrl, SerialUrl, parse_url
+from drivers.model.errors import UrlError
 from drivers.settings import MeterSettings
-from drivers.url import NetworkUrl, SerialUrl, parse_url
 
 BASE = {"profile": "sunspec", "url": "tcp://meter"}
 

@@ -8,7 +8,7 @@ from datetime import datetime
 
 from agent.ledger.intervals import Source
 from agent.metering.integrator import SLEW_SECONDS, open_interval_of
-from tariffs.usage import Quality
+from tariffs.model.intervals import Quality
 from tests.faults.world import DAY, KVAR_PER_KW, START
 
 ACCOUNT = Source("account", "main")

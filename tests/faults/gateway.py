@@ -6,17 +6,17 @@ from contextlib import contextmanager, nullcontext
 from typing import NamedTuple
 
 from agent.config import load_config
-from agent.ledger.records import ASKED
-from agent.ledger.store import Ledger
-from agent.mqtt.broker import Message, site_topic
-from agent.service.reporter import Pace
+from agent.ledger.database import Ledger
+from agent.ledger.tables import ASKED
+from agent.mqtt.protocol import Message, site_topic
+from agent.service.account_publisher import PublishIntervals
 from agent.service.site import Site
 from drivers.polling import Poll
 from tests.faults.world import DAY, START, LossyBroker, Make, TrueMeter
 from tests.rig import ManualClock
 
 # Messages that no invariant is about are worked out rarely.
-PACE = Pace(demand_seconds=120, bill_seconds=DAY, outlook_seconds=30 * DAY)
+PACE = PublishIntervals(demand_seconds=120, bill_seconds=DAY, outlook_seconds=30 * DAY)
 LOADS = """
 [loads.heater]
 kw = 2
@@ -102,7 +102,7 @@ class Gateway:
         with self._disk():
             self.site.stop()
             self.broker.deliver()
-            self.site.controller.switchboard.collect()
+            self.site.controller.actuator.collect()
         self.kill()
 
     def kill(self):

@@ -4,10 +4,10 @@ import sqlite3
 import time
 from contextlib import closing
 
+from agent.ledger.database import Ledger
 from agent.ledger.intervals import Source
-from agent.ledger.store import Ledger
 from agent.metering.integrator import open_interval_of
-from drivers.clock import FastClock
+from drivers.model.clock import FastClock
 from drivers.simulator import RecordedLoad, SimulatedMeter, Simulator
 from tests.broker import eventually
 from tests.rig import Agent, at, iso

@@ -11,8 +11,8 @@ from pathlib import Path
 
 import pytest
 
-from agent.ledger.asking import ask_for_live_state
-from agent.ledger.store import Ledger
+from agent.ledger.daemon_requests import ask_for_live_state
+from agent.ledger.database import Ledger
 from agent.metering.integrator import open_interval_of
 from tests.agent.ledger.damage import DAMAGE
 from tests.broker import PATIENCE, eventually

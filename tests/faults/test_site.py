@@ -5,15 +5,15 @@ import time
 import pytest
 
 from agent.ledger.intervals import Source
-from agent.service.reporter import Pace
+from agent.service.account_publisher import PublishIntervals
+from drivers.model.reading import Count, Reading
 from drivers.polling import Poll
-from drivers.reading import Count, Reading
-from tariffs.usage import Quality
+from tariffs.model.intervals import Quality
 from tests.faults.gateway import no_writes
 from tests.rig import Rig, at, iso, write_config
 
 HOUR, DAY = 3600, 86400
-SLOW = Pace(600, 3600, DAY)
+SLOW = PublishIntervals(600, 3600, DAY)
 SECOND_METER = (
     '[meters.annex]\nprofile = "sunspec"\nurl = "tcp://127.0.0.1:2"\naccount = "main"\npoll_seconds = 60'
 )
@@ -106,7 +106,7 @@ def test_the_days_when_the_clocks_change(tmp_path, day, after, count):
     tariff = tmp_path / "evening.toml"
     tariff.write_text(EVENING)
     with site(
-        tmp_path, f"{day} 00:00", Pace(600, 3600, 0), poll=900, account='tariff = "evening.toml"'
+        tmp_path, f"{day} 00:00", PublishIntervals(600, 3600, 0), poll=900, account='tariff = "evening.toml"'
     ) as rig:
         slots = [slot for slot in rig.broker.last("forecast") if slot["start"].startswith(day)]
         assert len(slots) == count
@@ -249,7 +249,7 @@ def test_a_clock_that_falls_to_1970_leaves_no_load_shed(tmp_path):
 
 
 def test_an_account_is_provisional_while_a_meter_is_away_and_is_then_corrected(tmp_path):
-    with site(tmp_path, "2026-06-30 23:00", Pace(), more=SECOND_METER) as rig:
+    with site(tmp_path, "2026-06-30 23:00", PublishIntervals(), more=SECOND_METER) as rig:
         rig.run("2026-06-30 23:30", kw=4)
         rig.away.add("annex")
         rig.run("2026-07-01 00:30", kw=4)

@@ -5,15 +5,15 @@ import sys
 
 import pytest
 
-from agent.control.switchboard import Switchboard
+from agent.control.actuator import LoadActuator
 from agent.ledger.intervals import Intervals
-from agent.ledger.records import Bills
+from agent.ledger.tables import Bills
 from agent.metering.counter import Counter
 from agent.metering.integrator import Integrator
-from agent.metering.position import Position
-from agent.mqtt.forwarder import Forwarder
+from agent.metering.interval_cursor import IntervalCursor
+from agent.mqtt.outbox import Outbox
+from drivers.model.reading import Count, Reading
 from drivers.polling import Poll
-from drivers.reading import Count, Reading
 from tests.faults.gateway import KINDS, PACE
 from tests.faults.world import DAY
 from tests.faults.year import Year
@@ -76,12 +76,12 @@ def never_restore(_):
     [
         (Integrator, "saved", forget_the_count, "short"),
         (Counter, "update", believe_any_rise, "short"),
-        (Position, "advance", call_everything_timed, "above the true peak"),
+        (IntervalCursor, "advance", call_everything_timed, "above the true peak"),
         (Intervals, "queue", skip_one, "the broker lacks"),
         (Intervals, "queued", newest_first, "out of order"),
-        (Forwarder, "collect", assume_delivery, "the broker lacks|out of order"),
+        (Outbox, "collect", assume_delivery, "the broker lacks|out of order"),
         (Bills, "close", close_another_total, "is not its intervals"),
-        (Switchboard, "_send_owed", never_restore, "shed"),
+        (LoadActuator, "_send_pending", never_restore, "shed"),
     ],
     ids=lambda value: getattr(value, "__name__", ""),
 )

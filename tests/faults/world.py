@@ -5,7 +5,7 @@ import math
 from itertools import accumulate
 from typing import NamedTuple
 
-from drivers.reading import Count, Reading
+from drivers.model.reading import Count, Reading
 from tests.rig import at
 
 DAY = 86400

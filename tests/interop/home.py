@@ -14,11 +14,11 @@ from homeassistant.util import dt
 from pytest_homeassistant_custom_component.common import MockConfigEntry, async_fire_time_changed
 
 from agent.config import load_config
-from agent.mqtt.broker import Connected, site_topic
-from agent.mqtt.discovery import birth_topics
-from agent.mqtt.link import Link
-from agent.service.inbound import routes
-from agent.service.reporter import Pace
+from agent.mqtt.client import MqttClient
+from agent.mqtt.ha_discovery import birth_topics
+from agent.mqtt.protocol import Connected, site_topic
+from agent.service.account_publisher import PublishIntervals
+from agent.service.command_handler import routes
 from tests.broker import PATIENCE, eventually
 from tests.rig import Rig, write_config
 
@@ -35,7 +35,7 @@ class LinkedRig(Rig):
         self.inbox = queue.SimpleQueue()
         topics = sorted({topic for topic, _, _ in routes(config)} | birth_topics(config))
         status = site_topic(config.site, "status")
-        self.broker = Link(config.mqtt, config.base_dir, self.inbox.put, topics, status)
+        self.broker = MqttClient(config.mqtt, config.base_dir, self.inbox.put, topics, status)
         self.broker.start()
         eventually(lambda: self.broker.connected, what="the agent to connect")
         super().start()
@@ -72,7 +72,7 @@ class Home:
 
     async def start(self, start="2020-07-15 09:00", **tables):
         """An agent that Home Assistant has found, and whose every topic it has subscribed to."""
-        self.rig = LinkedRig(self.configure(**tables), start, Pace(demand_seconds=0))
+        self.rig = LinkedRig(self.configure(**tables), start, PublishIntervals(demand_seconds=0))
         await self.found()
         return self.rig
 

@@ -18,7 +18,7 @@ from pytest_homeassistant_custom_component.components.recorder.common import (
     do_adhoc_statistics,
 )
 
-from drivers.clock import Clock
+from drivers.model.clock import Clock
 from drivers.simulator import LoadState, SimulatedMeter, Simulator
 from tests.interop.home import home_fixture  # noqa: F401
 from tests.needs import ROOT, free_port

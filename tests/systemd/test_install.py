@@ -13,7 +13,7 @@ from pathlib import Path
 
 import pytest
 
-from drivers.clock import Clock
+from drivers.model.clock import Clock
 from drivers.simulator import SimulatedMeter, Simulator
 from tests.broker import PATIENCE
 from tests.checkout import copy_of_project

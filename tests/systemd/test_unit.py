@@ -9,7 +9,7 @@ from pathlib import Path
 from urllib.request import urlopen
 
 from agent.config.reader import USUAL_PLACES
-from drivers.clock import Clock
+from drivers.model.clock import Clock
 from drivers.simulator import SimulatedMeter, Simulator
 from tests.broker import PATIENCE, Mosquitto, eventually
 from tests.drivers.support import Steady, cable

@@ -6,12 +6,12 @@ from decimal import Decimal
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
-from tariffs.billing import Biller, bill_usage
-from tariffs.events import Event
-from tariffs.market import Market
-from tariffs.plan import Plan
-from tariffs.terms import Terms
-from tariffs.usage import Quality, Usage
+from tariffs.account.rate_plan import RatePlan
+from tariffs.engine.biller import Biller, bill_usage
+from tariffs.model.account_settings import AccountSettings
+from tariffs.model.events import Event
+from tariffs.model.intervals import Quality, Usage
+from tariffs.model.market import Market
 
 CENTRAL = ZoneInfo("America/Chicago")
 
@@ -50,7 +50,7 @@ def hourly(price, start, end):
 
 
 def plan(tariff, **settings):
-    return Plan(Terms(tariff=str(tariff), **settings), Path())
+    return RatePlan(AccountSettings(tariff=str(tariff), **settings), Path())
 
 
 def biller(tariff, usage=None, market=None, **settings):

@@ -2,11 +2,11 @@ from pathlib import Path
 
 import pytest
 
-from agent.accounts.events import MOST_PENDING, EventDesk
-from agent.ledger.store import Ledger
-from tariffs.events import Event
-from tariffs.plan import Plan
-from tariffs.terms import Terms
+from agent.accounts.events import MAX_PENDING, EventStore
+from agent.ledger.database import Ledger
+from tariffs.account.rate_plan import RatePlan
+from tariffs.model.account_settings import AccountSettings
+from tariffs.model.events import Event
 from tests.rig import at, iso
 
 MORNING = at("2026-07-15 09:00")
@@ -21,7 +21,7 @@ def ledger(tmp_path):
 
 @pytest.fixture
 def desk(ledger):
-    return EventDesk(ledger, "main", Plan(Terms(tariff="XFDT", riders=["CPP"]), Path()))
+    return EventStore(ledger, "main", RatePlan(AccountSettings(tariff="XFDT", riders=["CPP"]), Path()))
 
 
 def message(start="14:00", end="18:00", day="2026-07-15", **more):
@@ -117,9 +117,9 @@ def test_changing_an_event_never_changes_what_has_elapsed(desk, ledger, now, cha
 
 
 def test_pending_events_are_limited(desk):
-    starts = range(MORNING + 3600, MORNING + 3600 * (MOST_PENDING + 2), 3600)
+    starts = range(MORNING + 3600, MORNING + 3600 * (MAX_PENDING + 2), 3600)
     answers = [desk.add(Event(str(start), "shed", start, start + 60), MORNING) for start in starts]
-    assert [answer.accepted for answer in answers] == [True] * MOST_PENDING + [False]
+    assert [answer.accepted for answer in answers] == [True] * MAX_PENDING + [False]
 
 
 def listed(name, start, end):

@@ -8,10 +8,10 @@ from types import SimpleNamespace
 
 import pytest
 
-from agent.ledger.records import RECOVERY
-from agent.ledger.safety import sole_owner
-from agent.ledger.store import Ledger
-from drivers.clock import Clock
+from agent.ledger.database import Ledger
+from agent.ledger.lock import daemon_lock
+from agent.ledger.tables import RECOVERY
+from drivers.model.clock import Clock
 from drivers.simulator import RecordedLoad, SimulatedMeter, Simulator
 from tests.broker import Mosquitto
 from tests.drivers.support import LOOPBACK, Steady, Words, cable
@@ -76,7 +76,7 @@ def doctor(cli):
 
 @pytest.fixture
 def set_clock(monkeypatch):
-    monkeypatch.setattr("agent.setup.records.clock_is_synchronised", lambda: True)
+    monkeypatch.setattr("agent.setup.checks.data.clock_is_synchronised", lambda: True)
     return lambda text: monkeypatch.setattr(
         "agent.commands.doctor.time", SimpleNamespace(time=lambda: at(text))
     )
@@ -126,8 +126,8 @@ def test_the_daemons_own_trouble_with_a_meter_is_passed_on(site, doctor, listene
 
 def test_a_daemon_that_does_not_answer_fails_and_keeps_its_meters(site, doctor, tmp_path, monkeypatch):
     site()
-    monkeypatch.setattr("agent.ledger.asking.PATIENCE_SECONDS", 0.1)
-    with sole_owner(tmp_path / "ledger.db"), Ledger(tmp_path / "ledger.db"):
+    monkeypatch.setattr("agent.ledger.daemon_requests.TIMEOUT_SECONDS", 0.1)
+    with daemon_lock(tmp_path / "ledger.db"), Ledger(tmp_path / "ledger.db"):
         found = doctor()
     assert found["daemon"].startswith("failed")
     assert "meter" not in found
@@ -210,7 +210,7 @@ def test_a_clock_that_is_unset_behind_the_ledger_or_adrift(site, doctor, set_clo
     set_clock("2026-07-15 07:00")
     assert re.match("failed: .*runs to 2026-07-15 18:00 UTC", doctor()["clock"])
     set_clock("2026-07-15 13:01")
-    monkeypatch.setattr("agent.setup.records.clock_is_synchronised", lambda: False)
+    monkeypatch.setattr("agent.setup.checks.data.clock_is_synchronised", lambda: False)
     assert re.match("warning: .*set-ntp", doctor()["clock"])
 
 

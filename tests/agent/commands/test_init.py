@@ -12,10 +12,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from agent.config import load_config
-from agent.setup.draft import Draft
-from drivers.clock import Clock
+from agent.setup.wizard.config_writer import ConfigDraft
+from drivers.model.clock import Clock
 from drivers.simulator import SimulatedMeter, Simulator
-from tariffs import catalog
+from tariffs.ratebook import catalog
 from tests.broker import PATIENCE
 from tests.drivers.support import LOOPBACK, Steady, Words, cable
 from tests.needs import ROOT
@@ -218,7 +218,7 @@ def test_set_takes_values_and_never_more_keys(cli):
 @settings(derandomize=True, deadline=None)
 @given(st.text(min_size=1), st.text())
 def test_text_stays_text(key, text):
-    assert tomllib.loads(Draft({"mqtt": {key: [text]}}).text) == {"mqtt": {key: [text]}}
+    assert tomllib.loads(ConfigDraft({"mqtt": {key: [text]}}).text) == {"mqtt": {key: [text]}}
 
 
 def test_an_installed_service_gets_its_config_and_ledger_in_its_own_folders(cli, tmp_path, monkeypatch):

@@ -8,7 +8,7 @@ import tomllib
 import pytest
 
 from agent.cli import main
-from drivers.clock import Clock
+from drivers.model.clock import Clock
 from drivers.simulator import RecordedLoad, SimulatedMeter, Simulator
 from tests.drivers.support import LOOPBACK, Steady, Words
 from tests.needs import free_port

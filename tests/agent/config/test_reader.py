@@ -4,7 +4,7 @@ import pytest
 
 from agent.config import load_config
 from agent.service.daemon import Daemon
-from drivers.clock import Clock
+from drivers.model.clock import Clock
 from tests.needs import ROOT
 
 ACCOUNT = '[accounts.main]\ntariff = "FD"\n'

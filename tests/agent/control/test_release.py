@@ -9,8 +9,8 @@ from itertools import groupby
 import pytest
 
 from agent.config import load_config
-from agent.ledger.store import Ledger, LedgerError
-from drivers.clock import Clock
+from agent.ledger.database import Ledger, LedgerError
+from drivers.model.clock import Clock
 from drivers.simulator import RecordedLoad, SimulatedMeter, Simulator
 from tests.agent.control.premises import load
 from tests.broker import Listener, eventually
@@ -84,7 +84,7 @@ def test_release_restores_after_a_crash_and_only_once(config, mosquitto, listene
 
 
 def test_what_release_cannot_restore_the_next_start_does(config, mosquitto, listener, cli, monkeypatch):
-    monkeypatch.setattr("agent.commands.service.RELEASE_SECONDS", 0.2)
+    monkeypatch.setattr("agent.commands.run.RELEASE_SECONDS", 0.2)
     crash_while_shed(config, listener)
     mosquitto.stop()
     outcome = cli("release")
@@ -112,7 +112,7 @@ def test_release_restores_what_is_on_record_when_the_disk_keeps_the_ledger_shut(
     def full(_config):
         raise LedgerError("disk I/O error")
 
-    monkeypatch.setattr("agent.commands.service.open_ledger", full)
+    monkeypatch.setattr("agent.commands.run.open_ledger", full)
     assert cli("release", "--json").json["restored"] == ["heater"]
     assert listener.wait("cmnd/heater") == "ON"
 

@@ -10,10 +10,10 @@ from pathlib import Path
 
 import pytest
 
+from agent.ledger.database import Ledger
 from agent.ledger.intervals import Source
-from agent.ledger.schema import FORMAT
-from agent.ledger.store import Ledger
-from tariffs.events import Event
+from agent.ledger.migrations import FORMAT
+from tariffs.model.events import Event
 from tests.rig import Rig, at, write_config
 
 HEATER = '[loads.heater]\nkw = 4\ntopic = "relay"'

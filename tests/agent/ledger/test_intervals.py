@@ -2,9 +2,9 @@ import sqlite3
 
 import pytest
 
+from agent.ledger.database import Ledger
 from agent.ledger.intervals import Entry, Source
-from agent.ledger.store import Ledger
-from tariffs.usage import Interval, Quality, Usage
+from tariffs.model.intervals import Interval, Quality, Usage
 
 ACCOUNT = Source("account", "main")
 

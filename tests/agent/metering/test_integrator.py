@@ -8,8 +8,8 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from agent.metering.integrator import Integrator
-from drivers.reading import Count, Reading
-from tariffs.usage import Quality
+from drivers.model.reading import Count, Reading
+from tariffs.model.intervals import Quality
 
 CHICAGO = ZoneInfo("America/Chicago")
 NOON = int(datetime(2026, 7, 15, 12, tzinfo=CHICAGO).timestamp())

@@ -5,8 +5,8 @@ import subprocess
 
 import pytest
 
-from agent.mqtt.broker import Message
-from agent.mqtt.gate import BURST, Gate
+from agent.mqtt.protocol import Message
+from agent.mqtt.rate_limit import BURST, RateLimiter
 from tests.broker import Listener, Mosquitto, eventually
 from tests.needs import ROOT, program
 from tests.rig import Agent, iso, write_config
@@ -169,7 +169,7 @@ def test_the_example_bridge_carries_events_down_and_intervals_up(tmp_path, keys)
 
 def test_a_flood_is_refused_once_and_does_not_shut_out_another_topic(monkeypatch):
     monkeypatch.setattr("time.monotonic", lambda: 100.0)
-    gate = Gate()
+    gate = RateLimiter()
     passed = [gate.admit(Message("a/prices/set", b"[]")) for _ in range(5000)]
     assert all(message.payload for message in passed[:BURST])
     assert "too many" in passed[BURST].refusal

@@ -5,7 +5,7 @@ import threading
 
 from agent.openadr.client import OpenAdrClient
 from agent.openadr.settings import OpenAdrSettings
-from drivers.clock import Clock
+from drivers.model.clock import Clock
 
 HOUR = 3600
 DAY = 24 * HOUR

@@ -1,6 +1,6 @@
 import pytest
 
-from drivers.clock import Clock
+from drivers.model.clock import Clock
 from drivers.simulator import SimulatedMeter, Simulator, SyntheticLoad
 
 

@@ -1,10 +1,10 @@
 import logging
 
-from agent.service.logs import Unrepeating
+from agent.service.logs import DuplicateLogFilter
 
 
 def test_a_line_that_comes_every_minute_for_a_week_is_logged_a_few_times(monkeypatch):
-    quiet, shown = Unrepeating(), []
+    quiet, shown = DuplicateLogFilter(), []
     for minute in range(7 * 24 * 60):
         monkeypatch.setattr("time.monotonic", lambda minute=minute: 60.0 * minute)
         record = logging.makeLogRecord({"name": "agent", "msg": "meter %s is offline", "args": ("main",)})
@@ -33,8 +33,8 @@ def test_a_line_that_comes_every_minute_for_a_week_is_logged_a_few_times(monkeyp
 
 def test_changes_of_state_are_logged_until_they_flap_and_load_actions_always():
     def shown(name):
-        quiet = Unrepeating()
+        quiet = DuplicateLogFilter()
         records = [{"name": name, "levelno": logging.INFO, "msg": text} for text in ["off", "on"] * 100]
         return sum(quiet.filter(logging.makeLogRecord(record)) for record in records)
 
-    assert (shown("agent.metering.live"), shown("agent.control.controller")) == (10, 200)
+    assert (shown("agent.metering.meter_state"), shown("agent.control.controller")) == (10, 200)

@@ -8,8 +8,8 @@ from itertools import pairwise
 import pytest
 
 from agent.config import load_config
-from agent.service.daemon import Daemon, Order
-from agent.usage.files import read_usage
+from agent.service.daemon import Daemon, DaemonCommand
+from agent.usage.reader import read_usage
 from drivers.simulator import RecordedLoad, SimulatedMeter, Simulator
 from tests import schemas
 from tests.broker import eventually
@@ -57,7 +57,7 @@ def serving(load, start, folder, broker, **config):
         try:
             yield run_until
         finally:
-            daemon.inbox.put(Order.STOP)
+            daemon.inbox.put(DaemonCommand.STOP)
             thread.join()
 
 

@@ -7,9 +7,9 @@ import time
 import pytest
 
 from agent.config import load_config
-from agent.ledger.store import Ledger
+from agent.ledger.database import Ledger
 from agent.service.daemon import Daemon, WorkerDiedError
-from drivers.clock import Clock
+from drivers.model.clock import Clock
 from tests.broker import Listener, Mosquitto, eventually
 from tests.rig import Agent, at, iso, write_config
 

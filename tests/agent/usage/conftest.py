@@ -2,8 +2,8 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from agent.usage.files import read_usage
-from agent.usage.hints import Hints
+from agent.usage.model.options import Hints
+from agent.usage.reader import read_usage
 
 
 @pytest.fixture

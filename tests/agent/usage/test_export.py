@@ -8,7 +8,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from agent.usage.export import write_bills, write_intervals
-from tariffs.usage import Interval, Quality, Usage
+from tariffs.model.intervals import Interval, Quality, Usage
 
 CHICAGO = ZoneInfo("America/Chicago")
 BEFORE_THE_REPEATED_HOUR = 1_762_061_400  # 2025-11-02 00:30 in Chicago

@@ -6,11 +6,11 @@ from html import unescape
 from http.client import HTTPConnection
 from typing import NamedTuple
 
-from agent.accounts.posting import post_file
+from agent.accounts.aggregation import post_file
 from agent.config import load_config
-from agent.ledger.store import Ledger
-from agent.web.server import WebServer
-from tariffs.usage import Interval, Quality, Usage
+from agent.ledger.database import Ledger
+from agent.web.routes import WebServer
+from tariffs.model.intervals import Interval, Quality, Usage
 from tests.broker import PATIENCE
 from tests.needs import free_port
 from tests.rig import Rig, at, iso, write_config

@@ -4,10 +4,10 @@ import re
 
 import pytest
 
-from agent.accounts.books import Books
-from agent.accounts.posting import post_file
-from agent.ledger.records import CHANGES
-from tariffs.usage import Interval, Usage
+from agent.accounts.aggregation import post_file
+from agent.accounts.billing import AccountBilling
+from agent.ledger.tables import CHANGES
+from tariffs.model.intervals import Interval, Usage
 from tests.agent.web.served import EVENT, HEATER, steady
 from tests.rig import at
 
@@ -74,8 +74,8 @@ def test_a_closed_bill_is_shown_as_it_was_closed(serve):
 
 def test_past_bills_are_worked_out_again_only_after_a_change(serve, monkeypatch):
     site = serve(history=steady("2020-06-01 00:00", "2020-07-15 13:00", 1))
-    calls, work_out = [], Books.work_out
-    monkeypatch.setattr(Books, "work_out", lambda *given: calls.append(given) or work_out(*given))
+    calls, work_out = [], AccountBilling.work_out
+    monkeypatch.setattr(AccountBilling, "work_out", lambda *given: calls.append(given) or work_out(*given))
     for _ in range(4):
         site.run(900, kw=1)
         assert "June 2020" in site.words("past")

@@ -4,8 +4,8 @@ import io
 import json
 from datetime import date
 
-from tariffs.urdb.convert import Draft, holidays
-from tariffs.urdb.files import choose, read_records
+from tariffs.urdb.convert import TariffDraft, holidays
+from tariffs.urdb.download import choose, read_records
 
 SUMMER = range(6, 10)
 TODAY = date(2024, 12, 1)
@@ -36,7 +36,7 @@ def record(*periods, **fields):
 
 def draft(raw, wanted=None, export=None):
     text = raw if isinstance(raw, str) else json.dumps(raw)
-    return Draft(choose(read_records(io.StringIO(text)), wanted), TODAY, export)
+    return TariffDraft(choose(read_records(io.StringIO(text)), wanted), TODAY, export)
 
 
 def imported(folder, raw, zone="America/Chicago", days="none", export=None):

@@ -4,12 +4,13 @@ from decimal import Decimal
 
 import pytest
 
-from tariffs.billing import Biller
-from tariffs.describe import schedule_text
-from tariffs.market import Market
-from tariffs.outlook import Pattern, outlook
-from tariffs.prices import quote
-from tariffs.usage import Usage
+from tariffs.analysis.schedule_text import schedule_text
+from tariffs.engine.biller import Biller
+from tariffs.model.intervals import Usage
+from tariffs.model.market import Market
+from tariffs.signals.load_profile import LoadProfile
+from tariffs.signals.marginal_cost import project_costs
+from tariffs.signals.price_forecast import quote
 from tests.tariffs.helpers import amounts, at, biller, bills, last_bill, plan, steady, warns
 from tests.tariffs.urdb.records import SUMMER, evenings, grid, imported, record
 
@@ -37,9 +38,9 @@ def exporting(usage, kw, start, end):
 
 def view(path, usage):
     fed = biller(path, usage)
-    pattern = Pattern(fed.plan)
+    pattern = LoadProfile(fed.plan)
     pattern.add(usage)
-    return outlook(fed, pattern, usage.end)
+    return project_costs(fed, pattern, usage.end)
 
 
 @pytest.mark.parametrize(

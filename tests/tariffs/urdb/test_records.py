@@ -8,11 +8,12 @@ import tomllib
 
 import pytest
 
-from tariffs import catalog
-from tariffs.describe import schedule_text
-from tariffs.errors import TariffError
-from tariffs.outlook import Pattern, outlook
-from tariffs.prices import forecast, quote
+from tariffs.analysis.schedule_text import schedule_text
+from tariffs.model.errors import TariffError
+from tariffs.ratebook import catalog
+from tariffs.signals.load_profile import LoadProfile
+from tariffs.signals.marginal_cost import project_costs
+from tariffs.signals.price_forecast import forecast, quote
 from tariffs.urdb.convert import holidays
 from tests.needs import shared
 from tests.tariffs.helpers import biller, bills, last_bill, noisy, steady, warns
@@ -185,12 +186,12 @@ def runs_like_any_other(path):
     usage = noisy(40, "2024-05-30", "2024-06-03")
     usage.export_wh = usage.wh[::-1]
     fed = biller(path, usage)
-    pattern = Pattern(fed.plan)
+    pattern = LoadProfile(fed.plan)
     pattern.add(usage)
     bill = fed.bill(usage.end)
     assert sum(line.amount for line in bill.lines) == bill.total and json.dumps(bill.to_json())
     assert quote(fed, usage.end).price == forecast(fed, usage.end)[0].price is not None
-    assert outlook(fed, pattern, usage.end).marginal_price is not None
+    assert project_costs(fed, pattern, usage.end).marginal_price is not None
     assert schedule_text(catalog.load(path))
 
 

@@ -1,0 +1,141 @@
+"""An account as the daemon sees it: the billing engine fed up to now, and what follows from it."""
+
+from collections import deque
+from collections.abc import Sequence
+
+from agent.accounts.aggregation import add_up_all
+from agent.accounts.billing import AccountBilling, mark_provisional
+from agent.accounts.demand_projection import Projection, project
+from agent.ledger.tables import Json
+from agent.metering.meter_state import LiveMeter
+from tariffs.engine.biller import Biller
+from tariffs.model.events import Event
+from tariffs.model.intervals import Interval, Quality, Usage
+from tariffs.model.time_units import QUARTER_HOUR, quarter_start
+from tariffs.signals.load_profile import LoadProfile
+from tariffs.signals.marginal_cost import CostProjection, project_costs
+
+
+class LiveAccount:
+    def __init__(
+        self, books: AccountBilling, meters: Sequence[LiveMeter], target_kw: float | None, sheddable_kw: float
+    ) -> None:
+        self.name = books.account
+        self.books = books
+        self.meters = meters
+        self._target_kw, self._sheddable_kw = target_kw, sheddable_kw
+        self._latest: deque[Interval] = deque(maxlen=3)
+        self._fed_until = 0
+
+    def rebuild(self, now: float) -> None:
+        """Start again from the ledger, when something has changed for time that is past."""
+        self.books.follow_closed_bills()
+        self.plan = self.books.plan
+        # A slow clock must not make the engine load years that it would only forget again.
+        latest = max([now, *(meter.reached for meter in self.meters)])
+        self._fed_until = self._history_start = self.plan.history_start(latest)
+        self.market = self.books.market(self._history_start)
+        self.biller = Biller(self.plan, self.market)
+        self._pattern = LoadProfile(self.plan)
+        self._latest.clear()
+        self.catch_up(now)
+
+    def catch_up(self, now: float) -> None:
+        """Feed the engine the intervals that the ledger has gained."""
+        recent: deque[Usage] = deque(maxlen=2)  # the pattern is of the last four weeks
+        for usage in self.books.usage(self._fed_until, quarter_start(self._horizon(now))):
+            self.biller.add(usage)
+            self._fed_until = usage.end
+            recent.append(usage)
+        for usage in recent:
+            self._pattern.add(self._without_partial_start(usage))
+            self._latest.extend(usage.since(usage.end - 3 * QUARTER_HOUR))
+
+    def changed(self, since: int, now: float) -> None:
+        """The ledger's intervals, events or prices have changed, from `since` on."""
+        if since < self._fed_until:
+            self.rebuild(now)
+        else:
+            self.catch_up(now)
+
+    def reload_events(self) -> None:
+        self.market.events[:] = self.books.ledger.events.effective(self.name, self._history_start)
+
+    def current_event(self, now: float) -> Event | None:
+        """The one that is running, or else the next."""
+        coming = (
+            event for event in self.market.events if event.end > now and event.kind in self.plan.shed_kinds
+        )
+        return min(coming, default=None, key=lambda e: (max(e.start, now), e.kind == "shed"))
+
+    def last_event(self, now: float) -> Event | None:
+        over = (
+            event for event in self.market.events if event.end <= now and event.kind in self.plan.shed_kinds
+        )
+        return max(over, default=None, key=lambda event: event.end)
+
+    def running(self) -> Biller:
+        """The engine, fed up to the last poll."""
+        return self._with(self._unposted())
+
+    def bill(self, running: Biller, now: float, monotonic: float) -> Json:
+        bill = running.bill(self._horizon(now)).to_json()
+        if away := [meter.name for meter in self.meters if meter.is_away(monotonic)]:
+            mark_provisional(bill, f"waiting for meter {', '.join(away)}")
+        return bill
+
+    @property
+    def is_new(self) -> bool:
+        """It has yet to record a whole quarter hour."""
+        return self._pattern.latest is None
+
+    def outlook(self, now: float, guess: Projection | None = None) -> CostProjection:
+        """`guess` stands in for the pattern of a new account."""
+        at = self._horizon(now)
+        closed = self._with([interval for interval in self._unposted() if interval.end <= at])
+        if guess is None:
+            return project_costs(closed, self._pattern, at, self._target_kw, self._sheddable_kw)
+        pattern = LoadProfile(self.plan)
+        wh, varh = round(250 * guess.kw), round(250 * guess.kvar)
+        pattern.add(Usage.of([Interval(quarter_start(at) - QUARTER_HOUR, wh, varh=varh or None)]))
+        return project_costs(closed, pattern, at, self._target_kw)
+
+    def projection(self, now: float, monotonic: float) -> Projection | None:
+        """None unless every meter is being read, and by a clock that is not behind the ledger."""
+        if not self.meters or not all(
+            meter.is_fresh(monotonic) and meter.integrator.kw is not None for meter in self.meters
+        ):
+            return None
+        if quarter_start(self._horizon(now)) != quarter_start(now):
+            return None
+        closed = [*self._latest, *(interval for meter in self.meters for interval in meter.integrator.closed)]
+        return project(self.meters, closed, now, self.plan.demand_seconds(now))
+
+    def _without_partial_start(self, usage: Usage) -> Usage:
+        """Metering began within its first quarter hour, which would pass for a very light one."""
+        if not self.is_new or usage.quality[0] != Quality.ESTIMATED:
+            return usage
+        first = self.books.ledger.intervals.span(self.books.source)
+        return (
+            Usage.of(usage.since(usage.start + QUARTER_HOUR)) if first and first[0] == usage.start else usage
+        )
+
+    def _horizon(self, now: float) -> float:
+        """Now, unless the clock has been set back to before what is already recorded."""
+        return max(now, self._fed_until, *(meter.reached for meter in self.meters))
+
+    def _unposted(self) -> list[Interval]:
+        parts = [
+            interval
+            for meter in self.meters
+            for interval in (*meter.integrator.closed, meter.integrator.open_interval)
+            if interval and interval.start >= self._fed_until
+        ]
+        return add_up_all(parts, len(self.meters))
+
+    def _with(self, intervals: list[Interval]) -> Biller:
+        if not intervals:
+            return self.biller
+        biller = self.biller.fork()
+        biller.add(Usage.of(intervals))
+        return biller

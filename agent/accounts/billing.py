@@ -1,0 +1,120 @@
+"""An account's bills, worked out from the ledger's intervals, events and prices."""
+
+import math
+from collections.abc import Iterator
+from datetime import datetime
+
+from agent.accounts.aggregation import add_up_all
+from agent.config import Config
+from agent.ledger.database import Ledger
+from agent.ledger.intervals import Source
+from agent.ledger.tables import ClosedBill, Json
+from agent.metering.integrator import open_interval_of
+from tariffs.account.rate_plan import RatePlan
+from tariffs.engine.biller import Biller
+from tariffs.model.intervals import Usage
+from tariffs.model.market import Market
+from tariffs.model.time_units import DAY
+
+MONTHS_LOOKED_BACK = 14
+
+
+class AccountBilling:
+    def __init__(self, ledger: Ledger, config: Config, account: str, plan: RatePlan | None = None) -> None:
+        self.ledger = ledger
+        self.account = account
+        self.source = Source("account", account)
+        self.plan = self._configured_plan = plan or config.plan(account)
+        self.meters = config.meters_of(account)
+        self._base_dir = config.base_dir
+
+    def follow_closed_bills(self, until: float = math.inf) -> None:
+        """Begin the next bill where the last closed one ended, though the read dates have since changed."""
+        self.plan = self._configured_plan
+        closed = [
+            bill
+            for bill in self.ledger.bills.closed(
+                self.account, latest=MONTHS_LOOKED_BACK if until == math.inf else -1
+            )
+            if bill.end <= until
+        ]
+        if not closed or self.plan.cycle_at(closed[-1].end).start == closed[-1].end:
+            return
+        end, zone = closed[-1].end, self.plan.timezone
+        following = self.plan.cycle_at(end + 15 * DAY).end
+        boundaries = sorted({edge for bill in closed for edge in bill[:2]} | {following})
+        dates = [datetime.fromtimestamp(edge, zone).date() for edge in boundaries]
+        dates += [date for date in self.plan.terms.read_dates if date > dates[-1]]
+        self.plan = RatePlan(self.plan.terms.model_copy(update={"read_dates": tuple(dates)}), self._base_dir)
+
+    def market(self, since: int) -> Market:
+        return Market(
+            self.ledger.events.effective(self.account, since), self.ledger.prices.since(self.account, since)
+        )
+
+    def usage(self, start: int, end: int) -> Iterator[Usage]:
+        """A month at a time, so that years never sit in memory together."""
+        for month in range(start, end, 30 * DAY):
+            if usage := self.ledger.intervals.usage(self.source, month, min(month + 30 * DAY, end)):
+                yield usage
+
+    def biller(self, at: float) -> Biller:
+        """With everything before `at` that bears on the bill there."""
+        start = self.plan.history_start(at)
+        biller = Biller(self.plan, self.market(start))
+        for usage in self.usage(start, int(at)):
+            biller.add(usage)
+        return biller
+
+    def work_out(self, start: float, end: float) -> Iterator[ClosedBill]:
+        """Today's reckoning of the cycles from `start` to `end`, leaving out any with no usage."""
+        cycle = self.plan.cycle_at(start)
+        biller = self.biller(cycle.start)
+        while cycle.start < end:
+            for usage in self.usage(cycle.start, cycle.end):
+                biller.add(usage)
+            tail = [
+                i for i in self._open_intervals() if max(cycle.start, biller.end or 0) <= i.start < cycle.end
+            ]
+            if tail or (biller.end or 0) > cycle.start or not self.plan.metered:
+                running = biller.fork()
+                if tail:
+                    running.add(Usage.of(tail))
+                bill = running.bill(cycle.start).to_json()
+                entries = self.ledger.intervals.entries(self.source, cycle.start, cycle.end)
+                if lacking := sum(entry.provisional for entry in entries):
+                    mark_provisional(bill, f"{lacking} quarter hours lack one of the account's meters")
+                yield ClosedBill(cycle.start, cycle.end, bill)
+            cycle = self.plan.cycle_at(cycle.end)
+
+    def bills(self, now: float) -> list[Json]:
+        """Closed bills as they were closed, and the others as they stand."""
+        closed = self.ledger.bills.closed(self.account)
+        bills = {bill.start: bill.bill | {"closed": True} for bill in closed}
+        for start, end, bill in self.work_out(*self._extent(now)):
+            overlapping = [old for old in closed if old.start < end and start < old.end]
+            if not overlapping:
+                bills[start] = bill | {"closed": False}
+            elif overlapping[0][:2] == (start, end) and overlapping[0].bill["total"] != bill["total"]:
+                total = bill["total"]
+                note = f"With today's data and settings this bill would be ${total:,.2f}: see `rebill`"
+                bills[start]["warnings"] = [*overlapping[0].bill["warnings"], note]
+        return [bills[start] for start in sorted(bills)]
+
+    def _extent(self, now: float) -> tuple[float, float]:
+        edges: list[float] = list(self.ledger.intervals.span(self.source) or [])
+        edges += [edge for interval in self._open_intervals() for edge in (interval.start, interval.end)]
+        if not self.plan.metered:
+            edges += [now, now + 1]
+            edges += [bill.end for bill in self.ledger.bills.closed(self.account, latest=1)]
+        return (min(edges), max(edges)) if edges else (now, 0)
+
+    def _open_intervals(self) -> Usage:
+        """As the daemon last saved them."""
+        saved = (self.ledger.state.get("meter", name) for name in self.meters)
+        return Usage.of(add_up_all(filter(None, map(open_interval_of, saved)), len(self.meters)))
+
+
+def mark_provisional(bill: Json, why: str) -> None:
+    bill["provisional"] = True
+    bill["warnings"] = [*bill["warnings"], f"Provisional: {why}"]

@@ -1,0 +1,96 @@
+"""`event add`, `event cancel` and `event list`."""
+
+import argparse
+import sys
+import time
+
+from agent.accounts.billing import AccountBilling
+from agent.accounts.event_baseline import savings
+from agent.accounts.events import EventResult, EventStore
+from agent.commands.common import add_shared_arguments, report, short_span
+from agent.commands.ledgers import open_ledger
+from agent.config import load_config
+from agent.ledger.daemon_requests import ask_for_live_state, changing
+from agent.ledger.database import Ledger
+from agent.ledger.tables import LIVE, EventRecord, Json
+from agent.mqtt import payloads
+
+
+def event_arguments(parser: argparse.ArgumentParser) -> None:
+    verbs = parser.add_subparsers(dest="verb", required=True)
+    add = verbs.add_parser("add", help="announce an event, or record a past one")
+    add.add_argument(
+        "--start", required=True, metavar="TIME", help="without an offset, the account's local time"
+    )
+    add.add_argument("--end", required=True, metavar="TIME")
+    add.add_argument(
+        "--kind", default="critical-peak", help="critical-peak (the default), suspension, shed or fire"
+    )
+    add.add_argument("--id", help="the id of a known event changes that event")
+    cancel = verbs.add_parser("cancel", help="call an event off; what has elapsed is still billed")
+    which = cancel.add_mutually_exclusive_group(required=True)
+    which.add_argument("named", nargs="?", metavar="ID")
+    which.add_argument("--id")
+    cancel.add_argument("--erase", action="store_true", help="it was a mistake: bill none of it")
+    for verb in (add, cancel, verbs.add_parser("list", help="every event, and what the past ones saved")):
+        add_shared_arguments(verb)
+
+
+def event(args: argparse.Namespace) -> int:
+    config = load_config(args.config)
+    account = config.account_id(args.account)
+    plan = config.plan(account)
+    with open_ledger(config, create=args.verb == "add") as ledger:
+        now = _now(ledger)
+        if args.verb == "list":
+            _list(args, AccountBilling(ledger, config, account, plan), now)
+            return 0
+        desk = EventStore(ledger, account, plan)
+        answer: EventResult
+        with changing(ledger):
+            if args.verb == "add":
+                answer = desk.take(
+                    {"id": args.id, "kind": args.kind, "start": args.start, "end": args.end}, now
+                )
+            else:
+                answer = desk.cancel(args.named or args.id, now, args.erase)
+    message = payloads.result(now, plan.timezone, answer.accepted, answer.reason, id=answer.id)
+    report(args, message, f"{answer.id}: {answer.reason}" if answer.accepted else "")
+    if not answer.accepted:
+        print(f"meter-agent: refused: {answer.reason}", file=sys.stderr)
+    return 0 if answer.accepted else 2
+
+
+def _now(ledger: Ledger) -> float:
+    """By the daemon's clock, which in a trial is not the system's."""
+    return float(ledger.state.get("site", LIVE)["time"]) if ask_for_live_state(ledger) else time.time()
+
+
+def _list(args: argparse.Namespace, books: AccountBilling, now: float) -> None:
+    rows = [_row(books, record, now) for record in books.ledger.events.records(books.account)]
+    lines = []
+    for row in rows:
+        lines.append(f"{short_span(row)}  {row['kind']}  {row['state']}  {row['id']}")
+        if found := row["report"]:
+            lines.append(f"    used {found['kwh']:,.1f} kWh")
+            if found["saved"] is not None:
+                lines[-1] += (
+                    f" against an estimated {found['baseline_kwh']:,.1f}: saved ${found['saved']:,.2f}"
+                )
+    hours = books.plan.event_hours_left(now, books.ledger.events.effective(books.account))
+    lines += [] if rows else ["No events."]
+    lines += [] if hours is None else [f"{hours:g} event hours are left this year."]
+    report(args, rows, "\n".join(lines))
+
+
+def _row(books: AccountBilling, record: EventRecord, now: float) -> Json:
+    counted = record.effective
+    shown = counted or record.event
+    state = "pending" if now < shown.start else "active" if now < shown.end else "over"
+    saved = savings(books, books.biller(counted.end), counted) if counted and state == "over" else None
+    return {
+        **payloads.event_fields(books.plan.timezone, shown),
+        "state": state if record.cancelled_at is None else "cancelled",
+        "billed_hours": round((counted.end - counted.start) / 3600, 3) if counted else 0,
+        "report": saved._asdict() if saved else None,
+    }

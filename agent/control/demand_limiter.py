@@ -1,0 +1,105 @@
+"""The peak guard's sums: how much of the open demand interval is left to spend, and on which load."""
+
+import math
+from collections.abc import Sequence
+
+from agent.accounts.demand_projection import MIN_SECONDS_LEFT
+from agent.control.inputs import ControlInputs
+from agent.control.load import Load
+
+# Room to spare before a load comes back, so that it does not chatter: as a share of its own size,
+# and of the target, for whatever else starts before the interval is over.
+RESTORE_MARGIN = 1.1
+RESERVE = 0.005
+# A load is not brought back for less than this, only to be shed again when the next interval opens.
+SHORTEST_RUN_SECONDS = 60
+# The share of its rating that a running load is counted on to free, for it may be drawing less.
+TRUSTED_SHARE = 0.8
+
+
+class DemandBudget:
+    """In kW for the rest of the interval, as `headroom_kw` is."""
+
+    def __init__(self, loads: Sequence[Load], situation: ControlInputs, monotonic: float) -> None:
+        projection, headroom, target = situation.projection, situation.headroom_kw, situation.target_kw
+        assert projection and headroom is not None and target is not None
+        self._loads, self._now, self._seconds = loads, monotonic, projection.seconds
+        self._left = left = max(projection.seconds_left, MIN_SECONDS_LEFT)
+        # Under a kVA target this is less than the target, and a load brings its own kvar with it.
+        self._allowed_kw = projection.kw + headroom * left / projection.seconds
+        self._weight = min(2.0, (target / self._allowed_kw) ** 2) if self._allowed_kw > 0 else 1.0
+        settle = situation.settle_seconds + projection.lag_seconds
+        unseen = [load for load in loads if monotonic - load.switched_at < settle and not load.dry_run]
+        self.settled = not unseen
+        coming = _yet_to_show(unseen, projection.present_kw)
+        self._present_kw = projection.present_kw + coming
+        self.kw = headroom - coming
+        for load in loads:
+            if load.dry_run:  # the meter will never see it
+                self.kw += load.settings.kw * self._seconds_shed(load) / left
+                self._present_kw -= load.settings.kw if load.mode == "shed" else 0
+            self.kw -= self._forced_kw(load)
+
+    def sheddable(self) -> list[Load]:
+        return [load for load in self._loads if load.guards_peak and load.may_shed(self._now)]
+
+    def fits(self, load: Load, seconds: float | None = None, with_kw: float = 0.0) -> bool:
+        """Whether it can run to the end of the interval, or for `seconds`, given `with_kw` more room."""
+        kw = self._weight * load.settings.kw
+        share = 1.0 if seconds is None else min(1.0, seconds / self._left)
+        reserve = RESERVE * self._allowed_kw * self._seconds / self._left
+        if self.kw + with_kw + self._forced_kw(load) < RESTORE_MARGIN * kw * share + reserve:
+            return False
+        # Headroom lasts to the end of this interval, but a minimum run time may outlast it.
+        overhang = (seconds or max(load.min_run_seconds, SHORTEST_RUN_SECONDS)) - self._left
+        if self._present_kw + kw - with_kw <= self._allowed_kw:
+            return True
+        # Staying off is no help if its longest shed would bring it back for as much of the next interval.
+        return overhang <= self._forced_seconds(load, self._left + self._seconds)
+
+    def next_turn(self, free: Sequence[Load]) -> Load | None:
+        """The load that had better have its run now than be forced back at a worse time."""
+        if not (self.settled and free):
+            return None
+        queue = sorted(free, key=lambda load: load.shed_deadline)
+        first = queue[0]
+        if self._now >= max(self._last_start(), first.shed_at + first.longest_shed_seconds / 2):
+            others_kw = TRUSTED_SHARE * sum(load.settings.kw for load in self.sheddable())
+            if self.fits(first, first.rest_seconds, others_kw):
+                return first
+        soon = (load for load in queue if self._forced_seconds(load, self._left + self._seconds))
+        return next((load for load in soon if self.fits(load, load.rest_seconds)), None)
+
+    def _last_start(self) -> float:
+        """When the shed loads must begin their runs, if these are to follow one another and not pile up."""
+        held = [load for load in self._loads if load.cause == "peak"]
+        at_once = sum(load.rest_seconds / (load.rest_seconds + load.longest_shed_seconds) for load in held)
+        start = math.inf
+        for load in sorted(held, key=lambda load: -load.shed_deadline):
+            start = min(load.shed_deadline, start - load.rest_seconds / max(1.0, at_once))
+        return start
+
+    def _forced_kw(self, load: Load) -> float:
+        """What it will take in this interval by coming back at the end of its longest shed."""
+        return load.settings.kw * self._forced_seconds(load, self._left) / self._left
+
+    def _forced_seconds(self, load: Load, within: float) -> float:
+        if load.mode != "shed":
+            return 0.0
+        return max(0.0, min(load.rest_seconds, self._now + within - load.shed_deadline))
+
+    def _seconds_shed(self, load: Load) -> float:
+        """Of this interval, by its latest shed."""
+        end = self._now + self._left
+        until = end if load.mode == "shed" else load.restored_at
+        return max(0.0, until - max(load.shed_at, end - self._seconds))
+
+
+def _yet_to_show(unseen: Sequence[Load], present_kw: float) -> float:
+    """The change in kW that our latest commands will make, beyond what the meter has already seen."""
+    if not unseen:
+        return 0.0
+    expected = sum(-load.settings.kw if load.mode == "shed" else load.settings.kw for load in unseen)
+    before = min(unseen, key=lambda load: load.switched_at).site_kw_before
+    remaining = expected - (0.0 if before is None else present_kw - before)
+    return min(max(remaining, min(expected, 0.0)), max(expected, 0.0))

@@ -1,0 +1,35 @@
+"""What the policy is given, and what it answers."""
+
+from typing import NamedTuple
+
+from agent.accounts.demand_projection import Projection
+from agent.control.load import Load, Mode
+from agent.control.settings import Cause
+from tariffs.model.events import Event
+
+
+class ControlInputs(NamedTuple):
+    """One account, now."""
+
+    now: float
+    price: float | None
+    event: Event | None
+    """Running or next."""
+    projection: Projection | None
+    """None while a meter is lost."""
+    target_kw: float | None
+    headroom_kw: float | None
+    settle_seconds: float
+    """How long a command takes to show in the readings."""
+
+
+class LoadChange(NamedTuple):
+    load: Load
+    mode: Mode
+    cause: Cause | None
+    reason: str
+    rest_seconds: float = 0.0
+    """How long it must now run, where that is longer than its minimum."""
+    command: bool = True
+    """False where someone else has switched the load, and we only let go of it."""
+    override_seconds: float = 0.0

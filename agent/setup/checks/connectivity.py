@@ -1,0 +1,141 @@
+"""Checks of the ways in and out: the meters, the broker and the page."""
+
+import socket
+import time
+from collections.abc import Iterator
+
+from agent.config import Config
+from agent.ledger.tables import Json
+from agent.mqtt import client as mqtt
+from agent.setup.checks.findings import Check, Finding
+from agent.waiting import wait_until
+from drivers.meter import Meter
+from drivers.modbus.client import ModbusClient
+from drivers.model.errors import MeterError, NoReplyError
+from drivers.wiring_check import SetupCheck
+
+_POLL_SECONDS = 0.4
+_LOST_POLLS = 3
+_LARGEST_KW = 1e6
+_AGAINST_DISPLAY = "hold `meter-agent read` against the meter's display, and check profile and word_order"
+
+
+def check_meter_itself(config: Config, name: str, watch_seconds: float) -> Iterator[Finding]:
+    check, meter = Check("meter", name), config.meter(name)
+    setup, values, lost, polls = SetupCheck(patience=0), None, 0, 0
+    deadline = time.monotonic() + watch_seconds
+    with ModbusClient(meter.url) as link:
+        while lost < _LOST_POLLS and (values is None or (time.monotonic() < deadline and not setup.problem)):
+            time.sleep(_POLL_SECONDS if polls > lost else 0)
+            polls += 1
+            try:
+                reading = meter.read(link)
+            except MeterError as error:
+                lost, failure = lost + 1, error
+                continue
+            setup.add(time.monotonic(), reading)
+            values = reading.values | {
+                key.replace("_wh", "_kwh"): count.value / 1000 for key, count in reading.counters.items()
+            }
+    if values is None:
+        yield check.failed(str(failure), _remedy(meter, isinstance(failure, NoReplyError)))
+        return
+    if lost:
+        yield check.warning(f"{lost} of {polls} polls failed: {failure}", _remedy(meter, silent=True))
+    else:
+        yield check.ok(f"{meter.profile.name} answers at {meter.url}")
+    yield _judge(name, values, setup.problem, setup.agreed)
+
+
+def check_meter_by_daemon(config: Config, name: str, messages: Json) -> Iterator[Finding]:
+    check, meter = Check("meter", name), config.meter(name)
+    problems, status = messages.get("health", {}).get("meters", {}), messages.get(f"meters/{name}/status")
+    if name not in problems:
+        yield check.failed("the daemon's config has no such meter", "sudo systemctl reload meter-agent")
+    elif status is None:
+        yield check.warning("the daemon has yet to poll it", "try again in a moment")
+    elif status != "online":
+        yield check.failed(problems[name] or "it is offline", _remedy(meter, silent=True))
+    else:
+        yield check.ok(f"the daemon is reading {meter.profile.name}")
+        yield _judge(name, messages[f"meters/{name}/usage"], problems[name], agreed=False)
+
+
+def _remedy(meter: Meter, silent: bool) -> str:
+    if not silent:
+        return "check the profile; `meter-agent probe` names the meter"
+    wire = "the port, speed, parity and A/B wires" if meter.settings.url.startswith("rtu:") else "its address"
+    return f"check its power, its unit id and {wire}; with the daemon stopped, `meter-agent probe` searches"
+
+
+def _judge(name: str, values: Json, problem: str | None, agreed: bool) -> Finding:
+    check = Check("readings", name)
+    if problem:
+        detail, _, remedy = problem.partition(": ")
+        return check.failed(detail, remedy or _AGAINST_DISPLAY)
+    kw, hertz = values.get("kw"), values.get("hertz")
+    if hertz and not 40 < hertz < 70:
+        return check.failed(f"the frequency reads {hertz:.4g} Hz", _AGAINST_DISPLAY)
+    if kw is None:
+        return check.ok("it has a counter and no power reading to hold against it")
+    if abs(kw) > _LARGEST_KW:
+        return check.failed(f"power reads {kw:.4g} kW", f"{_AGAINST_DISPLAY}, and the multiplier")
+    if kw < 0 and (values.get("export_kwh") or 0) >= 10 * (values.get("import_kwh") or 0):
+        return check.warning(
+            f"it shows {-kw:,.2f} kW of export, and has counted little else",
+            "unless the site generates, turn the CTs round or set reversed = true",
+        )
+    if not kw:
+        return check.warning("it shows no load", "switch something on; if it stays at zero, check the CTs")
+    return check.ok(f"{kw:,.2f} kW" + (", which the energy counter bears out" if agreed else ""))
+
+
+def check_broker(config: Config, daemon_problem: str | None) -> Iterator[Finding]:
+    """Connects under an id of its own, with no will, and neither publishes nor subscribes."""
+    check = Check("broker")
+    if not config.mqtt:
+        yield check.ok("none is set, so nothing is published")
+        return
+    link = mqtt.MqttClient(config.mqtt, config.base_dir, lambda _: None)
+    untried = link.problem
+    link.start()
+    wait_until(lambda: link.problem != untried, 2 * mqtt.CONNECT_SECONDS)
+    problem = link.problem
+    link.stop()
+    if problem:
+        yield check.failed(f"{config.mqtt.url}: {problem}", _broker_remedy(problem))
+    elif daemon_problem:
+        yield check.failed(
+            f"{config.mqtt.url} lets us in, but the daemon is not connected: {daemon_problem}",
+            "it tries again every few seconds; after a change of config, sudo systemctl reload meter-agent",
+        )
+    else:
+        yield check.ok(f"{config.mqtt.url} accepts the connection")
+
+
+def _broker_remedy(problem: str) -> str:
+    if "it refused" in problem:
+        return "check username and password_file against the broker's users"
+    if "CERTIFICATE" in problem:
+        return "check ca_file, the clock, and that the URL names the host as its certificate does"
+    return "check that it is running, its host and port, and whether it wants mqtt:// or mqtts://"
+
+
+def check_page(config: Config) -> Iterator[Finding]:
+    """With the daemon stopped, as it holds the page's port otherwise."""
+    if not config.web:
+        return
+    check, (host, port) = Check("page"), config.web.address
+    try:
+        socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET).close()
+    except PermissionError:
+        yield check.warning(
+            f"port {port} is privileged", "use one above 1023, or grant the service the right"
+        )
+    except OSError as error:
+        reason = str(error.strerror).partition(" (while")[0]
+        yield check.failed(
+            f"{config.web.listen}: {reason}", "set listen under [web] to another port or address"
+        )
+    else:
+        yield check.ok(f"{config.web.listen} is free")

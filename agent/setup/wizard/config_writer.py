@@ -1,0 +1,86 @@
+"""A first config: its text, and putting it in place whole or not at all."""
+
+import contextlib
+import os
+import re
+import tempfile
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from agent.config import load_config
+from agent.service.daemon import Daemon
+from agent.setup.installation import service_of
+from drivers.model.clock import Clock
+from tariffs.model.toml_text import toml_key, toml_value
+
+Table = dict[str, Any]
+
+_COMMENTS = {
+    "database": "the ledger; paths are relative to this file",
+    "multiplier": "CT ratio x PT ratio, where the meter shows secondary values",
+    "cycle_day": "the day of the month on which the utility reads its meter",
+    "listen": "127.0.0.1 is this machine alone; 0.0.0.0, its whole network",
+}
+_HEAD = "# After a change, check it with `meter-agent doctor` and reload the service."
+_ADJUSTMENTS = """\
+# Rate sheets leave out fuel, fees and tax. `meter-agent reconcile` finds yours from a paper bill,
+# and prints the [[accounts.main.adjustments]] table that goes here."""
+
+
+@dataclass
+class ConfigDraft:
+    tables: dict[str, Table] = field(default_factory=dict)
+    """By their headings, of which the first is empty."""
+    secrets: dict[str, str] = field(default_factory=dict, repr=False)
+    """By the names of their files."""
+
+    def keep_secret(self, heading: str, password: str) -> None:
+        name = self.tables[heading]["password_file"] = f"{heading}-password"
+        self.secrets[name] = password
+
+    @property
+    def text(self) -> str:
+        blocks = []
+        for heading, table in self.tables.items():
+            lines = [f"[{heading}]" if heading else _HEAD]
+            for key, value in table.items():
+                line = f"{toml_key(key)} = {toml_value(value)}"
+                lines.append(f"{line:<38}  # {_COMMENTS[key]}" if key in _COMMENTS else line)
+            blocks.append("\n".join(lines))
+        return "\n\n".join([*blocks, _ADJUSTMENTS]) + "\n"
+
+    def write(self, path: Path, force: bool) -> list[Path]:
+        """Returns the files written. With `force`, each one that is replaced is kept as NAME.old."""
+        texts = {name: f"{password}\n" for name, password in self.secrets.items()} | {path.name: self.text}
+        files = [path.with_name(name) for name in texts]
+        for file in files:
+            refuse_to_replace(file, force)
+        service = service_of(path)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        # Nobody else can enter it, so a password is never open to others, even for a moment.
+        with tempfile.TemporaryDirectory(prefix=".init-", dir=path.parent) as folder:
+            for name, text in texts.items():
+                with Path(folder, name).open("w", encoding="utf-8") as staged:
+                    staged.write(text)
+                    staged.flush()
+                    if service and name in self.secrets:
+                        os.fchown(staged.fileno(), -1, service.group)
+                    os.fchmod(staged.fileno(), 0o644 if name == path.name else 0o640 if service else 0o600)
+                    os.fsync(staged.fileno())
+            try:
+                Daemon(load_config(Path(folder, path.name)), Clock())
+            except ValueError as error:
+                raise ValueError(re.sub(r"^.*?\.init-.*?: ", "", str(error), count=1)) from None
+            for file in files:
+                with contextlib.suppress(FileNotFoundError):
+                    file.replace(f"{file}.old")
+                Path(folder, file.name).replace(file)
+        return files
+
+
+def refuse_to_replace(file: Path, force: bool) -> None:
+    if file.exists() and not file.is_file():
+        raise ValueError(f"{file} is not a plain file: name one with --config")
+    if os.path.lexists(file) and not force:
+        raise ValueError(f"{file} exists already: edit it, or add --force to replace it")

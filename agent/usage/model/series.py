@@ -1,0 +1,153 @@
+"""A run of readings of one quantity, whatever file it came from, and how overlaps are settled."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from datetime import datetime, tzinfo
+from itertools import pairwise
+from operator import le
+from typing import NamedTuple
+
+from agent.usage.model.options import FileError
+
+MICRO = 1_000_000
+"""Energy is held in millionths of a watt-hour until it is rounded, once, to the quarter hours."""
+MAX_YEARS = 30
+MAX_WATTS = 20_000_000_000
+"""More than any one customer draws."""
+
+
+class FileReading(NamedTuple):
+    start: int
+    end: int
+    value: int
+    estimated: bool
+    line: int
+    series: "Series"
+
+    @property
+    def place(self) -> str:
+        return self.series.place(self.line)
+
+
+@dataclass(eq=False)
+class Series:
+    part: str
+    """`import`, `export`, `reactive` or `untimed`. Negative import is export."""
+    point: str
+    """The meter or usage point, or empty."""
+    source: str
+    """For the summary: the column and its unit."""
+    starts: list[int]
+    ends: list[int]
+    values: list[int]
+    estimated: Sequence[int]
+    lines: Sequence[int]
+    place: Callable[[int], str]
+    from_power: bool = False
+    net: bool = False
+
+    def readings(self) -> Iterable[FileReading]:
+        columns = self.starts, self.ends, self.values, map(bool, self.estimated), self.lines
+        return (FileReading(*fields, self) for fields in zip(*columns, strict=True))
+
+    def holding(self, readings: Sequence[FileReading]) -> "Series":
+        starts, ends, values, estimated, lines = ([r[field] for r in readings] for field in range(5))
+        return replace(self, starts=starts, ends=ends, values=values, estimated=estimated, lines=lines)  # type: ignore[arg-type]
+
+    def between_reads(self, warnings: list[str]) -> "Series":
+        """The energy used between the reads of a register, each made at its `start`."""
+        readings = []
+        for earlier, later in pairwise(sorted(self.readings(), key=lambda reading: reading.start)):
+            if later.value < earlier.value:
+                raise FileError(f"{later.place}: the meter's running total goes down")
+            if later.start > earlier.start:
+                readings.append(
+                    later._replace(start=earlier.start, end=later.start, value=later.value - earlier.value)
+                )
+        warnings.append(f"{self.source} is a running total, so usage was taken as its rise between readings.")
+        return self.holding(readings)
+
+    def times(self, multiplier: float) -> "Series":
+        values = [round(value * multiplier) for value in self.values]
+        return replace(self, values=values, source=f"{self.source} times {multiplier:g}")
+
+    def check_size(self) -> None:
+        peak = max(max(self.values), -min(self.values))
+        if peak > MAX_WATTS * MICRO // 60:
+            for reading in self.readings():
+                if abs(reading.value) * 3600 > MAX_WATTS * MICRO * (reading.end - reading.start):
+                    raise FileError(f"{reading.place}: the reading is too large to believe; see --file-unit")
+
+
+def is_rising(values: Sequence[float]) -> bool:
+    """Whether values never fall, as a register's do not."""
+    return len(values) > 2 and values[0] < values[-1] and all(map(le, values, values[1:]))
+
+
+def joined(group: list[Series], zone: tzinfo, duplicates: str | None, warnings: list[str]) -> Series:
+    """One series in order of time, in which no moment is counted twice."""
+    first = group[0]
+    if len(group) == 1 and all(map(le, first.ends, first.starts[1:])):
+        return first
+    kept: list[FileReading] = []
+    copies, coarse, merged = 0, 0, 0
+    readings = (reading for series in group for reading in series.readings())
+    for reading in sorted(readings, key=lambda reading: reading[:2]):
+        length = reading.end - reading.start
+        # Totals for a day or a month give way to the finer readings within them.
+        while kept and kept[-1].end > reading.start and kept[-1].end - kept[-1].start >= 2 * length:
+            kept.pop()
+            coarse += 1
+        if not kept or kept[-1].end <= reading.start:
+            kept.append(reading)
+            continue
+        last = kept[-1]
+        if last[:2] == reading[:2] and not duplicates and _shared_by_clock_change(last, reading, zone):
+            merged += 1
+            kept[-1] = last._replace(value=last.value + reading.value, estimated=True)
+        elif last[:2] == reading[:2]:
+            copies += 1
+            kept[-1] = _chosen(last, reading, duplicates, zone)
+        elif length >= 2 * (last.end - last.start):
+            coarse += 1
+        elif (last.end - reading.start) * 20 <= length:  # A short day given as 24 hours, or the like.
+            kept[-1:] = last._replace(end=reading.start), reading
+        else:
+            raise FileError(f"{reading.place}: the reading overlaps the one at {last.place}")
+    if copies:
+        fate = "added up" if duplicates == "sum" else "counted once"
+        warnings.append(f"Readings that repeat an earlier time were {fate} ({copies:,} of them).")
+    if merged:
+        warnings.append(
+            f"Readings that share a time where the clocks change were added up ({merged:,} of them)."
+        )
+    if coarse:
+        warnings.append(f"Long readings that overlap finer ones were left out ({coarse:,} of them).")
+    return replace(first.holding(kept), net=any(series.net for series in group))
+
+
+def _shared_by_clock_change(first: FileReading, second: FileReading, zone: tzinfo) -> bool:
+    """Whether these are two readings that the utility gave one time, as some do when the clocks change."""
+    if first.value == second.value or first.series is not second.series or first.end - first.start > 3600:
+        return False
+    before, after = (
+        datetime.fromtimestamp(first.start + hours * 3600, zone).utcoffset() for hours in (-4, 4)
+    )
+    return before != after
+
+
+def _chosen(first: FileReading, second: FileReading, duplicates: str | None, zone: tzinfo) -> FileReading:
+    if duplicates == "sum":
+        return first._replace(value=first.value + second.value, estimated=first.estimated or second.estimated)
+    if duplicates:
+        return first if duplicates == "first" else second
+    if first.estimated != second.estimated:
+        return second if first.estimated else first
+    if first.value == second.value:
+        return first
+    one_sheet = first.series.place(0) == second.series.place(0)
+    other = "--file-timezone if the file's clock is not the account's" if one_sheet else "--sheet NAME"
+    raise FileError(
+        f"{second.place}: the reading for {datetime.fromtimestamp(first.start, zone):%Y-%m-%d %H:%M} differs "
+        f"from the one at {first.place}: give --duplicates first, last or sum, or {other}"
+    )

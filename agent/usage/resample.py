@@ -1,0 +1,184 @@
+"""Series of readings into the quarter hours of one account."""
+
+from collections import Counter
+from dataclasses import replace
+from datetime import tzinfo
+from itertools import accumulate, pairwise
+from operator import add, sub
+
+from agent.usage.model.options import FileError, Hints
+from agent.usage.model.series import MAX_YEARS, MICRO, Series, joined
+from tariffs.model.intervals import Quality, Usage
+from tariffs.model.time_units import QUARTER_HOUR, quarter_start
+
+
+def chosen_series(
+    name: str, found: list[Series], zone: tzinfo, hints: Hints, warnings: list[str]
+) -> list[Series]:
+    """One series for each part of each meter that is to be read, with no negative values."""
+    first, last = min(min(series.starts) for series in found), max(max(series.ends) for series in found)
+    if last - first > MAX_YEARS * 366 * 86400:
+        early, late = (
+            next(reading for series in found for reading in series.readings() if instant in reading[:2])
+            for instant in (first, last)
+        )
+        raise FileError(f"{early.place} and {late.place} are more than the limit of {MAX_YEARS} years apart")
+    chosen = []
+    for meter in _meters(name, found, hints, warnings):
+        parts: dict[str, list[Series]] = {}
+        for series in meter:
+            series.check_size()
+            parts.setdefault(series.part, []).append(series)
+        tidy = {part: joined(_best(group), zone, hints.duplicates, warnings) for part, group in parts.items()}
+        if "import" in tidy and "export" in tidy and tidy["import"].net and min(tidy["import"].values) < 0:
+            del tidy["export"]  # It is in the net figures already.
+        for series in tidy.values():
+            chosen += _by_sign(series, warnings)
+    if not any(series.part in ("import", "export") for series in chosen):
+        raise FileError(f"{name} holds reactive energy only, and no kWh")
+    return chosen
+
+
+def quarter_hours(chosen: list[Series]) -> Usage:
+    start = quarter_start(min(series.starts[0] for series in chosen))
+    count = -((start - max(series.ends[-1] for series in chosen)) // QUARTER_HOUR)
+    totals: dict[str, list[int]] = {}
+    imported: list[bytearray] = []
+    exported: list[bytearray] = []
+    for series in chosen:
+        energy, quality = _spread(series, start, count)
+        totals[series.part] = list(map(add, totals[series.part], energy)) if series.part in totals else energy
+        if series.part in ("import", "export"):
+            (imported if series.part == "import" else exported).append(quality)
+    quality, *others = imported or exported
+    for other in others:  # A quarter hour that only some of the meters have is not known in full.
+        quality = bytearray(a if a == b else Quality.ESTIMATED for a, b in zip(quality, other, strict=True))
+    whole = {part: _whole(energy) for part, energy in totals.items()}
+    wh, export = whole.get("import", [0] * count), whole.get("export")
+    if export and Quality.MISSING in quality:
+        for other in exported:
+            quality = bytearray(
+                a or (b if sent else 0) for a, b, sent in zip(quality, other, export, strict=True)
+            )
+    untimed = {index: min(value, wh[index]) for index, value in enumerate(whole.get("untimed", ())) if value}
+    return Usage(
+        start, wh, quality, export if export and any(export) else None, whole.get("reactive"), untimed
+    )
+
+
+def steps_of(chosen: list[Series]) -> Counter[int]:
+    """How many readings of energy there are of each length, in seconds."""
+    part = "import" if any(series.part == "import" for series in chosen) else "export"
+    steps: Counter[int] = Counter()
+    for series in chosen:
+        if series.part == part:
+            steps.update(map(sub, series.ends, series.starts))
+    return steps
+
+
+def _meters(name: str, found: list[Series], hints: Hints, warnings: list[str]) -> list[list[Series]]:
+    points: dict[str, list[Series]] = {}
+    for series in found:
+        points.setdefault(series.point, []).append(series)
+    wanted = (hints.usage_point or "").casefold()
+    if wanted == "all":
+        return list(points.values())
+    named = {point: group for point, group in points.items() if point}
+    if wanted and named:
+        matches = [point for point in named if wanted == point.casefold()]
+        matches = matches or [point for point in named if wanted in point.casefold().split("/")]
+        if not matches:
+            raise FileError(f"{name} has no usage point {hints.usage_point!r}; it has {_described(named)}")
+        return [named[point] for point in matches]
+    # A meter's channels (two directions, kW beside kWh) are sometimes listed as points.
+    parts = [{(series.part, series.from_power) for series in group} for group in named.values()]
+    if len(named) < 2 or sum(map(len, parts)) == len(set().union(*parts)):
+        return [found]
+    spans = sorted(
+        (min(min(series.starts) for series in group), max(max(series.ends) for series in group))
+        for group in named.values()
+    )
+    if all(earlier[1] <= later[0] for earlier, later in pairwise(spans)):
+        warnings.append(f"Usage points {_described(named)} follow one another, and were read as one meter.")
+        return [found]
+    raise FileError(
+        f"{name} holds several usage points: {_described(named)}. "
+        "Choose one with --usage-point ID, or add them up with --usage-point all"
+    )
+
+
+def _described(points: dict[str, list[Series]]) -> str:
+    def kwh(group: list[Series]) -> float:
+        return sum(sum(series.values) for series in group if series.part == "import") / MICRO / 1000
+
+    shown = [f"{point!r:.70} ({kwh(group):,.3f} kWh)" for point, group in list(points.items())[:20]]
+    return ", ".join(shown) + (", ..." if len(points) > len(shown) else "")
+
+
+def _best(group: list[Series]) -> list[Series]:
+    """Where a file gives the same thing twice: energy rather than power, delivered rather than net."""
+    energy = [series for series in group if not series.from_power]
+    if energy and len(energy) < len(group):
+        power = [series for series in group if series.from_power]
+        group = (
+            energy if sum(len(s.values) for s in energy) * 2 > sum(len(s.values) for s in power) else power
+        )
+    return [series for series in group if not series.net] or group
+
+
+def _by_sign(series: Series, warnings: list[str]) -> list[Series]:
+    if min(series.values) >= 0:
+        return [series]
+    positive = replace(series, values=[max(value, 0) for value in series.values])
+    negative = replace(series, part="export", values=[max(-value, 0) for value in series.values])
+    if series.part == "export":
+        if any(positive.values):
+            reading = next(reading for reading in series.readings() if reading.value < 0)
+            raise FileError(f"{reading.place}: exported energy is negative here and positive elsewhere")
+        return [negative]
+    if series.part != "import":
+        warnings.append("Negative (leading) reactive energy was counted as none.")
+        return [positive]
+    if not series.net:
+        kwh = sum(negative.values) / MICRO / 1000
+        warnings.append(f"Negative readings ({kwh:,.3f} kWh in all) were read as energy sent to the grid.")
+    return [positive, negative]
+
+
+def _spread(series: Series, origin: int, count: int) -> tuple[list[int], bytearray]:
+    """Each quarter hour's energy and quality. A reading is shared evenly over the time it covers."""
+    energy, quality = [0] * count, bytearray(count)
+    exact, estimate = int(Quality.IMPORTED), int(Quality.ESTIMATED)
+    first, last = ((instant - origin) // QUARTER_HOUR for instant in (series.starts[0], series.ends[-1]))
+    edges = list(range(origin + first * QUARTER_HOUR, series.ends[-1] + 1, QUARTER_HOUR))
+    if series.starts == edges[:-1] and series.ends == edges[1:]:  # The usual case, in a tenth of the time.
+        energy[first:last] = series.values
+        quality[first:last] = bytes(series.estimated).translate(bytes([exact, estimate]).ljust(256))
+        return energy, quality
+    covered: Counter[int] = Counter()
+    for start, end, value, estimated in zip(
+        series.starts, series.ends, series.values, series.estimated, strict=True
+    ):
+        index, into = divmod(start - origin, QUARTER_HOUR)
+        length = end - start
+        if length == QUARTER_HOUR and not into:
+            energy[index] = value
+            quality[index] = estimate if estimated else exact
+        elif into + length <= QUARTER_HOUR:
+            energy[index] += value
+            covered[index] += 0 if estimated else length
+            quality[index] = exact if covered[index] == QUARTER_HOUR else estimate
+        else:
+            given = 0
+            for elapsed in range(QUARTER_HOUR - into, length + QUARTER_HOUR, QUARTER_HOUR):
+                due = value if elapsed >= length else value * elapsed // length
+                energy[index] += due - given
+                quality[index] = estimate
+                given, index = due, index + 1
+    return energy, quality
+
+
+def _whole(energy: list[int]) -> list[int]:
+    """Whole watt-hours, rounded on the running total so that no error builds up."""
+    totals = [(total + MICRO // 2) // MICRO for total in accumulate(energy, initial=0)]
+    return list(map(sub, totals[1:], totals))

@@ -1,0 +1,252 @@
+"""Which columns hold the energy: the one that does, or the parts that add up to it.
+
+A column of energy is read, shown to be in those that are read, or named in a warning or a refusal.
+"""
+
+import re
+from functools import cache
+from operator import mul
+
+from agent.usage.model.options import FileError, Hints, NotUsageError, OtherCommodityError
+from agent.usage.model.series import is_rising
+from agent.usage.model.vocabulary import flow_in, other_commodity, says, unit_in, words
+from agent.usage.table.find import Table, sample
+from agent.usage.table.numbers import is_blank
+from agent.usage.table.time_columns import time_columns
+from agent.usage.table.value_columns import ValueColumns, listed, named_column, numbers_in, price_columns
+
+_STATED = 5
+"""The least tier of a column that says it holds an interval's energy."""
+_PHASE = re.compile(r"\b(?:phase|ph|mains?|leg|l) ([abc123])\b|^([abc]) ")
+
+
+def energy_columns(table: Table, layout: ValueColumns, hints: Hints) -> dict[str, list[int]]:
+    """The columns to add up for each of `import`, `export`, `net`, `reactive` and `untimed`."""
+    if hints.columns:
+        return _named(table, hints)
+    has_units = any(unit_in(cell) for index in layout.labels for cell in set(sample(table.columns[index])))
+    timed = any(column.kind != "date" for column in time_columns(table))
+    ranked: dict[str, dict[int, tuple[int, ...]]] = {}
+    for index in layout.figures:
+        if rank := _rank(table, index, has_units, timed):
+            ranked.setdefault(_part(table.headings[index]), {})[index] = rank
+    tiers = {part: max(ranks.values())[0] for part, ranks in ranked.items()}
+    tiers = {part: tier for part, tier in tiers.items() if part not in ("reactive", "untimed")}
+    if not tiers:
+        raise _no_energy(table, layout)
+    # A column that only might be usage gives way to any that says it is.
+    parts = [part for part in ranked if tiers.get(part, 9) > 2 or tiers[part] == max(tiers.values())]
+    choice = _Choice(table, hints)
+    if {"import", "export"} <= set(parts) and "net" in parts:
+        parts.remove("net")
+        choice.counted.update(ranked["net"])
+    found = {part: choice.settled(_rivals(table, ranked[part])) for part in parts}
+    choice.counted.update(*found.values())
+    # Where the unit is given for the whole table, it may hold for a column that has only a name.
+    bare = not has_units and not any(unit_in(table.headings[index]) for index in choice.counted)
+    named = [i for i, rank in ranked.get("import", {}).items() if bare and rank[0] == 1 and table.headings[i]]
+    others = [i for i in layout.figures if i not in choice.counted and (i in named or _is_energy(table, i))]
+    if others := [index for index in others if not choice.is_net(index, found)]:
+        table.warnings.append(
+            f"Not read: {listed(table, others)}. To count other columns, give --column for each one to read."
+        )
+    return found
+
+
+def _named(table: Table, hints: Hints) -> dict[str, list[int]]:
+    parts: dict[str, list[int]] = {}
+    for index in dict.fromkeys(named_column(table, name) for name in hints.columns or ()):
+        parts.setdefault(_part(table.headings[index]), []).append(index)
+    for indexes in parts.values():
+        if not _one_unit(table, indexes):
+            raise table.error(f"{listed(table, indexes)} are in different units, and cannot be added up")
+    return parts
+
+
+def _rivals(table: Table, ranks: dict[int, tuple[int, ...]]) -> list[int]:
+    """The columns of the best rank, and any others that could be energy which those leave out."""
+    best = max(ranks.values())
+
+    def competes(heading: str, rank: tuple[int, ...]) -> bool:
+        if says(heading, "estimated") and not says(heading, "summary", "calendar"):
+            return (unit := unit_in(heading)) == unit_in(
+                table.headings[max(ranks, key=ranks.__getitem__)]
+            ) or (not unit and says(heading, "usage"))
+        return rank[0] >= _STATED and (rank[2] == best[2] or says(heading, "period"))
+
+    return [index for index, rank in ranks.items() if rank == best or competes(table.headings[index], rank)]
+
+
+class _Choice:
+    """Settles rival columns, by their headings and by whether their figures bear those out."""
+
+    def __init__(self, table: Table, hints: Hints) -> None:
+        self.table = table
+        self.counted: set[int] = set()
+        """Columns whose energy is in those that are read."""
+        self._figures = cache(lambda index: [n or 0 for n in numbers_in(table, index, hints.decimal_mark)])
+
+    def settled(self, rivals: list[int]) -> list[int]:
+        if len(rivals) == 1:
+            return rivals
+        mains = [index for index in rivals if says(self.table.headings[index], "mains")]
+        if len(mains) < len(rivals) and self._are_phases(mains):
+            return mains  # The others are circuits that the mains feed.
+        used = [index for index in rivals if any(self._figures(index))] or rivals[:1]
+        if 0 < len(own := [index for index in used if not self._is_running(index)]) < len(used):
+            return self.settled(own)
+        self.counted.update(rivals)
+        if whole := self._whole(used):
+            return whole
+        for parts in (rivals, used):
+            if _one_unit(self.table, parts) and (self._are_phases(parts) or self._are_shares(parts)):
+                return parts
+        times = [words(self.table.headings[column.number]) for column in time_columns(self.table)]
+        if len(set(times)) < len(times) and all(times):
+            raise self.table.error("it has tables side by side: put one below the other")
+        raise self.table.error(
+            f"any of {listed(self.table, used)} could be the usage: "
+            "name one with --column, or give --column for each one to add up"
+        )
+
+    def is_net(self, index: int, parts: dict[str, list[int]]) -> bool:
+        """Whether a column is import less export, whatever its heading says."""
+        imports, exports = parts.get("import", []), parts.get("export", [])
+        try:
+            return len(imports) == 1 and bool(exports) and self._adds_up(imports[0], [index, *exports])
+        except FileError:  # A bad cell in a column that is not read does no harm.
+            return False
+
+    def _is_running(self, index: int) -> bool:
+        figures = self._figures(index)
+        total = says(self.table.headings[index], "total") and not says(self.table.headings[index], "period")
+        return total and len(set(figures)) > 12 and (is_rising(figures) or is_rising(figures[::-1]))
+
+    def _whole(self, used: list[int]) -> list[int]:
+        """The one column that holds all the energy, if the others are its copies or its parts."""
+        headings = self.table.headings
+        for index in sorted(used, key=lambda index: not says(headings[index], "total")):
+            others = [other for other in used if other != index]
+            plain = all(
+                says(word, "plain", "usage") or unit_in(word) for word in words(headings[index]).split()
+            )
+            total = says(headings[index], "total") and not says(headings[index], "period")
+            if plain or total:
+                others = [other for other in others if not self._is_copy(index, other)]
+            if not others or ((plain or total) and len(others) > 1 and self._adds_up(index, others)):
+                return [index]
+            if total and all(says(headings[other], "period") for other in others):
+                return [index]
+        return []
+
+    def _is_copy(self, index: int, other: int) -> bool:
+        """Two meters can share a heading, and an estimate can happen to equal a reading."""
+        first, second = self.table.headings[index], self.table.headings[other]
+        return (
+            words(first) != words(second) and not says(second, "estimated") and self._adds_up(index, [other])
+        )
+
+    def _adds_up(self, whole: int, parts: list[int]) -> bool:
+        """Whether one column is the sum of others, but for rounding."""
+        units = [unit_in(self.table.headings[index]) for index in (whole, *parts)]
+        scales = [unit.scale / units[0].scale if unit and units[0] else 1 for unit in units[1:]]
+        rows = zip(*map(self._figures, (whole, *parts)), strict=True)
+        apart = sum(abs(row[0] - sum(map(mul, row[1:], scales))) for row in rows)
+        return apart <= sum(map(abs, self._figures(whole))) / 100
+
+    def _are_phases(self, indexes: list[int]) -> bool:
+        """Whether the headings differ in nothing but the phase."""
+        names = [words(self.table.headings[index]) for index in indexes]
+        stems = {_PHASE.sub("", name) for name in names}
+        return len(stems) == 1 and len(set(names)) == len(names) > 1 and all(map(_PHASE.search, names))
+
+    def _are_shares(self, indexes: list[int]) -> bool:
+        """Whether the columns are time-of-use periods, or actual and estimated readings."""
+        headings = self.table.headings
+        estimates = [index for index in indexes if says(headings[index], "estimated")]
+        actual = [index for index in indexes if index not in estimates]
+        tiers = [index for index in actual if "tier" in words(headings[index])]
+        # Tiers and periods each divide all of the energy, and an estimate stands in for a reading.
+        if self._overlap(estimates, actual) or self._overlap(tiers, [i for i in actual if i not in tiers]):
+            return False
+        unit = unit_in(headings[indexes[0]])
+        periods = all(says(headings[index], "period", "paired period") for index in actual)
+        return (len(actual) == 1 and len(estimates) == 1) or (periods and not (unit and unit.power))
+
+    def _overlap(self, some: list[int], others: list[int]) -> bool:
+        return any(any(map(mul, self._figures(one), self._figures(two))) for one in some for two in others)
+
+
+def _one_unit(table: Table, indexes: list[int]) -> bool:
+    return len({unit_in(table.headings[index]) for index in indexes} - {None}) < 2
+
+
+def _is_energy(table: Table, index: int) -> bool:
+    """Whether a column has figures in kWh or the like that are neither prices nor a meter's total."""
+    heading = table.headings[index]
+    unit = unit_in(heading)
+    return (
+        bool(
+            not (unit.power or unit.reactive)
+            if unit
+            else _rank(table, index, False, True) and flow_in(heading)
+        )
+        and not says(heading, "register", "calendar")
+        and not re.search(r"(?i)[$€£¢]|(?:/|\bper) ?[km]?wh", heading)
+        and any(re.search("[1-9]", cell) for cell in table.columns[index])
+    )
+
+
+def _part(heading: str) -> str:
+    unit = unit_in(heading)
+    if unit and unit.reactive:
+        return "reactive"
+    return (
+        "untimed"
+        if "untimed" in words(heading)
+        else flow_in(heading) or ("export" if says(heading, "solar") else "import")
+    )
+
+
+def _names_a_rate(heading: str) -> bool:
+    """`Night rate kWh` and `EV charge kWh` are energy; `Rate ($/kWh)` and `Charge per kWh` are not."""
+    rest = re.sub(r"\b(?:rate|charge)\b", "", words(heading))
+    named = says(heading, "period", "paired period", "vehicle")
+    return named and bool(unit_in(heading)) and "/" not in heading and not says(rest, "price", "money")
+
+
+def _rank(table: Table, index: int, has_units: bool, timed: bool) -> tuple[int, ...] | None:
+    """How surely a column holds the energy of each interval; None if it does not."""
+    heading, cells = table.headings[index], table.columns[index]
+    unit = unit_in(heading)
+    if says(heading, "price", "money") and not _names_a_rate(heading):
+        return None
+    if other_commodity(heading) or any(c in cells[0] for c in "$€£¢"):
+        return None
+    if says(heading, "other") and (not unit or unit.reactive or "%" in heading):
+        return None
+    if all(map(is_blank, cells)) or (unit and unit.reactive and flow_in(heading) == "export"):
+        return None
+    if (says(heading, "register", "running") and not says(heading, "usage")) or says(heading, "running"):
+        tier = 4 if unit or has_units else 2
+    elif unit:
+        tier = 3 if unit.power else 6
+    elif says(heading, "usage") or flow_in(heading) or (has_units and says(heading, "amount")):
+        tier = 5
+    elif says(heading, "time") and not says(heading, "amount"):
+        return None
+    else:
+        tier = 2 if says(heading, "amount", "demand") else 1
+    # `Max kW` and `Daily total` give way to the interval's own figure; `Solar` gives way to `Export`.
+    own = not (says(heading, "summary", "estimated") or (timed and says(heading, "calendar")))
+    own = own or "15 min" in words(heading)
+    return tier if own else min(tier, 2), own, says(heading, "import", "export", "to grid", "from grid")
+
+
+def _no_energy(table: Table, layout: ValueColumns) -> NotUsageError:
+    name = table.sheet.name
+    if commodity := next(filter(None, (other_commodity(table.headings[i]) for i in layout.figures)), None):
+        return OtherCommodityError(name, commodity)
+    if price_columns(table, layout):
+        return NotUsageError(f"{name} holds prices, not usage")
+    return NotUsageError(f"{name} has no column of energy among {listed(table)}: name one with --column")

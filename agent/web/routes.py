@@ -1,0 +1,97 @@
+"""The web worker, and what each address answers."""
+
+import json
+import socket
+from collections.abc import Callable, Mapping
+from importlib.resources import files
+from urllib.parse import parse_qs
+
+from agent.config import Config
+from agent.web import metrics
+from agent.web.auth import Access
+from agent.web.http import Connections, Request, Response, plain
+from agent.web.page import Page
+from agent.web.snapshot import Snapshot, instant
+from drivers.model.clock import Clock
+
+_FILES = {"/page.css": "text/css", "/page.js": "text/javascript", "/icon.svg": "image/svg+xml"}
+_EVCC, _EMHASS = "/forecast/evcc.json", "/forecast/emhass.json"
+_CHALLENGE = ("WWW-Authenticate", 'Basic realm="meter-agent", charset="UTF-8"')
+
+
+class WebServer:
+    def __init__(self, config: Config, clock: Clock, latest: Callable[[], Mapping[str, object]]) -> None:
+        """`latest` gives the latest message on each of the site's topics, from any thread."""
+        assert config.web
+        self._config, self._settings, self._clock, self._latest = config, config.web, clock, latest
+        self._access = Access(config.web, config.base_dir)
+        self._page = Page(config, clock.speed)
+        self._connections: Connections | None = None
+
+    def start(self) -> None:
+        host, port = self._settings.address
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        try:
+            listener = socket.create_server((host, port), family=family, dualstack_ipv6=host == "::")
+        except OSError as error:
+            reason = str(error.strerror).partition(" (while")[0]
+            raise ValueError(
+                f"{self._config.path}: web.listen: cannot listen on {self._settings.listen}: {reason}"
+            ) from error
+        self._connections = Connections(listener, self._respond)
+
+    def alive(self) -> bool:
+        return self._connections is not None and self._connections.alive()
+
+    def stop(self) -> None:
+        if self._connections:
+            self._connections.stop()
+
+    def _respond(self, request: Request) -> Response:
+        path, _, query = request.target.partition("?")
+        if not self._access.knows_host(request.headers.get("host")):
+            return plain(403, "This host name is not known here: add it to allowed_hosts under [web].")
+        if path != "/healthz" and not self._access.admits(request.headers.get("authorization", "")):
+            return plain(401, "The password is needed, under any user name.", _CHALLENGE)
+        if request.method not in ("GET", "HEAD"):
+            return plain(405, "The page is read-only.", ("Allow", "GET, HEAD"))
+        if path in _FILES:
+            body = files("agent.web").joinpath("static", path[1:]).read_bytes()
+            return Response(200, body, f"{_FILES[path]}; charset=utf-8")
+        snapshot = Snapshot(self._config, self._clock, self._latest())
+        if path == "/healthz":
+            faults = snapshot.faults()
+            return plain(503, "\n".join(faults)) if faults else plain(200, "ok")
+        if path == "/metrics":
+            return Response(200, metrics.metrics(snapshot).encode(), metrics.CONTENT_TYPE)
+        if path not in ("/", _EVCC, _EMHASS):
+            return plain(404, f"Nothing is here. Try /, /healthz, /metrics, {_EVCC} or {_EMHASS}.")
+
+        accounts = list(self._config.accounts)
+        account = parse_qs(query).get("account", [None])[0]
+        if account is None and (path == "/" or len(accounts) == 1):
+            account = next(iter(accounts), None)
+        elif account not in accounts:
+            return plain(
+                404, f"Give ?account= and one of the site's accounts: {', '.join(accounts) or 'none'}."
+            )
+        if account and path != "/":
+            return _forecast(snapshot, account, path)
+        return Response(200, self._page.draw(snapshot, account), "text/html; charset=utf-8")
+
+
+def _forecast(snapshot: Snapshot, account: str, path: str) -> Response:
+    # An hour with no price is left out: a null would be read as free energy.
+    slots = [
+        slot
+        for slot in snapshot.account(account, "forecast") or []
+        if slot["value"] is not None and instant(slot["end"]) > snapshot.now
+    ]
+    bill = snapshot.account(account, "bill")
+    if not (slots and bill):
+        return plain(503, "No price is known for the hours ahead.")
+    emhass = {
+        "load_cost_forecast": {slot["start"]: slot["value"] for slot in slots},
+        "current_period_peak": round(bill["max_kw"] * 1000),
+    }
+    return Response(200, json.dumps(slots if path == _EVCC else emhass).encode(), "application/json")

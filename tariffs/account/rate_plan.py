@@ -1,0 +1,193 @@
+"""An account's settings resolved into schedules, cycles and the rules of each cycle."""
+
+from bisect import bisect_right
+from datetime import date, datetime
+from pathlib import Path
+from zoneinfo import ZoneInfo
+
+from tariffs.account.billing_cycles import Cycle, Cycles
+from tariffs.account.cycle_rates import CycleRates, counted_twice, summer_before
+from tariffs.account.schedule_set import ScheduleSet
+from tariffs.model.account_settings import AccountSettings
+from tariffs.model.errors import TariffError, suggestion
+from tariffs.model.events import SHED, Event
+from tariffs.model.field_types import month_name
+from tariffs.model.market import Market
+from tariffs.model.time_units import DAY
+from tariffs.model.tou_calendar import local_text, midnight
+from tariffs.ratebook.rate_components import SUMMER_SHARE
+
+_CACHED_CYCLES = 32
+_LONGEST_EVENT_DAYS = 31
+
+
+class RatePlan:
+    def __init__(self, terms: AccountSettings, base_dir: Path, prices_at: str | None = None) -> None:
+        """Tariff files are found relative to `base_dir`.
+
+        With `prices_at`, a billing month, the prices in force then hold for every cycle.
+        """
+        self.terms = terms
+        first = ScheduleSet(terms, base_dir, prices_at)
+        zone = terms.timezone or first.schedule.timezone
+        if zone is None:
+            raise TariffError(f"{first.schedule.id} names no time zone: set timezone for the account")
+        self.timezone = ZoneInfo(zone)
+        self.warnings: list[str] = []
+
+        self._contracts = [first]
+        self._changes: list[int] = []
+        """When each contract after the first begins."""
+        self._cycles = Cycles(terms, self.timezone)
+        self._apply_changes(base_dir, prices_at)
+        self._rules: dict[int, CycleRates] = {}
+        self._latest: CycleRates | None = None
+
+        contracts = self._contracts
+        self.metered = first.schedule.metered
+        if any(contract.schedule.metered != self.metered for contract in contracts):
+            raise TariffError("changes: an account cannot move between metered and unmetered schedules")
+        schedules = [schedule for contract in contracts for schedule in contract.schedules + contract.riders]
+        versions = [rates for schedule in schedules for rates in schedule.prices.values()]
+        self.periods = list(dict.fromkeys(band.period for schedule in schedules for band in schedule.bands))
+        rules = [item for contract in contracts for item in contract.events.items()]
+        self.shed_kinds = {SHED, *(kind for kind, rule in rules if not rule.excludes_demand)}
+        """The kinds of event that loads are shed for. An emergency that only changes the bill is not one."""
+        self.uses_hourly_prices = any(charge.hourly for rates in versions for charge in rates.energy)
+
+        # What a later bill looks back on is gathered under every schedule that the account has had.
+        self.uses_kva = any(rates.demand_unit == "kVA" for rates in versions)
+        ratchet = max(rates.ratchet.lookback if rates.ratchet else 0 for rates in versions)
+        year = 11 * any(rates.has_yearly_minimum for rates in versions)
+        self.lookback = max(ratchet, year)
+        # A yearly minimum looks back on bills that have a ratchet of their own.
+        self._history_months = max(ratchet + year, 11 * any(rates.true_up for rates in versions))
+        stepped = (
+            s for s in schedules if any(SUMMER_SHARE in rates.block_units for rates in s.prices.values())
+        )
+        self.step_calendar = next((schedule.calendar for schedule in stepped), None)
+        """The calendar whose summer on-peak kWh size a winter step."""
+
+        self.warnings += dict.fromkeys(warning for contract in contracts for warning in contract.warnings)
+        added = {key for entry in terms.adjustments for key, value in entry if value}
+        self.warnings += counted_twice(contracts[-1].schedule, added)
+        self._warn_of_unused_keys()
+        self.warnings += dict.fromkeys(slip for entry in terms.adjustments for slip in entry.slips())
+
+    def _apply_changes(self, base_dir: Path, prices_at: str | None) -> None:
+        starts = {}
+        for change in self.terms.changes:
+            if isinstance(change.start, date):
+                start = midnight(change.start, self.timezone)
+                if self._cycles.at(start).start != start:
+                    self.warnings.append(
+                        f"the change to {change.tariff} on {change.start} cuts a billing cycle in two, "
+                        "and each bill carries the monthly charges in full"
+                    )
+            else:
+                start = self._cycles.first_of(change.start).start
+            starts[start] = change
+        self._changes = sorted(starts)
+        for start in self._changes:
+            change = starts[start]
+            update = {
+                "tariff": change.tariff,
+                "riders": change.riders,
+                "standard_tariff": change.standard_tariff or self.terms.standard_tariff,
+            }
+            self._contracts.append(ScheduleSet(self.terms.model_copy(update=update), base_dir, prices_at))
+        cuts = [datetime.fromtimestamp(start, self.timezone).date() for start in self._changes]
+        self._cycles = Cycles(self.terms, self.timezone, cuts)
+
+    def _warn_of_unused_keys(self) -> None:
+        used = set().union(*(contract.used_keys() for contract in self._contracts))
+        codes = " or ".join(dict.fromkeys(contract.schedule.code for contract in self._contracts))
+        for key in sorted((self.terms.model_fields_set - used) & AccountSettings.model_fields.keys()):
+            if getattr(self.terms, key) != AccountSettings.model_fields[key].get_default(
+                call_default_factory=True
+            ):
+                self.warnings.append(f"{key} has no use on {codes}")
+
+    def rules_at(self, at: float) -> CycleRates:
+        rules = self._latest
+        if rules is None or not rules.cycle.start <= at < rules.cycle.end:
+            known = (
+                rules for rules in list(self._rules.values()) if rules.cycle.start <= at < rules.cycle.end
+            )
+            rules = self._latest = next(known, None) or self._new_rules(self._cycles.at(at))
+        return rules
+
+    def _new_rules(self, cycle: Cycle) -> CycleRates:
+        place = first = bisect_right(self._changes, cycle.start)
+        contract = self._contracts[place]
+        while first and self._contracts[first - 1].schedule.id == contract.schedule.id:
+            first -= 1
+        since = self._cycles.at(self._changes[first - 1]).billing_month if first else ""
+        if len(self._rules) >= _CACHED_CYCLES:
+            self._rules = {}
+        rules = self._rules[cycle.start] = CycleRates(contract, cycle, self.timezone, since)
+        return rules
+
+    def cycle_at(self, at: float) -> Cycle:
+        return self.rules_at(at).cycle
+
+    def demand_unit(self, at: float) -> str:
+        """ "kW" or "kVA"."""
+        return self.rules_at(at).own.rates.demand_unit
+
+    def demand_seconds(self, at: float) -> int:
+        return self.rules_at(at).demand_seconds
+
+    def history_start(self, at: float) -> int:
+        """The start of the first cycle whose usage can change the bill at `at`."""
+        rules = self.rules_at(at)
+        start = rules.cycle.start
+        if self._history_months:
+            start = self._cycles.first_of(month_name(rules.index - self._history_months)).start
+        if self.step_calendar:
+            summer, _ = summer_before(self.step_calendar, rules.cycle.end, self.timezone)
+            start = min(start, self._cycles.at(summer).start)
+        return start
+
+    def period_at(self, at: float, market: Market) -> str:
+        """On an incremental schedule, the period for a load below the threshold."""
+        second = int(at // 1)
+        return next(self.rules_at(at).part_for(at, None).runs(second, second + 1, market.events))[2].period
+
+    def check_event(self, event: Event, others: list[Event]) -> str | None:
+        """Why the event is refused, or None. It replaces any of `others` that has its id."""
+        if event.end <= event.start:
+            return "an event must end after it starts"
+        if event.kind == SHED:
+            return None
+        if event.end - event.start > _LONGEST_EVENT_DAYS * DAY:
+            return f"a {event.kind} event lasts at most {_LONGEST_EVENT_DAYS} days"
+        try:
+            contract = self.rules_at(event.start).contract
+        except TariffError as error:
+            return str(error)
+        rule = contract.events.get(event.kind)
+        if rule is None:
+            kinds = [*contract.events, SHED]
+            hint = suggestion(event.kind, contract.events) or f", only {' and '.join(kinds)}"
+            return f"{contract.schedule.code} with this account's riders has no {event.kind} events{hint}"
+        alike = [other for other in others if other.kind == event.kind and other.id != event.id]
+        if reason := rule.refusal(event, alike, self.timezone):
+            return reason
+        start = event.start
+        while rule.during and start < event.end:
+            rules = self.rules_at(start)
+            part = next((part for part in rules.parts if event.kind in part.events), rules.main)
+            for at, _, band in part.timetable.runs(start, min(event.end, rules.cycle.end)):
+                if band.period != rule.during:
+                    when = local_text(at, self.timezone)
+                    return f"a {event.kind} event must be wholly {rule.during}, and {when} is {band.period}"
+            start = rules.cycle.end
+        return None
+
+    def event_hours_left(self, at: float, events: list[Event]) -> float | None:
+        """What remains of the limit for the calendar year of `at`, after events past and planned."""
+        for kind, rule in self.rules_at(at).contract.events.items():
+            if rule.hours_per_year is not None:
+                return rule.hours_left((event for event in events if event.kind == kind), at, self.timezone)
+        return None

@@ -1,0 +1,122 @@
+"""A paper bill's figures, and the report that sets ours beside them."""
+
+from dataclasses import dataclass
+from datetime import date
+from decimal import Decimal
+from typing import Any, NamedTuple
+
+from tariffs.model.bill import Bill
+from tariffs.model.errors import TariffError
+from tariffs.model.field_types import plain
+from tariffs.model.formatting import bullets, money, table
+from tariffs.model.toml_text import toml_key, toml_value
+
+_LONGEST_DAYS = 45
+ADDED = {"fuel": "Fuel", "fee": "Monthly fee", "tax": "Tax"}
+
+
+@dataclass(frozen=True)
+class PaperBill:
+    start: date
+    end: date
+    """The dates of the two meter readings."""
+    kwh: Decimal
+    total: Decimal
+    demand: Decimal | None = None
+    """The billing demand, in the schedule's unit."""
+    fuel: Decimal | None = None
+    fee: Decimal | None = None
+    tax: Decimal | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("kwh", "total", "demand", *ADDED):
+            if (value := getattr(self, name)) is not None:
+                number = Decimal(str(value))
+                if (
+                    not number.is_finite()
+                    or abs(number) > 10**12
+                    or (number < 0 and name in ("kwh", "demand", "tax"))
+                ):
+                    raise TariffError(f"{value} is not a possible {name} on a bill")
+                object.__setattr__(self, name, number)
+        if not 0 < (self.end - self.start).days <= _LONGEST_DAYS:
+            raise TariffError(f"the second reading must be 1 to {_LONGEST_DAYS} days after the first")
+
+
+class Difference(NamedTuple):
+    item: str
+    unit: str
+    paper: Decimal | None
+    ours: Decimal | None
+    proposed: Decimal | None
+    """Ours, with the proposed settings."""
+
+
+@dataclass(frozen=True)
+class Reconciliation:
+    before: Bill
+    after: Bill
+    differences: list[Difference]
+    settings: dict[str, Any]
+    """Account keys; each replaces the key of its name, except `adjustments`, which is one entry to add."""
+    closed: bool
+    """Whether kWh and demand agree, and the settings bring the total within a cent of the paper's."""
+    notes: list[str]
+
+    def toml(self, account: str = "main") -> str:
+        account = toml_key(account)
+        keys = [
+            f"{key} = {toml_value(value)}" for key, value in self.settings.items() if key != "adjustments"
+        ]
+        blocks = [[f"# In [accounts.{account}]:", *keys]] if keys else []
+        for entry in self.settings.get("adjustments", []):
+            blocks.append(
+                [
+                    f"[[accounts.{account}.adjustments]]",
+                    *(f"{key} = {toml_value(entry[key])}" for key in entry),
+                ]
+            )
+        return "\n\n".join("\n".join(block) for block in blocks)
+
+    def to_json(self, account: str = "main") -> dict[str, Any]:
+        return {
+            "billing_month": self.before.billing_month,
+            "tariff": self.before.tariff,
+            "differences": [
+                {
+                    key: float(value) if isinstance(value, Decimal) else value
+                    for key, value in row._asdict().items()
+                }
+                for row in self.differences
+            ],
+            "settings": self.toml(account),
+            "closed": self.closed,
+            "notes": self.notes,
+            "bill": self.after.to_json(),
+        }
+
+    def text(self, account: str = "main") -> str:
+        def show(value: Decimal | None, unit: str) -> str:
+            return "" if value is None else money(value) if unit == "$" else f"{plain(value)} {unit}"
+
+        rows: list[tuple[str, ...]] = [("", "Paper", "Ours", "Difference", "With the settings")]
+        for item, unit, paper, ours, proposed in self.differences:
+            gap = None if paper is None or ours is None else paper - ours
+            rows.append((item, *(show(value, unit) for value in (paper, ours, gap, proposed))))
+        lines = [
+            f"Billing month {self.before.billing_month}, {self.before.tariff}",
+            "",
+            *table(rows, range(1, 5)),
+            "",
+        ]
+        lines += [*bullets(self.notes), ""] if self.notes else []
+        if not self.settings:
+            return "\n".join([*lines, "The bills agree." if self.closed else "No setting closes the gap."])
+        return "\n".join(
+            [
+                *lines,
+                f"These settings {'close' if self.closed else 'narrow'} the gap:",
+                "",
+                self.toml(account),
+            ]
+        )

@@ -1,0 +1,248 @@
+"""The charges of one dated version of a schedule, as a tariff file states them."""
+
+from decimal import Decimal
+from functools import cached_property
+from typing import Annotated, Final, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from tariffs.model.field_types import (
+    ALL_YEAR,
+    ZERO,
+    Amount,
+    ByService,
+    Model,
+    Months,
+    Names,
+    Number,
+    Percent,
+    Service,
+    listed,
+    twelve,
+)
+from tariffs.model.tou_calendar import TouPeriod
+
+Per = Literal["month", "day", "year"]
+Export = Literal["net-metering", "net-billing", "hourly-net-billing"]
+SUMMER_SHARE: Final = "% of summer on-peak kWh"
+SUMMER_ON_PEAK = TouPeriod("summer", "on-peak")
+
+
+def _check_edges(edges: list[tuple[Decimal | None, str]]) -> None:
+    """Edges in one unit must rise, and only the last block is open."""
+    if edges and edges[-1][0] is not None:
+        raise ValueError("the last block takes all the rest, so it has no up_to")
+    reached: dict[str, Decimal] = {}
+    for edge, unit in edges[:-1]:
+        if edge is None:
+            raise ValueError("every block but the last needs up_to")
+        if edge <= reached.get(unit, ZERO):
+            raise ValueError(f"blocks are out of order: up_to = {edge} follows {reached.get(unit, ZERO)}")
+        reached[unit] = edge
+
+
+def _ordered(blocks: tuple["EnergyBlock", ...]) -> tuple["EnergyBlock", ...]:
+    _check_edges([(block.up_to, block.unit) for block in blocks])
+    return blocks
+
+
+class EnergyBlock(Model):
+    """A step of an energy price. It has a price, or is itself divided into blocks."""
+
+    up_to: Amount | None = None
+    """Counted from zero, not from the block before."""
+    unit: Literal["kWh", "kWh/day", "kWh/kW", "kWh/kW/day", "% of summer on-peak kWh"] = "kWh"
+    cents: ByService | None = None
+    blocks: Annotated[tuple["EnergyBlock", ...], AfterValidator(_ordered)] = ()
+
+    @model_validator(mode="after")
+    def _one_price(self) -> Self:
+        if (self.cents is None) == (not self.blocks):
+            raise ValueError("give either cents or blocks")
+        return self
+
+    @property
+    def units(self) -> set[str]:
+        return {self.unit}.union(*(block.units for block in self.blocks))
+
+
+class Charge(Model):
+    """When a charge applies. What is left out does not narrow it."""
+
+    label: str | None = None
+    months: Months = ALL_YEAR
+    """Billing months, whereas a season goes by each interval's date."""
+    season: Names = ()
+    period: Names = ()
+
+    def covers(self, band: TouPeriod) -> bool:
+        return (not self.season or band.season in self.season) and (
+            not self.period or band.period in self.period
+        )
+
+
+class EnergyCharge(Charge):
+    cents: ByService | None = None
+    blocks: Annotated[tuple[EnergyBlock, ...], AfterValidator(_ordered)] = ()
+    blocks_count: Literal["own", "all"] = "own"
+    """Whether blocks fill with this charge's kWh, or with the bill's and are shared out in proportion."""
+    hourly: bool = False
+    """At the price of the hour, plus `cents` if given."""
+    export_cents: Number | None = None
+
+    @model_validator(mode="after")
+    def _one_price(self) -> Self:
+        if bool(self.blocks) == (self.cents is not None or self.hourly):
+            raise ValueError("give either cents, blocks or hourly = true")
+        return self
+
+
+class DemandBlock(Model):
+    up_to: Amount | None = None
+    dollars: ByService
+
+
+class DemandCharge(Charge):
+    """On the billing demand or, given a season or period, on the highest demand measured in it."""
+
+    dollars: ByService | None = None
+    blocks: tuple[DemandBlock, ...] = ()
+    per: Per = "month"
+    prorated: bool = False
+    """Whether a bill that is only partly in the charge's seasons pays for that share of its days."""
+
+    @model_validator(mode="after")
+    def _one_price(self) -> Self:
+        if (self.dollars is None) == (not self.blocks):
+            raise ValueError("give either dollars or blocks")
+        _check_edges([(block.up_to, "") for block in self.blocks])
+        return self
+
+    @property
+    def timed(self) -> bool:
+        return bool(self.season or self.period)
+
+
+class Ratchet(Model):
+    percent: Percent
+    months: Months = ALL_YEAR
+    """The billing months whose peaks count."""
+    lookback: Annotated[int, Field(ge=1, le=60)] = 11
+    except_seasonal_capacity: bool = False
+
+
+class DemandRule(Model):
+    """Billing demand is the greatest of the measured peak and whichever of these are given."""
+
+    unit: Literal["kW", "kVA"] = "kW"
+    period: Names = ()
+    """The hours in which peaks are measured, if not all."""
+    ratchet: Ratchet | None = None
+    contract_percent: Percent | None = None
+    floor: ByService | None = None
+    floor_per_account: bool = False
+
+
+class PowerFactor(Model):
+    dollars_per_kva: Amount
+    percent: Annotated[Decimal, Field(ge=1, le=100)]
+    parallel_generation: bool = False
+    """Whether an account with generators is also measured at its highest kvar."""
+
+
+class Motors(Model):
+    dollars_per_hp: Amount
+    free_hp: Amount = ZERO
+
+
+class Minimum(Model):
+    """The sum of the named charges, `dollars`, and `dollars_per_kw` of billing demand."""
+
+    charges: tuple[Literal["base", "capacity", "transformation"], ...] = ()
+    dollars: Amount = ZERO
+    per: Per = "month"
+    dollars_per_kw: Amount = ZERO
+    dollars_per_kw_with_rider: dict[str, Amount] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _yearly_is_a_sum(self) -> Self:
+        if self.per == "year" and (self.charges or self.dollars_per_kw):
+            raise ValueError("a yearly minimum takes only dollars")
+        return self
+
+
+class Item(Model):
+    """Unmetered equipment: priced by the piece, or by its watts."""
+
+    dollars: Amount | None = None
+    kwh: Amount = ZERO
+    cents_per_kwh: Amount | None = None
+    cents_per_watt: Amount | None = None
+    hours: Amount = ZERO
+    closed: bool = False
+
+    @model_validator(mode="after")
+    def _one_price(self) -> Self:
+        if [self.dollars, self.cents_per_kwh, self.cents_per_watt].count(None) != 2:
+            raise ValueError("give one of dollars, cents_per_kwh and cents_per_watt")
+        return self
+
+
+class Facilities(Model):
+    percent: Percent
+    at_least: Amount = ZERO
+
+
+class Rates(Model):
+    base: Annotated[tuple[Number, ...], BeforeValidator(listed)] = ()
+    """For the first account, the second and so on; the last figure holds for all further ones."""
+    base_per: Per = "month"
+    per_dwelling: bool = False
+    energy: tuple[EnergyCharge, ...] = ()
+    fuel_cents: Annotated[tuple[Number, ...], BeforeValidator(twelve)] = ()
+    """Per kWh, by billing month, until the account gives its own fuel price."""
+    export: Export | None = None
+    true_up: Months = frozenset()
+    """Under net metering, surplus kWh are carried from bill to bill and settled in these billing months."""
+    demand: tuple[DemandCharge, ...] = ()
+    billing_demand: DemandRule | None = None
+    transformation: dict[Service, Number] = Field(default_factory=dict)
+    power_factor: PowerFactor | None = None
+    motors: Motors | None = None
+    minimum: Minimum | None = None
+    items: dict[str, Item] = Field(default_factory=dict)
+    items_per: Per = "month"
+    facilities: Facilities | None = None
+
+    @model_validator(mode="after")
+    def _only_net_metering_carries(self) -> Self:
+        if self.true_up and self.export != "net-metering":
+            raise ValueError('true_up needs export = "net-metering"')
+        return self
+
+    @property
+    def has_yearly_minimum(self) -> bool:
+        return self.minimum is not None and self.minimum.per == "year"
+
+    @cached_property
+    def block_units(self) -> set[str]:
+        return {unit for charge in self.energy for block in charge.blocks for unit in block.units}
+
+    @cached_property
+    def demand_rule(self) -> DemandRule | None:
+        """The stated rule, or the measured peak where a charge needs a billing demand."""
+        needed = (
+            self.demand
+            or self.transformation
+            or self.block_units & {"kWh/kW", "kWh/kW/day"}
+            or (self.minimum and self.minimum.dollars_per_kw)
+        )
+        return self.billing_demand or (DemandRule() if needed else None)
+
+    @property
+    def demand_unit(self) -> Literal["kW", "kVA"]:
+        return self.billing_demand.unit if self.billing_demand else "kW"
+
+    @property
+    def ratchet(self) -> Ratchet | None:
+        return self.billing_demand.ratchet if self.billing_demand else None

@@ -1,0 +1,139 @@
+"""A rate schedule or rider: its calendar, its events and its dated versions of rates."""
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from tariffs.model.errors import suggestion
+from tariffs.model.events import EventRule
+from tariffs.model.field_types import ALL_YEAR, MONTHS, Model, Month, Names, Zone
+from tariffs.model.tou_calendar import Calendar, Name, TouPeriod
+from tariffs.ratebook.eligibility import Eligibility
+from tariffs.ratebook.rate_components import SUMMER_ON_PEAK, SUMMER_SHARE, Charge, Rates
+
+Adjustments = tuple[Literal["fuel_per_kwh", "monthly_fee", "tax_percent"], ...]
+
+
+class Incremental(Model):
+    """The schedule bills only the load above a threshold, and a standard schedule bills the rest."""
+
+    standard_tariffs: Names = ()
+    thresholds: Literal["one", "on-peak and off-peak"]
+    credit_below_threshold: bool = False
+    standard_demand: Literal["threshold", "lesser of peak and threshold"]
+
+
+class Schedule(Model):
+    id: str
+    name: str
+    lineage: Names = ()
+    """The codes of the built-in schedules that this one is, or extends."""
+    utility: str | None = None
+    source: str | None = None
+    notes: Names = ()
+    timezone: Zone | None = None
+    not_included: Adjustments = ()
+    """The adjustments without which a bill is short."""
+    included: Adjustments = ()
+    """The adjustments that would count twice."""
+    warnings: Names = ()
+    """For every bill: what the file leaves out or assumes."""
+    export_warnings: Names = ()
+    """Likewise, for a bill with exported energy."""
+    eligibility: Eligibility = Field(default={}, validate_default=True)
+    calendar: Calendar = Field(default={}, validate_default=True)
+    demand_calendar: Calendar | None = None
+    """For timed demand charges, where their hours are not those of the energy charges."""
+    demand_minutes: Literal[15, 30, 60] = 15
+    events: dict[Name, EventRule] = Field(default_factory=dict)
+    incremental: Incremental | None = None
+    rider_for: Names = ()
+    """Makes this a rider, whose energy charges replace those of the schedules named."""
+    unpriced_riders: Names = ()
+    """Riders that have no file, because all they change is a minimum bill."""
+    prices: Annotated[dict[Month, Rates], Field(min_length=1)]
+
+    @property
+    def code(self) -> str:
+        return self.id.rpartition("/")[2]
+
+    @property
+    def metered(self) -> bool:
+        return not any(rates.items for rates in self.prices.values())
+
+    @cached_property
+    def bands(self) -> list[TouPeriod]:
+        return self.bands_with(self.events)
+
+    def bands_with(self, events: dict[str, EventRule]) -> list[TouPeriod]:
+        """The calendar's bands, and those that these events can turn them into."""
+        added = (
+            TouPeriod(band.season, kind)
+            for kind, rule in events.items()
+            for band in self.calendar.bands
+            if not rule.excludes_demand and rule.during in (None, band.period)
+        )
+        return list(dict.fromkeys([*self.calendar.bands, *added]))
+
+    def version_for(self, billing_month: str) -> str:
+        """The latest version at or before that month, or else the first."""
+        return max((start for start in self.prices if start <= billing_month), default=min(self.prices))
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        periods = {band.period for band in self.calendar.bands}
+        for kind, rule in self.events.items():
+            if rule.during:
+                _check_names(f"events.{kind}.during", "period", [rule.during], periods)
+        for start, rates in self.prices.items():
+            key = f"prices.{start}"
+            _check_charges(f"{key}.energy", rates.energy, self.bands)
+            demand_bands = (self.demand_calendar or self.calendar).bands
+            _check_charges(f"{key}.demand", rates.demand, demand_bands)
+            if rates.billing_demand:
+                known = {band.period for band in demand_bands}
+                _check_names(f"{key}.billing_demand.period", "period", rates.billing_demand.period, known)
+            if not self.metered and (rates.energy or rates.demand_rule or not rates.items):
+                raise ValueError(f"{key}: an unmetered schedule has items, and no energy or demand charges")
+            if self.metered:
+                self._check_cover(f"{key}.energy", rates)
+            if SUMMER_SHARE in rates.block_units:
+                spans = self.calendar.seasons["summer"].spans if SUMMER_ON_PEAK in self.bands else []
+                if len(spans) != 1 or spans[0][0] > spans[0][1]:
+                    raise ValueError(
+                        f"{key}.energy: {SUMMER_SHARE} needs one summer season with on-peak hours"
+                    )
+            if self.incremental and rates.ratchet:
+                raise ValueError(
+                    f"{key}.billing_demand.ratchet: only the standard schedule can have a ratchet"
+                )
+        return self
+
+    def _check_cover(self, key: str, rates: Rates) -> None:
+        """Every kWh has one price; a rider may leave all but its own events to its schedule."""
+        for band in self.bands:
+            charges = [charge for charge in rates.energy if charge.covers(band)]
+            for month in ALL_YEAR:
+                count = sum(month in charge.months for charge in charges)
+                if count > 1 or not (count or (self.rider_for and band.period not in self.events)):
+                    raise ValueError(
+                        f"{key}: {'more than one price' if count else 'no price'} for {band.period} hours of "
+                        f"season {band.season} in billing month {MONTHS[month - 1]}"
+                    )
+
+
+def _check_names(key: str, what: str, names: Iterable[str], known: set[str]) -> None:
+    for name in names:
+        if name not in known:
+            hint = suggestion(name, known) or f"; the calendar has {', '.join(sorted(known))}"
+            raise ValueError(f"{key}: unknown {what} {name!r}{hint}")
+
+
+def _check_charges(key: str, charges: Iterable[Charge], bands: list[TouPeriod]) -> None:
+    for number, charge in enumerate(charges, 1):
+        _check_names(f"{key}[{number}].season", "season", charge.season, {band.season for band in bands})
+        _check_names(f"{key}[{number}].period", "period", charge.period, {band.period for band in bands})
+        if not any(map(charge.covers, bands)):
+            raise ValueError(f"{key}[{number}]: that season has no such period")

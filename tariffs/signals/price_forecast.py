@@ -1,0 +1,188 @@
+"""The price of the next kWh, now and ahead: the schedule's own, with shift, fuel and tax."""
+
+from collections.abc import Iterator
+from decimal import Decimal
+from typing import NamedTuple
+
+from tariffs.account.cycle_rates import CycleRates, ScheduleShare
+from tariffs.account.rate_plan import RatePlan
+from tariffs.engine.biller import Biller
+from tariffs.engine.line_items import ShareCharges
+from tariffs.model.events import SHED
+from tariffs.model.field_types import ZERO
+from tariffs.model.time_units import DAY, HOUR, QUARTER_HOUR, quarter_start
+from tariffs.model.tou_calendar import TouPeriod
+
+FORECAST_SECONDS = 2 * DAY + QUARTER_HOUR
+_HOURLY_FORECAST_SECONDS = 7 * DAY
+_LEVELS = {"off-peak": 0, "intermediate": 1, "on-peak": 2, "restricted": 2}
+_EVENT_LEVEL = 3
+_RAISED, _HIGH = Decimal("1.25"), 2
+"""Multiples of the usual price at which a period with no level of its own reaches levels 1 and 2."""
+
+
+class Slot(NamedTuple):
+    start: int
+    end: int
+    period: str
+    price: Decimal | None
+    """None for an hour with no price, and on an unmetered schedule."""
+
+
+class Quote(NamedTuple):
+    period: str
+    price: Decimal | None
+    valid_until: int
+    next_period: str
+    next_price: Decimal | None
+    level: int
+    """0 low, 1 raised, 2 high, 3 during an event."""
+    prices_from: str
+    warnings: list[str]
+
+
+def threshold_kw(plan: RatePlan, at: float) -> float | None:
+    """The load above which an incremental schedule takes over from the standard one."""
+    rules = plan.rules_at(at)
+    return float(rules.thresholds.at(at)) if rules.extra else None
+
+
+def _sides(
+    rules: CycleRates, start: int, end: int, kw: float | None
+) -> Iterator[tuple[int, int, ScheduleShare]]:
+    spans = rules.thresholds.runs(start, end) if rules.extra else [(start, end, ZERO)]
+    return ((first, last, rules.part_for(first, kw)) for first, last, _ in spans)
+
+
+def _hours(start: int, end: int, prices: dict[int, Decimal]) -> Iterator[tuple[int, int, Decimal | None]]:
+    """Each hour that has a price, and each stretch that has none."""
+    for hour in filter(prices.__contains__, range(start - start % HOUR, end, HOUR)):
+        if hour > start:
+            yield start, hour, None
+        yield max(start, hour), min(end, hour + HOUR), prices[hour]
+        start = hour + HOUR
+    if start < end:
+        yield start, end, None
+
+
+def _cycle_slots(biller: Biller, start: int, end: int, kw: float | None) -> Iterator[Slot]:
+    page = biller.cycle_state_at(start)
+    rules, market = page.tally.rules, biller.market
+    known: dict[tuple[ScheduleShare, TouPeriod], Decimal] = {}
+    for side_start, side_end, part in _sides(rules, start, end, kw):
+        for first, last, band in part.runs(side_start, side_end, market.events):
+            if band not in part.charge_of:
+                yield Slot(first, last, band.period, None)
+                continue
+            if (part, band) not in known:
+                known[part, band] = ShareCharges(*page, part).price(band)
+            own = known[part, band]
+            for begin, until, price in (
+                _hours(first, last, market.prices) if band in part.hourly else [(first, last, ZERO)]
+            ):
+                yield Slot(
+                    begin, until, band.period, None if price is None else rules.with_fuel_and_tax(price + own)
+                )
+
+
+def _slots(biller: Biller, start: int, end: int, kw: float | None) -> Iterator[Slot]:
+    """Lazily, so that a quote looks no further than it must."""
+    run = None
+    while start < end:
+        until = min(end, biller.plan.cycle_at(start).end)
+        for slot in _cycle_slots(biller, start, until, kw):
+            if run and (run.period, run.price) == (slot.period, slot.price):
+                run = Slot(run.start, slot.end, run.period, run.price)
+            else:
+                if run:
+                    yield run
+                run = slot
+        start = until
+    if run:
+        yield run
+
+
+def timeline(biller: Biller, start: float, end: float, kw: float | None = None) -> list[Slot]:
+    """Runs of one period and price, for the block that usage has reached.
+
+    `kw` is the load, which picks the side of an incremental schedule's threshold; None is below it.
+    """
+    return list(_slots(biller, int(start // 1), -int(-end // 1), kw))
+
+
+def _forecast_end(biller: Biller, start: int, kw: float | None) -> int:
+    if not biller.plan.rules_at(start).part_for(start, kw).hourly:
+        return start + FORECAST_SECONDS
+    first = start - start % HOUR
+    hours = range(first + _HOURLY_FORECAST_SECONDS - HOUR, first - HOUR, -HOUR)
+    return next(filter(biller.market.prices.__contains__, hours), start - HOUR) + HOUR
+
+
+def _blend(pieces: list[Slot]) -> Slot:
+    """A quarter hour that an event cuts: priced by time, and named for its longest piece."""
+    period = max(pieces, key=lambda piece: piece.end - piece.start).period
+    costs = [piece.price * (piece.end - piece.start) for piece in pieces if piece.price is not None]
+    price = sum(costs, ZERO) / QUARTER_HOUR if len(costs) == len(pieces) else None
+    return Slot(pieces[0].start, pieces[-1].end, period, price)
+
+
+def forecast(biller: Biller, at: float, kw: float | None = None) -> list[Slot]:
+    """A slot for each quarter hour, over 48 hours or as far as hourly prices are known (a week at most)."""
+    first = quarter_start(at)
+    slots: list[Slot] = []
+    pieces: list[Slot] = []
+    for start, end, period, price in _slots(biller, first, _forecast_end(biller, first, kw), kw):
+        if pieces:
+            until = min(end, pieces[0].start + QUARTER_HOUR)
+            pieces.append(Slot(start, until, period, price))
+            if until % QUARTER_HOUR:
+                continue
+            slots.append(_blend(pieces))
+            start, pieces = until, []
+        whole = quarter_start(end)
+        slots += [
+            Slot(each, each + QUARTER_HOUR, period, price) for each in range(start, whole, QUARTER_HOUR)
+        ]
+        if whole < end:
+            pieces = [Slot(whole, end, period, price)]
+    return slots
+
+
+def _level(biller: Biller, slot: Slot, kw: float | None) -> int:
+    at, page = slot.start, biller.cycle_state_at(slot.start)
+    rules = page.tally.rules
+    part = rules.part_for(at, kw)
+    shed = any(event.kind == SHED and event.start <= at < event.end for event in biller.market.events)
+    if shed or slot.period in part.events:
+        return _EVENT_LEVEL
+    named = _LEVELS.get(slot.period.rstrip("0123456789").removesuffix("-"))  # "intermediate-2" too
+    if slot.price is None or (named is not None and not part.hourly):
+        return named or 0
+    # The usual price is the median of the hours around this one, or else the cycle's lowest.
+    if part.hourly:
+        hours = range(at - at % HOUR - DAY // 2, at + DAY // 2, HOUR)
+        around = sorted(price for price in map(biller.market.prices.get, hours) if price is not None)
+        usual = rules.with_fuel_and_tax(around[len(around) // 2]) if around else slot.price
+    else:
+        charges = ShareCharges(*page, part)
+        usual = rules.with_fuel_and_tax(min(map(charges.price, set(part.timetable.values))))
+    return (
+        0
+        if slot.price <= max(usual, ZERO)
+        else (slot.price >= usual * _RAISED) + (slot.price >= usual * _HIGH)
+    )
+
+
+def quote(biller: Biller, at: float, kw: float | None = None) -> Quote:
+    """It holds until the period or the price changes by the clock, or the cycle ends."""
+    rules, second = biller.plan.rules_at(at), int(at // 1)
+    slots = _slots(biller, second, rules.cycle.end, kw)
+    now = next(slots)
+    following = next(slots, None) or next(_slots(biller, now.end, now.end + 1, kw))
+    warnings = list(rules.price_warnings)
+    if now.price is None and biller.plan.metered:
+        warnings.insert(0, "No price has arrived for this hour")
+    level = _level(biller, now, kw)
+    return Quote(
+        now.period, now.price, now.end, following.period, following.price, level, rules.prices_from, warnings
+    )
