@@ -6,7 +6,7 @@ from itertools import groupby
 from typing import Any
 
 from tariffs.engine.energy_tiers import block_names
-from tariffs.engine.line_items import charge_label
+from tariffs.engine.charge_lines import charge_label
 from tariffs.model.events import EventRule
 from tariffs.model.field_types import ALL_YEAR, SERVICE_CLASSES, Service, month_span_names, plain
 from tariffs.model.formatting import bullets, money, table

@@ -1,4 +1,11 @@
-"""Usage to a bill: determinants, then billing demand and energy tiers, then line items.
+"""Usage to a bill. `biller` is the way in, and a bill is made in this order:
 
-`biller` is the way in. It may import `account`, `ratebook` and `model`.
+    determinants, energy_sums    the cycle's kWh and peaks
+    lookback                     what earlier cycles bring to it
+    billing_demand               the demand that is charged for; the ratchet is applied here
+    energy_tiers                 the size of each energy block
+    energy_charges, line_items   the lines of the bill, built with `charge_lines`
+
+A parameter named `tally` is a cycle's `Determinants`, `past` its `Lookback`, `rules` its `CycleRates`,
+`part` a `ScheduleShare` and `band` a `TouPeriod`. It may import `account`, `ratebook` and `model`.
 """

@@ -1,4 +1,15 @@
-"""Billing demand: the greatest of measured peak, ratchet, contract and floor."""
+"""Billing demand is the greatest of the measured peak, the ratchet, the contract capacity and the floor.
+
+The ratchet is applied here. `ratchet` works it out from earlier peaks when a cycle opens, and
+`billing_demand` holds the cycle to it.
+
+Say a schedule ratchets to 90% of the summer's peak, and July peaked at 200 kW. In November:
+
+    measured peak                        120 kW
+    ratchet, 90% of 200 kW               180 kW   <- the billing demand
+    75% of a 160 kW contract capacity    120 kW
+    the schedule's floor                  50 kW
+"""
 
 from collections.abc import Iterable
 from decimal import Decimal
@@ -7,14 +18,16 @@ from typing import NamedTuple
 
 from tariffs.account.cycle_rates import CycleRates, ScheduleShare
 from tariffs.engine.determinants import Determinants
-from tariffs.model.field_types import SERVICE_CLASSES, ZERO, month_name, plain
+from tariffs.model.field_types import MONTHS_A_YEAR, SERVICE_CLASSES, ZERO, month_name, plain
 from tariffs.model.tou_calendar import TouPeriod, local_text
 
 _ENOUGH_DATA = 0.9
-"""The share of a cycle that must have data for its peak to be taken as known."""
+"""A cycle's peak is taken as known if this share of the cycle has data."""
 
 
 class Demand(NamedTuple):
+    """A demand in kW or kVA comes with the reason for it that the bill gives."""
+
     value: Decimal
     reason: str
 
@@ -23,15 +36,19 @@ def greatest(demands: Iterable[Demand]) -> Demand:
     return max(demands, key=lambda demand: demand.value, default=Demand(ZERO, "no usage yet"))
 
 
-def _billing_band(tally: Determinants, unit: str) -> TouPeriod | None:
-    """The band that holds the peak on which billing demand rests, or None if all hours count."""
-    bands = tally.rules.main.billing_bands
-    return max(bands, key=lambda band: tally.demand(unit, band)) if bands else None
+def _billing_tou_period(determinants: Determinants, unit: str) -> TouPeriod | None:
+    """Return the period that holds the peak behind billing demand, or None if all hours count."""
+    tou_periods = determinants.rules.main.billing_bands
+    return (
+        max(tou_periods, key=lambda tou_period: determinants.demand(unit, tou_period))
+        if tou_periods
+        else None
+    )
 
 
 def measured(tally: Determinants, unit: str, band: TouPeriod | None = None) -> Demand:
-    """The peak of the whole load."""
-    peak = tally.peaks.get((unit, band or _billing_band(tally, unit)))
+    """Return the whole load's peak among the determinants `tally`, within the period `band` if given."""
+    peak = tally.peaks.get((unit, band or _billing_tou_period(tally, unit)))
     if peak is None:
         return greatest([])
     value = tally.kilo(peak.size)
@@ -39,60 +56,79 @@ def measured(tally: Determinants, unit: str, band: TouPeriod | None = None) -> D
 
 
 def standard_share(tally: Determinants, unit: str, band: TouPeriod | None = None) -> Demand:
-    """The part of the peak that the standard schedule under an incremental one bills."""
+    """Return the part of the peak that the standard schedule bills.
+
+    That is all of it, unless an incremental schedule bills the load above a threshold.
+    """
     rules = tally.rules
     if rules.extra is None:
         return measured(tally, unit, band)
-    peak, kw = tally.peaks.get(("kW", band)), tally.demand("kW", band)
+    peak = tally.peaks.get(("kW", band))
+    kw = tally.demand("kW", band)
     threshold = rules.threshold_for(rules.month, band.period if band else None)
     rule = rules.extra.schedule.incremental
-    fixed = rule and rule.standard_demand == "threshold" and band is None
-    value = threshold if fixed else min(kw, threshold)
+    always_threshold = rule and rule.standard_demand == "threshold" and band is None
+    value = threshold if always_threshold else min(kw, threshold)
     source = "the threshold" if value == threshold else "the peak below the threshold"
     if unit == "kVA" and peak and kw:
-        value = Decimal(hypot(value, tally.kilo(peak.varh) * min(value, kw) / kw))
+        kvar = tally.kilo(peak.varh) * min(value, kw) / kw  # It is shared out as the kW are.
+        value = Decimal(hypot(value, kvar))
     return Demand(value, f"{plain(value)} {unit} at {source} of {rules.cycle.billing_month}")
 
 
 def measured_for(tally: Determinants, part: ScheduleShare, band: TouPeriod | None = None) -> Demand:
-    """The peak that one part of the bill answers for."""
+    """Return the peak that one schedule's share of the bill, `part`, answers for."""
     rules = tally.rules
     if part is rules.main:
         return standard_share(tally, part.rates.demand_unit, band)
-    peak, threshold = measured(tally, "kW", band), rules.threshold_for(rules.month)
+    peak = measured(tally, "kW", band)
+    threshold = rules.threshold_for(rules.month)
     return Demand(
         max(ZERO, peak.value - threshold), f"{peak.reason}, less the {plain(threshold)} kW threshold"
     )
 
 
 def counts(rules: CycleRates, index: int) -> bool:
-    """Whether the peak of an earlier billing month counts towards this cycle's ratchet."""
+    """Tell whether the peak of the billing month `index` counts towards this cycle's ratchet."""
     rule = rules.main.rates.ratchet
-    if rule is None or not 0 < rules.index - index <= rule.lookback or index % 12 + 1 not in rule.months:
+    if rule is None:
         return False
-    return not (rule.except_seasonal_capacity and month_name(index) in rules.terms.seasonal_capacity_months)
+    months_ago = rules.index - index
+    if not 0 < months_ago <= rule.lookback:
+        return False
+    if index % MONTHS_A_YEAR + 1 not in rule.months:
+        return False
+    exempt = rule.except_seasonal_capacity and month_name(index) in rules.terms.seasonal_capacity_months
+    return not exempt
 
 
 def ratchet(rules: CycleRates, history: Iterable[Determinants]) -> tuple[Demand | None, list[str]]:
-    """What earlier peaks hold this cycle to, and the billing months that count but are not known."""
-    rule, terms, unit = rules.main.rates.ratchet, rules.terms, rules.main.rates.demand_unit
+    """Return the least demand that earlier peaks allow, and the months that count but are not known."""
+    rule = rules.main.rates.ratchet
+    terms = rules.terms
+    unit = rules.main.rates.demand_unit
     if rule is None:
         return None, []
     months = [
         month_name(index) for index in range(rules.index - rule.lookback, rules.index) if counts(rules, index)
     ]
-    tallies = [tally for tally in history if tally.rules.cycle.billing_month in months]
+    counted = [determinants for determinants in history if determinants.rules.cycle.billing_month in months]
     given = {month: terms.past_peaks[month] for month in months if month in terms.past_peaks}
-    known = {tally.rules.cycle.billing_month for tally in tallies if is_well_covered(tally)}
+    known = {
+        determinants.rules.cycle.billing_month for determinants in counted if is_well_covered(determinants)
+    }
     unknown = [month for month in months if month not in known and month not in given]
 
     peaks = [
         Demand(value, f"{plain(value)} {unit} in {month} (past_peaks)") for month, value in given.items()
     ]
     if rules.extra:
-        peaks += [standard_share(tally, unit) for tally in tallies]
-    elif tallies:
-        highest = max(tallies, key=lambda tally: tally.demand(unit, _billing_band(tally, unit)))
+        peaks += [standard_share(determinants, unit) for determinants in counted]
+    elif counted:
+        highest = max(
+            counted,
+            key=lambda determinants: determinants.demand(unit, _billing_tou_period(determinants, unit)),
+        )
         peaks.append(measured(highest, unit))
     if not peaks:
         return None, unknown
@@ -101,30 +137,35 @@ def ratchet(rules: CycleRates, history: Iterable[Determinants]) -> tuple[Demand 
 
 
 def is_well_covered(tally: Determinants) -> bool:
+    """Tell whether a cycle's determinants rest on enough data for its peak to be trusted."""
     return tally.quarters >= _ENOUGH_DATA * (tally.quarters + tally.missing_quarters)
 
 
 def billing_demand(tally: Determinants, part: ScheduleShare, held_to: Demand | None) -> Demand | None:
-    """`held_to` is the ratchet, which binds only the standard part of a two-part bill."""
-    rule, rules = part.rates.demand_rule, tally.rules
+    """Return the demand that a schedule charges for, or None if it has no billing demand.
+
+    `tally` is the cycle's determinants. `held_to` is the ratchet, which binds only the standard part of a
+    two-part bill.
+    """
+    rule = part.rates.demand_rule
+    rules = tally.rules
     if rule is None:
         return None
-    terms, peak = rules.terms, measured_for(tally, part)
+    terms = rules.terms
+    peak = measured_for(tally, part)
     demands = [Demand(peak.value, f"measured: {peak.reason}")]
     if held_to and part is rules.main:
-        demands.append(held_to)
-    contract = terms.contract_capacity if part is rules.main else terms.incremental_capacity
-    if rule.contract_percent and contract:
-        reason = f"{plain(rule.contract_percent)}% of the {plain(contract)} {rule.unit} contract capacity"
-        demands.append(Demand(contract * rule.contract_percent / 100, reason))
+        demands.append(held_to)  # This applies the ratchet.
+    capacity = terms.contract_capacity if part is rules.main else terms.incremental_capacity
+    if rule.contract_percent and capacity:
+        reason = f"{plain(rule.contract_percent)}% of the {plain(capacity)} {rule.unit} contract capacity"
+        demands.append(Demand(capacity * rule.contract_percent / 100, reason))
     if rule.floor:
         floor = rule.floor[rules.service]
         reason = f"the schedule's floor of {plain(floor)} {rule.unit}"
         if rule.floor_per_account:
-            floor, reason = (
-                floor * terms.account_count,
-                f"{reason} for each of {terms.account_count} accounts",
-            )
+            floor *= terms.account_count
+            reason += f" for each of {terms.account_count} accounts"
         elif len(set(rule.floor.values())) > 1:
             reason += f" for {SERVICE_CLASSES[rules.service]} service"
         demands.append(Demand(floor, reason))
@@ -132,8 +173,8 @@ def billing_demand(tally: Determinants, part: ScheduleShare, held_to: Demand | N
 
 
 def excess_kva(tally: Determinants, percent: Decimal, at_highest_kvar_too: bool) -> Decimal:
-    """The kVA beyond what the peak kW would draw at a power factor of `percent`."""
+    """Return the kVA beyond what the peak kW would draw at a power factor of `percent`."""
     measures = ("kW", "kvar") if at_highest_kvar_too else ("kW",)
-    peaks = [peak for measure in measures if (peak := tally.peaks.get((measure, None)))]
+    peaks = [tally.peaks[measure, None] for measure in measures if (measure, None) in tally.peaks]
     kva = tally.kilo(max((hypot(peak.wh, peak.varh) for peak in peaks), default=0))
     return max(ZERO, kva - tally.demand("kW") * 100 / percent)

@@ -10,6 +10,9 @@ from zoneinfo import ZoneInfo
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
 ZERO, ONE = Decimal(0), Decimal(1)
+MONTHS_A_YEAR = 12
+DECEMBER = 12
+CENTS_PER_DOLLAR = 100
 MONTHS = (
     *("January", "February", "March", "April", "May", "June"),
     *("July", "August", "September", "October", "November", "December"),

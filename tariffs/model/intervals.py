@@ -10,6 +10,10 @@ from typing import NamedTuple, Self
 
 from tariffs.model.time_units import QUARTER_HOUR
 
+WH_PER_KWH = 1000
+WH_PER_KW_QUARTER = 250
+"""One kW, held for a quarter hour, uses this many Wh."""
+
 
 class Quality(IntEnum):
     """How an interval was obtained, least trusted first. The ledger stores these numbers."""
@@ -41,7 +45,7 @@ class Interval(NamedTuple):
 
     @property
     def kw(self) -> float:
-        return (self.wh - self.untimed_wh) / 250
+        return (self.wh - self.untimed_wh) / WH_PER_KW_QUARTER
 
 
 @dataclass

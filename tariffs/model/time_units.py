@@ -3,6 +3,7 @@
 QUARTER_HOUR = 900
 HOUR = 3600
 DAY = 86400
+QUARTERS_AN_HOUR = HOUR // QUARTER_HOUR
 YEAR = 366 * DAY
 """A leap year, so that a look back of one year never falls short."""
 

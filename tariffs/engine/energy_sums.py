@@ -1,0 +1,132 @@
+"""Sum one schedule's energy by time-of-use period, and cost it where prices go by the hour."""
+
+from collections.abc import Sequence
+from copy import copy
+from decimal import Decimal
+from itertools import compress
+from operator import add, mul
+from typing import Self
+
+from tariffs.account.cycle_rates import ScheduleShare
+from tariffs.model.field_types import ZERO
+from tariffs.model.market import Market
+from tariffs.model.time_units import HOUR, QUARTER_HOUR
+from tariffs.model.tou_calendar import TouPeriod
+
+Wh = int | Decimal
+"""Energy is whole Wh, except where an event or a threshold divides an interval."""
+_MICRO = Decimal("1e-6")
+
+
+def _share(wh: Wh, seconds: int) -> Decimal:
+    return (Decimal(wh) * seconds / QUARTER_HOUR).quantize(_MICRO)
+
+
+def between(series: Sequence[Wh], start: int, end: int) -> Sequence[Wh]:
+    """Return the quarter hours between two offsets in seconds, sharing out the end ones by time."""
+    if not (start % QUARTER_HOUR or end % QUARTER_HOUR):
+        return series[start // QUARTER_HOUR : end // QUARTER_HOUR]
+    first, skipped = divmod(start, QUARTER_HOUR)
+    last, into_last = divmod(end, QUARTER_HOUR)
+    piece = list(series[first:last])
+    if into_last:
+        piece.append(_share(series[last], into_last))
+    piece[0] -= _share(series[first], skipped)
+    return piece
+
+
+def _sum_by_hour(start: int, piece: Sequence[Wh]) -> list[Wh]:
+    """Sum quarter hours into clock hours, padding the first and last hour with zeros."""
+    quarters = [0] * (start % HOUR // QUARTER_HOUR) + [*piece, 0, 0, 0]
+    halves = list(map(add, quarters[::2], quarters[1::2]))
+    return list(map(add, halves[::2], halves[1::2]))
+
+
+class Energy:
+    """This is the energy that one schedule bills in a cycle, by time-of-use period."""
+
+    def __init__(self) -> None:
+        self.wh: dict[TouPeriod, Wh] = {}
+        self.export_wh: dict[TouPeriod, Wh] = {}
+        self.netted_wh: dict[TouPeriod, Wh] = {}
+        """Under hourly net billing, these imports are cancelled by exports of the same hour."""
+        self.hourly_cost: dict[TouPeriod, Decimal] = {}
+        """The cost is in thousandths of a dollar: Wh times dollars per kWh."""
+        self.unpriced_wh: dict[TouPeriod, Wh] = {}
+        self.unpriced_hours: tuple[tuple[int, int], ...] = ()
+        """These spans of hours have energy and no price."""
+
+    def copy(self) -> Self:
+        twin = copy(self)
+        twin.wh = self.wh.copy()
+        twin.export_wh = self.export_wh.copy()
+        twin.netted_wh = self.netted_wh.copy()
+        twin.hourly_cost = self.hourly_cost.copy()
+        twin.unpriced_wh = self.unpriced_wh.copy()
+        return twin
+
+    def add(
+        self,
+        part: ScheduleShare,
+        start: int,
+        series: Sequence[Wh],
+        exports: Sequence[Wh] | None,
+        market: Market,
+    ) -> None:
+        """Add the quarter hours of `series` and `exports`, which begin at `start`, to their periods."""
+        wh = self.wh
+        hourly = part.hourly
+        runs = part.runs(start, start + len(series) * QUARTER_HOUR, market.events)
+        if not (exports or hourly or market.events):
+            # Billing spends most of its time here, so whole quarter hours are summed directly.
+            begin = 0
+            for _, last, tou_period in runs:
+                end = (last - start) // QUARTER_HOUR
+                wh[tou_period] = wh.get(tou_period, 0) + sum(series[begin:end])
+                begin = end
+            return
+        for first, last, tou_period in runs:
+            piece = between(series, first - start, last - start)
+            wh[tou_period] = wh.get(tou_period, 0) + sum(piece)
+            if exports:
+                exported = sum(between(exports, first - start, last - start))
+                self.export_wh[tou_period] = self.export_wh.get(tou_period, 0) + exported
+            if hourly and tou_period in hourly:
+                self._price_by_hour(tou_period, first, piece, market.prices)
+
+    def assume_price(self, price: Decimal) -> None:
+        """Charge the energy of the hours that have no price."""
+        for tou_period, wh in self.unpriced_wh.items():
+            self.hourly_cost[tou_period] += wh * price
+        self.unpriced_wh = {}
+        self.unpriced_hours = ()
+
+    def _price_by_hour(
+        self, tou_period: TouPeriod, start: int, piece: Sequence[Wh], prices: dict[int, Decimal]
+    ) -> None:
+        by_hour = _sum_by_hour(start, piece)
+        first_hour = start - start % HOUR
+        all_hours = range(first_hour, first_hour + len(by_hour) * HOUR, HOUR)
+        # An hour with no energy needs no price.
+        hours = list(compress(all_hours, by_hour))
+        used = list(filter(None, by_hour))
+        try:
+            hour_prices = map(prices.__getitem__, hours)
+            cost = sum(map(mul, hour_prices, used), ZERO)
+        except KeyError:
+            cost = ZERO
+            for hour, wh in zip(hours, used, strict=True):
+                if hour in prices:
+                    cost += prices[hour] * wh
+                else:
+                    self._note_unpriced(tou_period, hour, wh)
+        self.hourly_cost[tou_period] = self.hourly_cost.get(tou_period, ZERO) + cost
+
+    def _note_unpriced(self, tou_period: TouPeriod, hour: int, wh: Wh) -> None:
+        self.unpriced_wh[tou_period] = self.unpriced_wh.get(tou_period, 0) + wh
+        spans = self.unpriced_hours
+        if spans and spans[-1][1] >= hour:
+            span_start = spans[-1][0]
+            self.unpriced_hours = (*spans[:-1], (span_start, hour + HOUR))
+        else:
+            self.unpriced_hours = (*spans, (hour, hour + HOUR))
