@@ -17,10 +17,12 @@ ALWAYS_USED = frozenset(
 
 
 class ScheduleSet:
-    """A schedule with its riders and, if it is incremental, the standard schedule under it."""
+    """This is a schedule with its riders and, if it is incremental, the standard schedule under it."""
 
     def __init__(self, terms: AccountSettings, base_dir: Path, prices_at: str | None = None) -> None:
-        self.terms, self._base_dir, self._prices_at = terms, base_dir, prices_at
+        self.terms = terms
+        self._base_dir = base_dir
+        self._prices_at = prices_at
         self.schedule = self._load(terms.tariff)
         if self.schedule.rider_for:
             raise TariffError(
@@ -35,7 +37,7 @@ class ScheduleSet:
             for objection in self._objections(schedule)
         ]
         self.riders: list[Schedule] = []
-        """They belong to the first of `schedules`."""
+        """The riders belong to the first of `schedules`."""
         self.rider_codes = {name.strip().upper() for name in terms.riders}
         for name in terms.riders:
             self._add_rider(name)
@@ -86,7 +88,8 @@ class ScheduleSet:
         return standard
 
     def _add_rider(self, name: str) -> None:
-        host, code = self.schedules[0], name.strip().upper()
+        host = self.schedules[0]
+        code = name.strip().upper()
         if any(rates.minimum and code in rates.minimum.dollars_per_kw_with_rider for rates in self.versions):
             return
         if code not in host.unpriced_riders:
@@ -124,7 +127,7 @@ class ScheduleSet:
                 )
 
     def used_keys(self) -> set[str]:
-        """The settings that can change one of its bills."""
+        """Return the settings that can change one of its bills."""
         used = {*ALWAYS_USED, *self._threshold_keys()}
         if self.standard:
             used |= {"standard_tariff", "incremental_capacity", "credit_below_threshold"}

@@ -40,7 +40,8 @@ def compare(
     none of the schedules had newer prices than another.
     """
     trial = _ComparedYear(plan, base_dir, usage, market)
-    own, terms = trial.own, trial.terms
+    own = trial.own
+    terms = trial.terms
     candidates = {name: catalog.load(name, base_dir) for name in also}
     if terms.riders:
         candidates[terms.tariff] = own
@@ -48,7 +49,8 @@ def compare(
     excluded: dict[str, list[str]] = {}
     for schedule in map(catalog.load, catalog.builtin_ids()):
         if schedule.utility == own.utility and not schedule.rider_for and schedule.id not in taken:
-            if objections := trial.objections(schedule):
+            objections = trial.objections(schedule)
+            if objections:
                 excluded[schedule.id] = objections
             else:
                 candidates[schedule.id] = schedule
@@ -72,37 +74,39 @@ class _ComparedYear:
     def __init__(self, plan: RatePlan, base_dir: Path, usage: Usage, market: Market) -> None:
         if not usage or not plan.metered:
             raise TariffError("there is no metered usage to compare schedules on")
-        self._base_dir, self._market = base_dir, market
+        self._base_dir = base_dir
+        self._market = market
         self._usage = (
             usage if usage.end - usage.start <= _LOOK_BACK else Usage.of(usage.since(usage.end - _LOOK_BACK))
         )
-        contract = plan.rules_at(usage.end - 1).contract
-        self.own = contract.schedule
+        schedule_set = plan.rules_at(usage.end - 1).contract
+        self.own = schedule_set.schedule
         # A price shift belongs to one schedule, and would put that one's prices at another date.
         adjustments = tuple(each.model_copy(update={"price_shift": None}) for each in plan.terms.adjustments)
-        self.terms = contract.terms.model_copy(
+        self.terms = schedule_set.terms.model_copy(
             update={"changes": (), "adjustments": adjustments, "timezone": plan.timezone.key}
         )
-        pages = list(Biller(RatePlan(self.terms, base_dir), market).add_by_cycle(self._usage))
-        whole = [page for page in pages if is_well_covered(page.tally)][-12:]
+        states = list(Biller(RatePlan(self.terms, base_dir), market).add_by_cycle(self._usage))
+        whole = [state for state in states if is_well_covered(state.tally)][-12:]
         self._whole_months = len(whole)
-        self._cycles = [page.tally.rules.cycle for page in whole or pages]
+        self._cycles = [state.rules.cycle for state in whole or states]
         self.months = [cycle.billing_month for cycle in self._cycles]
-        self._use = [month_of_use(page.tally) for page in whole or pages]
-        self._reactive, self._reactive_matters = usage.varh is not None, False
-        self._as_paid = sum((bill_cycle(page).total for page in self._pages(plan)), ZERO)
+        self._use = [month_of_use(state.tally) for state in whole or states]
+        self._reactive = usage.varh is not None
+        self._reactive_matters = False
+        self._as_paid = sum((bill_cycle(state).total for state in self._cycle_states(plan)), ZERO)
 
-    def _pages(self, plan: RatePlan) -> Iterator[CycleState]:
-        for page in Biller(plan, self._market).add_by_cycle(self._usage):
-            if any(cycle.start <= page.tally.rules.cycle.start < cycle.end for cycle in self._cycles):
-                yield page
+    def _cycle_states(self, plan: RatePlan) -> Iterator[CycleState]:
+        for state in Biller(plan, self._market).add_by_cycle(self._usage):
+            if any(cycle.start <= state.rules.cycle.start < cycle.end for cycle in self._cycles):
+                yield state
 
     def bills(self, terms: AccountSettings, prices_at: str) -> list[Bill]:
         plan = RatePlan(terms, self._base_dir, prices_at)
         self._reactive_matters |= plan.uses_kva or bool(
             plan.rules_at(self._cycles[-1].start).main.rates.power_factor
         )
-        return [bill_cycle(page) for page in self._pages(plan)]
+        return [bill_cycle(state) for state in self._cycle_states(plan)]
 
     def objections(self, schedule: Schedule) -> list[str]:
         rule = schedule.eligibility
@@ -125,7 +129,8 @@ class _ComparedYear:
                 by_kind[_KIND_NAMES.get(line.kind, line.kind.replace("-", " "))] += sign * line.amount * scale
         largest = sorted(filter(by_kind.get, by_kind), key=lambda kind: -abs(by_kind[kind]))[:_KINDS_NAMED]
         why = ", ".join(f"{kind} {signed(to_cents(by_kind[kind]))}" for kind in largest) or "the same charges"
-        total, own = sum((bill.total for bill in bills), ZERO), bills is own_bills
+        total = sum((bill.total for bill in bills), ZERO)
+        own = bills is own_bills
         return Option(
             tariff=schedule.id,
             riders=tuple(riders),
@@ -148,7 +153,8 @@ class _ComparedYear:
             )
         else:
             yield f"Every schedule is at its prices of {dates[0]}, with no price shift"
-        if (total := sum((bill.total for bill in own_bills), ZERO)) != self._as_paid:
+        total = sum((bill.total for bill in own_bills), ZERO)
+        if total != self._as_paid:
             yield f"At the account's own prices its months come to {money(self._as_paid)}, not {money(total)}"
         if not self._whole_months:
             yield "The usage holds no whole billing month: fixed charges weigh too much, and this is no year"

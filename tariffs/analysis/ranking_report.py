@@ -48,7 +48,8 @@ class Comparison:
     def text(self, with_excluded: bool = False) -> str:
         lines = [f"Billing months {self.months[0]} to {self.months[-1]}", ""]
         lines += self._table([option for option in self.options if not option.unchecked])
-        if conditional := [option for option in self.options if option.unchecked]:
+        conditional = [option for option in self.options if option.unchecked]
+        if conditional:
             lines += ["", "With conditions that cannot be checked here:", "", *self._table(conditional), ""]
             lines += bullets(f"{_label(option)}: {'; '.join(option.unchecked)}" for option in conditional)
         if with_excluded:

@@ -46,14 +46,19 @@ class _TrialBill:
     def __init__(
         self, terms: AccountSettings, base_dir: Path, paper: PaperBill, usage: Usage | None, market: Market
     ) -> None:
-        self.terms, self.base_dir, self.paper, self.usage, self.market = terms, base_dir, paper, usage, market
+        self.terms = terms
+        self.base_dir = base_dir
+        self.paper = paper
+        self.usage = usage
+        self.market = market
         self.notes: list[str] = []
         self.unexplained = False
         """Whether kWh or demand differ by more than rounding, and no setting accounts for it."""
         self.keys: dict[str, Any] = {}
         self.entry: dict[str, Decimal] = {}
         plan = RatePlan(terms, base_dir)
-        self.start, self.end = midnight(paper.start, plan.timezone), midnight(paper.end, plan.timezone)
+        self.start = midnight(paper.start, plan.timezone)
+        self.end = midnight(paper.end, plan.timezone)
         self.month = str(paper.end - timedelta(1))[:7]
         if plan.cycle_at(self.start)[:2] != (self.start, self.end):
             apart = [
@@ -74,39 +79,44 @@ class _TrialBill:
         return RatePlan(self.terms.model_copy(update=update), self.base_dir)
 
     def recorded(self, **more: Decimal) -> tuple[CycleState, list[CycleState]]:
-        """The period as our usage has it, and the pages before it."""
+        """The period as our usage has it, and the cycles before it."""
         biller = Biller(self._plan(**more), self.market)
-        for page in biller.add_by_cycle(self.usage or Usage.of([])):
-            if page.tally.rules.cycle.end >= self.end:
+        for state in biller.add_by_cycle(self.usage or Usage.of([])):
+            if state.rules.cycle.end >= self.end:
                 break
         return biller.cycle_state_at(self.start), [
-            page for page in biller.cycle_states if page.tally.rules.cycle.end <= self.start
+            state for state in biller.cycle_states if state.rules.cycle.end <= self.start
         ]
 
-    def page(self, **more: Decimal) -> CycleState:
+    def as_on_paper(self, **more: Decimal) -> CycleState:
         """The period on the paper's kWh and demand, so that what differs is the prices."""
-        (tally, past), earlier = self.recorded(**more)
-        if not tally.plan.metered:
-            return CycleState(tally, past)
-        paper, rules = self.paper, tally.rules
-        if tally.wh and is_well_covered(tally):
-            tally.scale_energy(round(paper.kwh * 1000))
+        (determinants, lookback), earlier = self.recorded(**more)
+        if not determinants.plan.metered:
+            return CycleState(determinants, lookback)
+        paper = self.paper
+        rules = determinants.rules
+        if determinants.wh and is_well_covered(determinants):
+            determinants.scale_energy(round(paper.kwh * 1000))
         else:
-            tally, past = open_cycle(self._from_paper(Determinants(tally.plan, rules)), earlier)
+            determinants, lookback = open_cycle(
+                self._from_paper(Determinants(determinants.plan, rules)), earlier
+            )
         if paper.demand is not None and not rules.extra:
             wh = paper.demand * rules.demand_seconds * 1000 / HOUR
-            for band in rules.main.billing_bands or (None,):
-                key = rules.main.rates.demand_unit, band
-                if key in tally.peaks and tally.peaks[key].size > wh:
-                    tally.peaks[key] = Peak(float(wh), self.start, round(wh), 0)
-            past = past._replace(ratchet=Demand(paper.demand, "as on the paper bill"))
-        return CycleState(tally, past)
+            for tou_period in rules.main.billing_bands or (None,):
+                key = rules.main.rates.demand_unit, tou_period
+                if key in determinants.peaks and determinants.peaks[key].size > wh:
+                    determinants.peaks[key] = Peak(float(wh), self.start, round(wh), 0)
+            lookback = lookback._replace(ratchet=Demand(paper.demand, "as on the paper bill"))
+        return CycleState(determinants, lookback)
 
-    def _from_paper(self, tally: Determinants) -> Determinants:
-        rules, part = tally.rules, tally.rules.main
+    def _from_paper(self, determinants: Determinants) -> Determinants:
+        rules = determinants.rules
+        part = rules.main
         code = rules.own.schedule.code
         charges = {
-            id(part.charge_of[band]) for _, _, band in part.runs(self.start, self.end, self.market.events)
+            id(part.charge_of[tou_period])
+            for _, _, tou_period in part.runs(self.start, self.end, self.market.events)
         }
         if rules.extra or part.hourly or part.demand_bands or len(charges) > 1:
             raise TariffError(
@@ -120,25 +130,28 @@ class _TrialBill:
         count = (self.end - self.start) // QUARTER_HOUR
         wh, rest = divmod(round(self.paper.kwh * 1000), count)
         series = [wh + 1] * rest + [wh] * (count - rest)
-        tally.add(Usage(self.start, series, bytearray([Quality.IMPORTED]) * count), 0, count, self.market)
-        return tally
+        determinants.add(
+            Usage(self.start, series, bytearray([Quality.IMPORTED]) * count), 0, count, self.market
+        )
+        return determinants
 
     def bill(self, **more: Decimal) -> Bill:
-        return bill_cycle(self.page(**more))
+        return bill_cycle(self.as_on_paper(**more))
 
-    def explain_demand(self, page: CycleState, ours: Bill) -> None:
+    def explain_demand(self, state: CycleState, ours: Bill) -> None:
         """A billing demand above ours is most likely a ratchet from a month that we lack."""
-        theirs, (tally, _) = self.paper.demand, page
+        theirs = self.paper.demand
         if (
             theirs is None
             or ours.billing_demand is None
             or abs(theirs - ours.billing_demand) <= max(ONE, theirs / 100)
         ):
             return
-        rules, unit = tally.rules, ours.demand_unit
+        rules = state.rules
+        unit = ours.demand_unit
         gap = f"The paper's billing demand is {plain(theirs)} {unit}. Ours is {ours.billing_demand_reason}."
         rule = rules.main.rates.demand_rule
-        known = {page.tally.rules.index for page in self.recorded()[1] if is_well_covered(page.tally)}
+        known = {state.rules.index for state in self.recorded()[1] if is_well_covered(state.tally)}
         lacking = [
             month_name(index)
             for index in range(rules.index - 60, rules.index)
@@ -161,7 +174,8 @@ class _TrialBill:
 
     def match_added(self) -> None:
         """Fuel, fee and tax follow from their own amounts."""
-        paper, bill = self.paper, self.bill()
+        paper = self.paper
+        bill = self.bill()
         if paper.fuel is not None and paper.fuel != _amount(bill, "fuel") and bill.kwh:
             fuel = paper.fuel
             self.entry["fuel_per_kwh"] = _shortest(
@@ -170,10 +184,11 @@ class _TrialBill:
         if paper.fee is not None and paper.fee != _amount(bill, "fee"):
             self.entry["monthly_fee"] = paper.fee
         if paper.tax is not None:
-            tax, taxed = paper.tax, paper.total - paper.tax
+            tax = paper.tax
+            taxed = paper.total - paper.tax
             if not 0 <= tax <= taxed or not taxed:
                 raise TariffError("the tax must be less than half of the total")
-            if to_cents(taxed * self.page().tally.rules.tax_percent / 100) != tax:
+            if to_cents(taxed * self.as_on_paper().rules.tax_percent / 100) != tax:
                 exact = tax * 100 / taxed
                 self.entry["tax_percent"] = _shortest(
                     exact, range(9), lambda rate: to_cents(taxed * rate / 100) - tax
@@ -185,7 +200,9 @@ class _TrialBill:
             return
 
         def gap(shift: Decimal) -> Decimal:
-            return total_of(Charges(*self.page(price_shift=shift), exact=True).lines) - self.paper.total
+            return (
+                total_of(Charges(*self.as_on_paper(price_shift=shift), exact=True).lines) - self.paper.total
+            )
 
         # The total rises in a straight line with the shift, once it is clear of the minimum bill.
         high = gap(Decimal(2))
@@ -199,9 +216,10 @@ class _TrialBill:
         self.entry["price_shift"] = _shortest(
             shift, range(2, 11), lambda shift: self.bill(price_shift=shift).total - self.paper.total
         )
-        rules = self.page().tally.rules
+        rules = self.as_on_paper().rules
         added = zip(ADDED, (rules.fuel, rules.fee, rules.tax_percent), strict=True)
-        if unset := [name for name, value in added if not value and getattr(self.paper, name) is None]:
+        unset = [name for name, value in added if not value and getattr(self.paper, name) is None]
+        if unset:
             self.notes.append(f"The shift also stands in for what was not given: {', '.join(unset)}.")
         if not -_PLAUSIBLE_SHIFT / 4 < shift < _PLAUSIBLE_SHIFT:
             self.notes.append(
@@ -214,9 +232,9 @@ def reconcile(
 ) -> Reconciliation:
     """`usage` may reach back before the paper bill, for the ratchet and the winter step."""
     trial = _TrialBill(terms, base_dir, paper, usage, market)
-    page, _ = trial.recorded()
-    measured = not page.tally.plan.metered or (page.tally.wh and is_well_covered(page.tally))
-    before = bill_cycle(page) if measured else trial.bill()
+    state, _ = trial.recorded()
+    measured = not state.tally.plan.metered or (state.tally.wh and is_well_covered(state.tally))
+    before = bill_cycle(state) if measured else trial.bill()
     if before.provisional:
         raise TariffError(f"the period cannot be reconciled yet. {before.warnings[0]}")
     if not measured:
@@ -231,11 +249,12 @@ def reconcile(
                 "explains a day's use at most; beyond that, check the meter's multiplier or the inventory. "
                 "No setting is proposed for it."
             )
-        trial.explain_demand(page, before)
+        trial.explain_demand(state, before)
     trial.match_added()
     trial.match_total()
     after = trial.bill()
-    if measured and (own := bill_cycle(trial.recorded()[0]).total) != after.total:
+    own = bill_cycle(trial.recorded()[0]).total if measured else after.total
+    if own != after.total:
         trial.notes.append(
             f"On our own kWh and demand, rather than the paper's, the settings give {money(own)}."
         )

@@ -5,8 +5,8 @@ from decimal import Decimal
 from itertools import groupby
 from typing import Any
 
-from tariffs.engine.energy_tiers import block_names
 from tariffs.engine.charge_lines import charge_label
+from tariffs.engine.energy_tiers import block_names
 from tariffs.model.events import EventRule
 from tariffs.model.field_types import ALL_YEAR, SERVICE_CLASSES, Service, month_span_names, plain
 from tariffs.model.formatting import bullets, money, table
@@ -114,13 +114,15 @@ def _who(schedule: Schedule) -> Iterator[str]:
 
 def _week(calendar: Calendar) -> list[str]:
     """For each season, the hours down the side and the days across."""
-    if len({band.period for band in calendar.bands}) == 1:
+    if len({tou_period.period for tou_period in calendar.bands}) == 1:
         return []
     lines = []
     for name, season in calendar.seasons.items():
-        rows, quarter = [("", "Mon-Fri", "Sat, Sun" + ", holidays" * bool(calendar.holidays))], 0
+        rows = [("", "Mon-Fri", "Sat, Sun" + ", holidays" * bool(calendar.holidays))]
+        quarter = 0
         for periods, run in groupby(zip(*season.grid, strict=True)):
-            start, quarter = quarter, quarter + len(list(run))
+            start = quarter
+            quarter = quarter + len(list(run))
             rows.append((f"{clock(start)}-{clock(quarter)}", *periods))
         lines += [f"  {name.capitalize()}: {', '.join(season.dates)}", *table(rows, indent="    ")]
     if calendar.holidays:
@@ -208,17 +210,20 @@ def _prices(rates: Rates) -> Iterator[Row]:
     for service, dollars in rates.transformation.items():
         supply, owner = service.split("/")
         yield f"Transformation, {supply}, {owner}'s", f"{money(dollars)} per {unit}"
-    if factor := rates.power_factor:
+    factor = rates.power_factor
+    if factor:
         yield (
             "Low power factor",
             f"{money(factor.dollars_per_kva)} per kVA beyond a factor of {factor.percent}%",
         )
-    if motors := rates.motors:
+    motors = rates.motors
+    if motors:
         yield (
             "Motor charge",
             f"{money(motors.dollars_per_hp)} per hp over {motors.free_hp} hp, for each motor",
         )
-    if extra := rates.facilities:
+    extra = rates.facilities
+    if extra:
         yield (
             "Additional facilities",
             f"{extra.percent}% of their cost a month, at least {money(extra.at_least)}",
@@ -231,7 +236,8 @@ def _demand(rule: DemandRule, schedule: Schedule) -> Iterator[str]:
     above = " above the threshold" * bool(schedule.incremental)
     hours = f" in {' or '.join(rule.period)} hours" * bool(rule.period)
     yield f"The cycle's highest {schedule.demand_minutes}-minute {rule.unit}{hours}{above}"
-    if ratchet := rule.ratchet:
+    ratchet = rule.ratchet
+    if ratchet:
         months = f" in the bills of {_months(ratchet.months)}" * (ratchet.months != ALL_YEAR)
         unless = ", leaving out months of seasonal capacity" * ratchet.except_seasonal_capacity
         peak = f"the highest{months} of the {ratchet.lookback} months before{unless}"
@@ -261,7 +267,8 @@ def _event(kind: str, rule: EventRule) -> str:
 
 
 def _notes(schedule: Schedule) -> Iterator[str]:
-    if rule := schedule.incremental:
+    rule = schedule.incremental
+    if rule:
         below = ", and credits use below it" * rule.credit_below_threshold
         standards = ", ".join(rule.standard_tariffs) or "any"
         yield f"It bills the load above a threshold{below}. The rest goes to a standard schedule: {standards}"

@@ -40,7 +40,8 @@ class Adjustment(Model):
     def slips(self) -> Iterator[str]:
         """Figures that look as if they are in the wrong unit: bills print cents, and software fractions."""
         for key in ("price_shift", "fuel_per_kwh"):
-            if abs(value := getattr(self, key) or 0) >= 0.5:
+            value = getattr(self, key) or 0
+            if abs(value) >= 0.5:
                 yield f"{key} is in dollars a kWh: is {value} in cents?"
         if self.tax_percent and self.tax_percent < 0.2:
             yield f"tax_percent is a percentage: is {self.tax_percent} a fraction?"
@@ -78,6 +79,8 @@ def _in_order(dates: tuple[date, ...]) -> tuple[date, ...]:
 
 
 class AccountSettings(Model):
+    """These are the settings of one account: its tariff, and all else that decides what it pays."""
+
     tariff: str
     riders: Names = ()
     changes: tuple[TariffChange, ...] = ()

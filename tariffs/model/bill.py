@@ -19,6 +19,8 @@ def _number(value: Decimal | None, places: int) -> float | None:
 
 
 class Line(NamedTuple):
+    """A line of a bill charges for a quantity at a rate."""
+
     kind: str
     """base, capacity, demand, energy, export, transformation, power-factor, motors, equipment,
     facilities, minimum, fuel, fee or tax."""
@@ -41,6 +43,8 @@ class Line(NamedTuple):
 
 @dataclass(frozen=True)
 class Bill:
+    """This is the bill of one cycle, or of as much of it as there is usage for. Money is in dollars."""
+
     billing_month: str
     start: datetime
     end: datetime

@@ -13,6 +13,8 @@ SHED = "shed"
 
 
 class Event(NamedTuple):
+    """An event is a span of time that the utility or the user calls, such as a critical peak."""
+
     id: str
     kind: str
     start: int
@@ -49,7 +51,8 @@ class EventRule(Model):
 
     def refusal(self, event: Event, others: list[Event], zone: ZoneInfo) -> str | None:
         """Why `event` cannot join `others`, which are of its kind."""
-        kind, seconds = event.kind, event.end - event.start
+        kind = event.kind
+        seconds = event.end - event.start
         if self.min_hours is not None and seconds < self.min_hours * 3600:
             return f"a {kind} event lasts at least {plain(self.min_hours)} h"
         if self.max_hours is not None and seconds > self.max_hours * 3600:
@@ -60,7 +63,8 @@ class EventRule(Model):
         first, last = (datetime.fromtimestamp(at, zone).date() for at in (event.start, event.end - 1))
         events = [event, *others]
         for offset in range((last - first).days + 1):
-            if reason := self._day_refusal(kind, events, first + timedelta(offset), zone):
+            reason = self._day_refusal(kind, events, first + timedelta(offset), zone)
+            if reason:
                 return reason
         for year in range(first.year, last.year + 1):
             if (
@@ -72,7 +76,8 @@ class EventRule(Model):
 
     def _day_refusal(self, kind: str, events: list[Event], day: date, zone: ZoneInfo) -> str | None:
         def count(first: date, days: int) -> int:
-            start, end = midnight(first, zone), midnight(first + timedelta(days), zone)
+            start = midnight(first, zone)
+            end = midnight(first + timedelta(days), zone)
             return sum(event.start < end and start < event.end for event in events)
 
         if self.per_day is not None and count(day, 1) > self.per_day:

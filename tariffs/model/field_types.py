@@ -9,7 +9,8 @@ from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
-ZERO, ONE = Decimal(0), Decimal(1)
+ZERO = Decimal(0)
+ONE = Decimal(1)
 MONTHS_A_YEAR = 12
 DECEMBER = 12
 CENTS_PER_DOLLAR = 100
@@ -110,7 +111,8 @@ def _months(value: Any) -> frozenset[int]:
             months.add(item)
         else:
             first, last = ends_of(str(item))
-            start, end = month_number(first), month_number(last or first)
+            start = month_number(first)
+            end = month_number(last or first)
             months.update((start - 1 + step) % 12 + 1 for step in range((end - start) % 12 + 1))
     return frozenset(months)
 

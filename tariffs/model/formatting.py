@@ -43,7 +43,8 @@ def _number(value: float, places: int = 3) -> str:
 
 
 def rate_text(line: dict[str, Any]) -> str:
-    rate, unit = line["rate"], line["unit"]
+    rate = line["rate"]
+    unit = line["unit"]
     if rate is None:
         return ""
     if unit in ("kWh", "W", "$"):

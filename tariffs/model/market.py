@@ -8,7 +8,10 @@ from tariffs.model.events import Event
 
 @dataclass
 class Market:
-    """It may be changed in place for time that no `Biller` has been given yet."""
+    """A market holds the events and hourly prices that have been announced.
+
+    It may be changed in place for time that no `Biller` has been given yet.
+    """
 
     events: list[Event] = field(default_factory=list)
     prices: dict[int, Decimal] = field(default_factory=dict)

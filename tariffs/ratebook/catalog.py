@@ -127,10 +127,12 @@ def _with_clauses(table: Table, clauses: Table, where: str) -> Table:
 def _resolve(source: str | Path, children: tuple[Path, ...]) -> Table:
     """A file's table, with its book's clauses and the schedule that it extends merged in."""
     path = _DATA / f"{_names()[source]}.toml" if isinstance(source, str) else source
-    table, where = _read(path), str(source)
+    table = _read(path)
+    where = str(source)
     if path.resolve() in children or len(children) > 20:
         raise TariffError(f"{where}: extends: the files extend each other without end")
-    book_name, parent = table.pop("book", None), table.pop("extends", None)
+    book_name = table.pop("book", None)
+    parent = table.pop("extends", None)
     book: Table = {"common": {}, "clauses": {}}
     if book_name is not None:
         if str(book_name) not in _books():

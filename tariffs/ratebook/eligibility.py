@@ -57,7 +57,8 @@ class Eligibility(Model):
     def size_objections(self, terms: AccountSettings, months: Sequence[MonthOfUse]) -> list[str]:
         """The conditions that the last twelve `months` fail. Fewer can only show a load too large."""
         months = months[-12:]
-        peaks, kwh = [month.max_kw for month in months], sum(month.kwh for month in months)
+        peaks = [month.max_kw for month in months]
+        kwh = sum(month.kwh for month in months)
         found = []
         if self.max_kw is not None and max(peaks, default=0) > self.max_kw:
             found.append(f"is for demands up to {plain(self.max_kw)} kW")

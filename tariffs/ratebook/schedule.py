@@ -68,12 +68,12 @@ class Schedule(Model):
         return self.bands_with(self.events)
 
     def bands_with(self, events: dict[str, EventRule]) -> list[TouPeriod]:
-        """The calendar's bands, and those that these events can turn them into."""
+        """List the calendar's periods, and those that these events can turn them into."""
         added = (
-            TouPeriod(band.season, kind)
+            TouPeriod(tou_period.season, kind)
             for kind, rule in events.items()
-            for band in self.calendar.bands
-            if not rule.excludes_demand and rule.during in (None, band.period)
+            for tou_period in self.calendar.bands
+            if not rule.excludes_demand and rule.during in (None, tou_period.period)
         )
         return list(dict.fromkeys([*self.calendar.bands, *added]))
 
@@ -83,17 +83,17 @@ class Schedule(Model):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        periods = {band.period for band in self.calendar.bands}
+        periods = {tou_period.period for tou_period in self.calendar.bands}
         for kind, rule in self.events.items():
             if rule.during:
                 _check_names(f"events.{kind}.during", "period", [rule.during], periods)
         for start, rates in self.prices.items():
             key = f"prices.{start}"
             _check_charges(f"{key}.energy", rates.energy, self.bands)
-            demand_bands = (self.demand_calendar or self.calendar).bands
-            _check_charges(f"{key}.demand", rates.demand, demand_bands)
+            demand_periods = (self.demand_calendar or self.calendar).bands
+            _check_charges(f"{key}.demand", rates.demand, demand_periods)
             if rates.billing_demand:
-                known = {band.period for band in demand_bands}
+                known = {tou_period.period for tou_period in demand_periods}
                 _check_names(f"{key}.billing_demand.period", "period", rates.billing_demand.period, known)
             if not self.metered and (rates.energy or rates.demand_rule or not rates.items):
                 raise ValueError(f"{key}: an unmetered schedule has items, and no energy or demand charges")
@@ -113,14 +113,15 @@ class Schedule(Model):
 
     def _check_cover(self, key: str, rates: Rates) -> None:
         """Every kWh has one price; a rider may leave all but its own events to its schedule."""
-        for band in self.bands:
-            charges = [charge for charge in rates.energy if charge.covers(band)]
+        for tou_period in self.bands:
+            charges = [charge for charge in rates.energy if charge.covers(tou_period)]
             for month in ALL_YEAR:
                 count = sum(month in charge.months for charge in charges)
-                if count > 1 or not (count or (self.rider_for and band.period not in self.events)):
+                if count > 1 or not (count or (self.rider_for and tou_period.period not in self.events)):
+                    fault = "more than one price" if count else "no price"
                     raise ValueError(
-                        f"{key}: {'more than one price' if count else 'no price'} for {band.period} hours of "
-                        f"season {band.season} in billing month {MONTHS[month - 1]}"
+                        f"{key}: {fault} for {tou_period.period} hours of "
+                        f"season {tou_period.season} in billing month {MONTHS[month - 1]}"
                     )
 
 
@@ -131,9 +132,19 @@ def _check_names(key: str, what: str, names: Iterable[str], known: set[str]) -> 
             raise ValueError(f"{key}: unknown {what} {name!r}{hint}")
 
 
-def _check_charges(key: str, charges: Iterable[Charge], bands: list[TouPeriod]) -> None:
+def _check_charges(key: str, charges: Iterable[Charge], tou_periods: list[TouPeriod]) -> None:
     for number, charge in enumerate(charges, 1):
-        _check_names(f"{key}[{number}].season", "season", charge.season, {band.season for band in bands})
-        _check_names(f"{key}[{number}].period", "period", charge.period, {band.period for band in bands})
-        if not any(map(charge.covers, bands)):
+        _check_names(
+            f"{key}[{number}].season",
+            "season",
+            charge.season,
+            {tou_period.season for tou_period in tou_periods},
+        )
+        _check_names(
+            f"{key}[{number}].period",
+            "period",
+            charge.period,
+            {tou_period.period for tou_period in tou_periods},
+        )
+        if not any(map(charge.covers, tou_periods)):
             raise ValueError(f"{key}[{number}]: that season has no such period")

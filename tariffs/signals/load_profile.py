@@ -8,24 +8,28 @@ from math import ceil
 
 from tariffs.account.rate_plan import RatePlan
 from tariffs.engine.determinants import Determinants, Peak
-from tariffs.model.intervals import Interval, Quality, Usage
+from tariffs.model.intervals import WH_PER_KWH, Interval, Quality, Usage
 from tariffs.model.market import Market
-from tariffs.model.time_units import DAY, QUARTER_HOUR
+from tariffs.model.time_units import DAY, HOUR, QUARTER_HOUR
 from tariffs.model.tou_calendar import QUARTERS_A_DAY, midnight, quarter_of_day
 
 KEPT_DAYS = 28
 
 Profile = list[list[int]]
-"""Columns of Wh, exported Wh and varh, each with a value for every quarter of the day."""
+"""A profile has columns of Wh, exported Wh and varh, each with a value for every quarter of the day."""
+_COLUMNS = 3
+_WH_PER_KW_DAY = WH_PER_KWH * DAY // HOUR
 
 
 class _Day:
+    """This is one day's usage, by the quarter hour on the wall clock."""
+
     def __init__(self, off: bool) -> None:
         self.off = off
         self.seen = bytearray(QUARTERS_A_DAY)
-        self.columns = [array("q", [0] * QUARTERS_A_DAY) for _ in range(3)]
+        self.columns = [array("q", [0] * QUARTERS_A_DAY) for _ in range(_COLUMNS)]
         self.peaks: dict[str, Peak] = {}
-        """By measure, once the day is over."""
+        """The day's peaks are filed by measure once it is over."""
 
 
 def _mean(rows: Sequence[Sequence[int]]) -> list[int]:
@@ -33,10 +37,12 @@ def _mean(rows: Sequence[Sequence[int]]) -> list[int]:
 
 
 class LoadProfile:
+    """A load profile learns from recent usage what the site is likely to use on the days to come."""
+
     def __init__(self, plan: RatePlan) -> None:
         self.plan = plan
         self.revision = 0
-        """Goes up whenever what it expects changes: daily, once it knows a whole day."""
+        """This goes up whenever the profile changes, which is daily once it knows a whole day."""
         self.latest: Interval | None = None
         self._days: deque[_Day] = deque(maxlen=KEPT_DAYS + 1)
         self._today: list[Interval] = []
@@ -49,8 +55,8 @@ class LoadProfile:
 
     @property
     def average_kw(self) -> float:
-        """Over the heavier of its two kinds of day."""
-        return max(sum(self._profile(off)[0]) for off in (False, True)) / 24_000
+        """This is the average load on a weekday or on a day off, whichever is heavier."""
+        return max(sum(self._profile(off)[0]) for off in (False, True)) / _WH_PER_KW_DAY
 
     def add(self, usage: Usage) -> None:
         """Take usage in order of time. What it has already been given is passed over."""
@@ -58,7 +64,8 @@ class LoadProfile:
         for interval in usage.since(start):
             if interval.start >= self._day_end:
                 self._open_day(interval.start)
-            day, quarter = self._days[-1], quarter_of_day(interval.start, self.plan.timezone)
+            day = self._days[-1]
+            quarter = quarter_of_day(interval.start, self.plan.timezone)
             day.seen[quarter] = True
             values = interval.wh - interval.untimed_wh, interval.export_wh, interval.varh or 0
             for column, value in zip(day.columns, values, strict=True):
@@ -71,7 +78,7 @@ class LoadProfile:
 
     @property
     def _counts_today(self) -> bool:
-        """The first day is seldom a whole one."""
+        """Today's usage counts until two days are over, since the first is seldom a whole one."""
         return self.finished_days < 2
 
     def _date(self, at: float) -> date:
@@ -79,11 +86,12 @@ class LoadProfile:
 
     def _open_day(self, at: int) -> None:
         if self._today:
-            usage, self._today = Usage.of(self._today), []
-            tally = Determinants(self.plan, self.plan.rules_at(usage.start))
-            tally.add(usage, 0, len(usage), Market())
+            usage = Usage.of(self._today)
+            self._today = []
+            determinants = Determinants(self.plan, self.plan.rules_at(usage.start))
+            determinants.add(usage, 0, len(usage), Market())
             self._days[-1].peaks = {
-                measure: peak for (measure, band), peak in tally.peaks.items() if not band
+                measure: peak for (measure, tou_period), peak in determinants.peaks.items() if not tou_period
             }
         day = self._date(at)
         self._days.append(_Day(self.plan.rules_at(at).is_day_off(day)))
@@ -105,15 +113,18 @@ class LoadProfile:
         return self._profiles[off]
 
     def complete(self, tally: Determinants, start: int, market: Market) -> None:
-        """Add to a tally what is expected from `start` to the end of its cycle."""
-        rules, zone, day = tally.rules, self.plan.timezone, self._date(start)
+        """Add to the determinants `tally` the usage expected from `start` to the end of their cycle."""
+        rules = tally.rules
+        zone = self.plan.timezone
+        day = self._date(start)
         columns: Profile = [[], [], []]
-        at = first = midnight(day, zone)
+        first = midnight(day, zone)
+        at = first
         while at < rules.cycle.end:
             profile = self._profile(rules.is_day_off(day))
             day += timedelta(1)
             end = midnight(day, zone)
-            if end - at != DAY:
+            if end - at != DAY:  # The clocks change today.
                 quarters = [quarter_of_day(each, zone) for each in range(at, end, QUARTER_HOUR)]
                 profile = [[column[quarter] for quarter in quarters] for column in profile]
             for column, values in zip(columns, profile, strict=True):
@@ -128,7 +139,7 @@ class LoadProfile:
             tally.add(usage, (start - first) // QUARTER_HOUR, len(wh), market)
 
     def peak_within(self, days: float, measure: str, times: int = 1) -> Peak | None:
-        """The daily peak that recent weeks say will be reached, or passed, `times` times in so many days."""
+        """Return the daily peak that recent weeks say will be reached `times` times in so many days."""
         peaks = sorted((day.peaks[measure] for day in self._days if measure in day.peaks), reverse=True)
         rank = ceil(times * (len(peaks) + 1) / days)
         return peaks[rank - 1] if rank <= len(peaks) else None

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from decimal import Decimal
+from math import ceil, floor
 from typing import NamedTuple
 
 from tariffs.account.cycle_rates import CycleRates, ScheduleShare
@@ -17,32 +18,37 @@ FORECAST_SECONDS = 2 * DAY + QUARTER_HOUR
 _HOURLY_FORECAST_SECONDS = 7 * DAY
 _LEVELS = {"off-peak": 0, "intermediate": 1, "on-peak": 2, "restricted": 2}
 _EVENT_LEVEL = 3
-_RAISED, _HIGH = Decimal("1.25"), 2
-"""Multiples of the usual price at which a period with no level of its own reaches levels 1 and 2."""
+# A period with no level of its own reaches levels 1 and 2 at these multiples of the usual price.
+_RAISED = Decimal("1.25")
+_HIGH = 2
 
 
 class Slot(NamedTuple):
+    """A slot is a span of time with one period and one price."""
+
     start: int
     end: int
     period: str
     price: Decimal | None
-    """None for an hour with no price, and on an unmetered schedule."""
+    """The price is in dollars per kWh. It is None in an hour with no price, and on an unmetered schedule."""
 
 
 class Quote(NamedTuple):
+    """A quote gives the price of the next kWh, how long it holds and what follows it."""
+
     period: str
     price: Decimal | None
     valid_until: int
     next_period: str
     next_price: Decimal | None
     level: int
-    """0 low, 1 raised, 2 high, 3 during an event."""
+    """The level is 0 for a low price, 1 for a raised one, 2 for a high one and 3 during an event."""
     prices_from: str
     warnings: list[str]
 
 
 def threshold_kw(plan: RatePlan, at: float) -> float | None:
-    """The load above which an incremental schedule takes over from the standard one."""
+    """Return the load above which an incremental schedule takes over from the standard one."""
     rules = plan.rules_at(at)
     return float(rules.thresholds.at(at)) if rules.extra else None
 
@@ -50,12 +56,13 @@ def threshold_kw(plan: RatePlan, at: float) -> float | None:
 def _sides(
     rules: CycleRates, start: int, end: int, kw: float | None
 ) -> Iterator[tuple[int, int, ScheduleShare]]:
+    """Yield spans of time, each with the schedule that bills one more kWh at a load of `kw`."""
     spans = rules.thresholds.runs(start, end) if rules.extra else [(start, end, ZERO)]
     return ((first, last, rules.part_for(first, kw)) for first, last, _ in spans)
 
 
 def _hours(start: int, end: int, prices: dict[int, Decimal]) -> Iterator[tuple[int, int, Decimal | None]]:
-    """Each hour that has a price, and each stretch that has none."""
+    """Yield each hour that has a price, and each stretch that has none."""
     for hour in filter(prices.__contains__, range(start - start % HOUR, end, HOUR)):
         if hour > start:
             yield start, hour, None
@@ -66,27 +73,26 @@ def _hours(start: int, end: int, prices: dict[int, Decimal]) -> Iterator[tuple[i
 
 
 def _cycle_slots(biller: Biller, start: int, end: int, kw: float | None) -> Iterator[Slot]:
-    page = biller.cycle_state_at(start)
-    rules, market = page.tally.rules, biller.market
+    state = biller.cycle_state_at(start)
+    rules = state.rules
+    market = biller.market
     known: dict[tuple[ScheduleShare, TouPeriod], Decimal] = {}
     for side_start, side_end, part in _sides(rules, start, end, kw):
-        for first, last, band in part.runs(side_start, side_end, market.events):
-            if band not in part.charge_of:
-                yield Slot(first, last, band.period, None)
+        for first, last, tou_period in part.runs(side_start, side_end, market.events):
+            if tou_period not in part.charge_of:
+                yield Slot(first, last, tou_period.period, None)
                 continue
-            if (part, band) not in known:
-                known[part, band] = ShareCharges(*page, part).price(band)
-            own = known[part, band]
-            for begin, until, price in (
-                _hours(first, last, market.prices) if band in part.hourly else [(first, last, ZERO)]
-            ):
-                yield Slot(
-                    begin, until, band.period, None if price is None else rules.with_fuel_and_tax(price + own)
-                )
+            if (part, tou_period) not in known:
+                known[part, tou_period] = ShareCharges(*state, part).price(tou_period)
+            own = known[part, tou_period]
+            hours = _hours(first, last, market.prices) if tou_period in part.hourly else [(first, last, ZERO)]
+            for begin, until, hourly_price in hours:
+                price = None if hourly_price is None else rules.with_fuel_and_tax(hourly_price + own)
+                yield Slot(begin, until, tou_period.period, price)
 
 
 def _slots(biller: Biller, start: int, end: int, kw: float | None) -> Iterator[Slot]:
-    """Lazily, so that a quote looks no further than it must."""
+    """Yield runs of one period and price lazily, so that a quote looks no further than it must."""
     run = None
     while start < end:
         until = min(end, biller.plan.cycle_at(start).end)
@@ -103,11 +109,11 @@ def _slots(biller: Biller, start: int, end: int, kw: float | None) -> Iterator[S
 
 
 def timeline(biller: Biller, start: float, end: float, kw: float | None = None) -> list[Slot]:
-    """Runs of one period and price, for the block that usage has reached.
+    """Return the runs of one period and price, for the block that usage has reached.
 
     `kw` is the load, which picks the side of an incremental schedule's threshold; None is below it.
     """
-    return list(_slots(biller, int(start // 1), -int(-end // 1), kw))
+    return list(_slots(biller, floor(start), ceil(end), kw))
 
 
 def _forecast_end(biller: Biller, start: int, kw: float | None) -> int:
@@ -119,7 +125,7 @@ def _forecast_end(biller: Biller, start: int, kw: float | None) -> int:
 
 
 def _blend(pieces: list[Slot]) -> Slot:
-    """A quarter hour that an event cuts: priced by time, and named for its longest piece."""
+    """Join the pieces of a quarter hour that an event cuts: priced by time, and named for the longest."""
     period = max(pieces, key=lambda piece: piece.end - piece.start).period
     costs = [piece.price * (piece.end - piece.start) for piece in pieces if piece.price is not None]
     price = sum(costs, ZERO) / QUARTER_HOUR if len(costs) == len(pieces) else None
@@ -127,7 +133,7 @@ def _blend(pieces: list[Slot]) -> Slot:
 
 
 def forecast(biller: Biller, at: float, kw: float | None = None) -> list[Slot]:
-    """A slot for each quarter hour, over 48 hours or as far as hourly prices are known (a week at most)."""
+    """Return a slot for each quarter hour of 48 hours, or as far as hourly prices go (a week at most)."""
     first = quarter_start(at)
     slots: list[Slot] = []
     pieces: list[Slot] = []
@@ -138,7 +144,8 @@ def forecast(biller: Biller, at: float, kw: float | None = None) -> list[Slot]:
             if until % QUARTER_HOUR:
                 continue
             slots.append(_blend(pieces))
-            start, pieces = until, []
+            start = until
+            pieces = []
         whole = quarter_start(end)
         slots += [
             Slot(each, each + QUARTER_HOUR, period, price) for each in range(start, whole, QUARTER_HOUR)
@@ -149,8 +156,9 @@ def forecast(biller: Biller, at: float, kw: float | None = None) -> list[Slot]:
 
 
 def _level(biller: Biller, slot: Slot, kw: float | None) -> int:
-    at, page = slot.start, biller.cycle_state_at(slot.start)
-    rules = page.tally.rules
+    at = slot.start
+    state = biller.cycle_state_at(at)
+    rules = state.rules
     part = rules.part_for(at, kw)
     shed = any(event.kind == SHED and event.start <= at < event.end for event in biller.market.events)
     if shed or slot.period in part.events:
@@ -164,18 +172,17 @@ def _level(biller: Biller, slot: Slot, kw: float | None) -> int:
         around = sorted(price for price in map(biller.market.prices.get, hours) if price is not None)
         usual = rules.with_fuel_and_tax(around[len(around) // 2]) if around else slot.price
     else:
-        charges = ShareCharges(*page, part)
+        charges = ShareCharges(*state, part)
         usual = rules.with_fuel_and_tax(min(map(charges.price, set(part.timetable.values))))
-    return (
-        0
-        if slot.price <= max(usual, ZERO)
-        else (slot.price >= usual * _RAISED) + (slot.price >= usual * _HIGH)
-    )
+    if slot.price <= max(usual, ZERO):
+        return 0
+    return sum(slot.price >= usual * multiple for multiple in (_RAISED, _HIGH))
 
 
 def quote(biller: Biller, at: float, kw: float | None = None) -> Quote:
-    """It holds until the period or the price changes by the clock, or the cycle ends."""
-    rules, second = biller.plan.rules_at(at), int(at // 1)
+    """Quote the price at `at`. It holds until the clock changes the period or price, or the cycle ends."""
+    rules = biller.plan.rules_at(at)
+    second = floor(at)
     slots = _slots(biller, second, rules.cycle.end, kw)
     now = next(slots)
     following = next(slots, None) or next(_slots(biller, now.end, now.end + 1, kw))

@@ -9,37 +9,49 @@ from tariffs.engine.billing_demand import Demand, counts, is_well_covered, ratch
 from tariffs.engine.determinants import Determinants
 from tariffs.engine.line_items import Charges
 from tariffs.engine.lookback import Lookback, Summer, look_back
-from tariffs.model.field_types import ZERO
+from tariffs.model.field_types import MONTHS_A_YEAR, ZERO
+from tariffs.model.intervals import WH_PER_KWH
 from tariffs.model.market import Market
 from tariffs.model.time_units import QUARTER_HOUR
 from tariffs.signals.load_profile import LoadProfile
 
 _STEP_MONTHS = 11
+"""Summer use can size the first winter block of a bill this many months later."""
 
 
 class LaterBills:
-    """Each is assumed to be as it was a year before where that is known, and else to follow the pattern."""
+    """These are the bills to come that look back on the present cycle.
+
+    Each is assumed to be as it was a year before where that is known, and otherwise to follow `pattern`,
+    the site's load profile.
+    """
 
     def __init__(self, rules: CycleRates, earlier: list[Determinants], pattern: LoadProfile) -> None:
         self.basis = rules.cycle, earlier, pattern.revision
         self._index = rules.index
-        self._pages: list[CycleState] = []
-        """With a past that leaves the present cycle out."""
+        self._states: list[CycleState] = []
+        """The lookback of each later cycle leaves the present cycle out."""
         self._floors: list[Demand | None] = []
-        """The ratchet from real peaks alone."""
-        plan, history = pattern.plan, list(earlier)
+        """Each later cycle has this ratchet from real peaks alone."""
+        plan = pattern.plan
+        history = list(earlier)
         months = max(plan.lookback, _STEP_MONTHS if plan.step_calendar else 0)
-        while months and (rules := plan.rules_at(rules.cycle.end)).index - self._index <= months:
-            tally = _assume(rules, earlier, pattern)
-            self._pages.append(CycleState(tally, look_back(rules, history)))
+        if not months:
+            return
+        rules = plan.rules_at(rules.cycle.end)
+        while rules.index - self._index <= months:
+            determinants = _assume(rules, earlier, pattern)
+            self._states.append(CycleState(determinants, look_back(rules, history)))
             self._floors.append(ratchet(rules, earlier)[0])
-            history.append(tally)
+            history.append(determinants)
+            rules = plan.rules_at(rules.cycle.end)
 
     def _held_to(
         self, rules: CycleRates, floor: Demand | None, present: Determinants, peaks: dict[str, Decimal]
     ) -> Demand | None:
-        """A later cycle's ratchet, once the present cycle's peak is counted too."""
-        rule, unit = rules.main.rates.ratchet, rules.main.rates.demand_unit
+        """Return a later cycle's ratchet with the present cycle's peak counted. `peaks` is a cache."""
+        rule = rules.main.rates.ratchet
+        unit = rules.main.rates.demand_unit
         if rule is None or not counts(rules, self._index):
             return floor
         if unit not in peaks:
@@ -48,57 +60,67 @@ class LaterBills:
         return floor if floor and floor.value >= value else Demand(value, "")
 
     def floors(self, present: Determinants) -> list[tuple[str, float]]:
-        """The coming billing months, with the least billing demand that peaks so far allow them."""
+        """List the coming billing months, with the least billing demand that peaks so far allow them."""
         peaks: dict[str, Decimal] = {}
         held = (
-            (tally.rules.cycle.billing_month, self._held_to(tally.rules, floor, present, peaks))
-            for (tally, _), floor in zip(self._pages, self._floors, strict=True)
+            (determinants.rules.cycle.billing_month, self._held_to(determinants.rules, floor, present, peaks))
+            for (determinants, _), floor in zip(self._states, self._floors, strict=True)
         )
         return [(month, float(floor.value)) for month, floor in held if floor and floor.value]
 
     def extra_cost(self, present: Determinants, changed: Determinants) -> Decimal:
-        """What they cost more if the present cycle turns out as `changed`."""
-        cost, more_wh = ZERO, changed.summer_on_peak_wh - present.summer_on_peak_wh
-        peaks: tuple[dict[str, Decimal], dict[str, Decimal]] = {}, {}
-        for tally, past in self._pages:
-            before = after = _whole_summer(past.summer, present, tally)
-            if before and before is not past.summer:
+        """Return how much more the later bills cost if the present cycle turns out as `changed`."""
+        cost = ZERO
+        more_wh = changed.summer_on_peak_wh - present.summer_on_peak_wh
+        present_peaks: dict[str, Decimal] = {}
+        changed_peaks: dict[str, Decimal] = {}
+        for determinants, lookback in self._states:
+            before = _whole_summer(lookback.summer, present, determinants)
+            after = before
+            if before and before is not lookback.summer:
                 after = before._replace(on_peak_wh=before.on_peak_wh + more_wh)
-            old = Lookback(self._held_to(tally.rules, past.ratchet, present, peaks[0]), before, [])
-            new = Lookback(self._held_to(tally.rules, past.ratchet, changed, peaks[1]), after, [])
+            old_ratchet = self._held_to(determinants.rules, lookback.ratchet, present, present_peaks)
+            new_ratchet = self._held_to(determinants.rules, lookback.ratchet, changed, changed_peaks)
+            old = Lookback(old_ratchet, before, [])
+            new = Lookback(new_ratchet, after, [])
             if old != new:
-                cost += Charges(tally, new, exact=True).total - Charges(tally, old, exact=True).total
+                cost += (
+                    Charges(determinants, new, exact=True).total
+                    - Charges(determinants, old, exact=True).total
+                )
         return cost
 
 
-def _assume(rules: CycleRates, earlier: list[Determinants], pattern: LoadProfile) -> Determinants:
+def _assume(rules: CycleRates, earlier: list[Determinants], load_profile: LoadProfile) -> Determinants:
+    """Return a later cycle's determinants: last year's if known, or else from the load profile."""
     for known in earlier:
         if (
-            known.rules.index == rules.index - 12
+            known.rules.index == rules.index - MONTHS_A_YEAR
             and known.rules.contract is rules.contract
             and is_well_covered(known)
         ):
-            tally = known.copy()
-            tally.rules = rules
-            return tally
-    tally = Determinants(pattern.plan, rules)
-    pattern.complete(tally, rules.cycle.start, Market())
-    return tally
+            determinants = known.copy()
+            determinants.rules = rules
+            return determinants
+    determinants = Determinants(load_profile.plan, rules)
+    load_profile.complete(determinants, rules.cycle.start, Market())
+    return determinants
 
 
 def _whole_summer(summer: Summer | None, present: Determinants, later: Determinants) -> Summer | None:
-    """With the present cycle in it, if it belongs. The utility sees the whole summer even if we do not."""
+    """Add the present cycle to the summer, and fill its gaps: the utility sees it all even if we do not."""
     cycle = present.rules.cycle
     if summer is None or cycle.end <= summer.start or summer.end <= cycle.start:
         return summer
     overlaps = later.rules.cycle.start < summer.end
-    own_wh = later.summer_on_peak_wh * overlaps
-    seen = summer.quarters + present.summer_quarters + later.summer_quarters * overlaps
+    own_wh = later.summer_on_peak_wh if overlaps else 0
+    own_quarters = later.summer_quarters if overlaps else 0
+    seen = summer.quarters + present.summer_quarters + own_quarters
     quarters = (summer.end - summer.start) // QUARTER_HOUR
     wh = summer.on_peak_wh + present.summer_on_peak_wh + own_wh
     if seen < quarters:
         given = later.rules.terms.summer_on_peak_kwh
-        wh = wh * quarters // max(seen, 1) if given is None else int(given * 1000)
+        wh = wh * quarters // max(seen, 1) if given is None else int(given * WH_PER_KWH)
     return Summer(summer.start, summer.end, quarters, wh - own_wh)
 
 
@@ -106,8 +128,12 @@ _latest: WeakKeyDictionary[LoadProfile, LaterBills] = WeakKeyDictionary()
 
 
 def later_bills(rules: CycleRates, earlier: list[Determinants], pattern: LoadProfile) -> LaterBills:
-    """Assuming a year takes milliseconds, so it is kept for as long as its basis stands."""
+    """Return the later bills for the load profile `pattern`.
+
+    Assuming a year takes milliseconds, so the result is kept for as long as its basis stands.
+    """
     later = _latest.get(pattern)
     if later is None or later.basis != (rules.cycle, earlier, pattern.revision):
-        later = _latest[pattern] = LaterBills(rules, earlier, pattern)
+        later = LaterBills(rules, earlier, pattern)
+        _latest[pattern] = later
     return later
