@@ -1,9 +1,32 @@
 """A meter's energy counter, made into a total that never falls and never jumps falsely.
 
-Counter 3737, then 0, then 3746 adds 9 Wh: the 0 is held as a suspect, and the next count clears it.
+A count that the site could have reached is believed at once. Any other is held as a suspect, until later
+counts confirm it or go back to the series before it.
+
+Here the site can use 50 Wh between polls. A false zero is held, and the count after it adds 9 Wh:
+
+>>> counter = Counter()
+>>> bounds = Bounds(likely=50, plausible=50, possible=1000, since_reset=50, onward=50)
+>>> def read(*counts):
+...     for count in counts:
+...         counter.update(Count(count, resolution=1), bounds)
+...         print(count, counter.state.name, counter.total)
+>>> read(3737, 0, 3746)
+3737 FOLLOWING 3737.0
+0 HOLDING_SUSPECT 3737.0
+3746 FOLLOWING 3746.0
+
+Three low counts that move are a reset, and add the 25 Wh that the meter has counted from zero. The old
+series is forgotten once the new one has counted over 1,000 Wh:
+
+>>> read(5, 15, 25)
+5 HOLDING_SUSPECT 3746.0
+15 HOLDING_SUSPECT 3746.0
+25 ON_PROBATION 3771.0
 """
 
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from typing import NamedTuple
 
 from drivers.model.reading import Count
@@ -14,158 +37,238 @@ COUNTS_TO_RESTART = 3
 PROBATION_WH = 1000
 
 
+class CounterState(Enum):
+    """How a counter stands after its latest count."""
+
+    UNREAD = auto()
+    """There is no count to measure from, so the next one is believed whatever it is."""
+    FOLLOWING = auto()
+    """The latest count was believed."""
+    HOLDING_SUSPECT = auto()
+    """The latest count waits for later ones to confirm it. This can interrupt a probation."""
+    ON_PROBATION = auto()
+    """The counter has restarted, and goes back to its former series if that returns soon."""
+
+
 class Bounds(NamedTuple):
     """How far the counter may have moved since it was last believed, in Wh."""
 
     likely: float
-    """Believed at once."""
+    """A move up to this is believed at once."""
     plausible: float
-    """What the site could draw in the time. It tells a wrap from a reset."""
+    """The site could draw this much in the time. It tells a wrap from a reset."""
     possible: float
-    """Believed once the next count agrees. Any more is another meter's count."""
+    """A move up to this is believed once the next count agrees. Any more is another meter's count."""
     since_reset: float
-    """The most that a meter which was reset can have counted since. Any more, and it is second-hand."""
+    """A meter that was reset can have counted this much since. One that shows more was used elsewhere."""
     onward: float
-    """How far beyond a held count the next may be, and bear it out. Nothing, across a gap."""
+    """A count confirms a suspect if it is at most this far beyond it. Across a gap this is zero."""
 
 
 class Unclaimed(NamedTuple):
-    """What a counter that started afresh would add, had there been the time to use it."""
+    """What a restarted counter would add, had there been the time to use it. It is saved by field order."""
 
     if_wrapped: float | None
     if_reset: float
     claimed: float = 0.0
 
 
+class Series(NamedTuple):
+    """Where a series of counts stood when the counter restarted. It is saved by field order."""
+
+    raw: float
+    offset: float
+
+    @property
+    def total(self) -> float:
+        return self.raw + self.offset
+
+
 @dataclass
 class Counter:
     raw: float | None = None
+    """The last count that was believed, as the meter showed it."""
     offset: float = 0.0
-    """The total less the meter's own count: zero until the counter wraps or is reset."""
-    former: tuple[float, float] | None = None
-    """`raw` and `offset` of the series before a restart."""
+    """The total less the meter's own count. It is zero until the counter wraps or is reset."""
+    former: Series | None = None
+    """The series before a restart, kept while the new one is on probation."""
     unclaimed: Unclaimed | None = None
     suspects: list[float] = field(default_factory=list)
-    """Counts that have yet to be believed: the first of their series, and the latest."""
+    """Counts that have yet to be believed: the first two of their series, and the latest."""
     restarts: int = field(default=0, init=False)
-    _pace: float = field(default=0.0, init=False)
-    _last_step: float = field(default=0.0, init=False)
+    _suspect_step: float = field(default=0.0, init=False)
+    """The step between the last two suspects."""
+    _tolerated_fall: float = field(default=0.0, init=False)
+    """How far the last believed count may have run ahead of the truth."""
+
+    def __post_init__(self) -> None:
+        if self.former:  # It may come as a plain pair.
+            self.former = Series(*self.former)
 
     @property
     def total(self) -> float:
         return (self.raw or 0.0) + self.offset
 
+    @property
+    def state(self) -> CounterState:
+        if self.raw is None:
+            return CounterState.UNREAD
+        if self.suspects:
+            return CounterState.HOLDING_SUSPECT
+        if self.former:
+            return CounterState.ON_PROBATION
+        return CounterState.FOLLOWING
+
+    def update(self, count: Count, bounds: Bounds) -> bool:
+        """Take a count. Return False if it is held as a suspect until later ones confirm it."""
+        if self.state is CounterState.UNREAD:
+            self._begin(count)
+            return True
+        believed = self._follow(count, bounds) or self._weigh_suspect(count, bounds)
+        if believed:
+            self.suspects.clear()
+        return believed
+
     def start_over(self) -> None:
-        """The counts now mean something else, so the next one carries on from the total."""
-        self.raw, self.offset, self.former, self.unclaimed = None, self.total, None, None
+        """Let the next count carry on from the total, because the counts now mean something else."""
+        self.offset = self.total
+        self.raw = None
+        self.former = None
+        self.unclaimed = None
         self.suspects.clear()
 
     def claim(self, plausible: float, since_reset: float = 0.0) -> float:
-        """Add as much of the last restart's energy as the site could have drawn. Returns the Wh."""
-        if not self.unclaimed:
+        """Add as much of the last restart's energy as the site could have drawn. Return the Wh added."""
+        unclaimed = self.unclaimed
+        if not unclaimed:
             return 0.0
-        if_wrapped, if_reset, claimed = self.unclaimed
-        wh = claimed
-        if if_wrapped is not None and if_wrapped <= plausible:
-            wh = if_wrapped
-        elif if_reset <= max(plausible, since_reset):
-            wh = max(claimed, if_reset)
-        self.offset += wh - claimed
-        self.unclaimed = Unclaimed(if_wrapped, if_reset, wh)
+        wh = unclaimed.claimed
+        if unclaimed.if_wrapped is not None and unclaimed.if_wrapped <= plausible:
+            wh = unclaimed.if_wrapped
+        elif unclaimed.if_reset <= max(plausible, since_reset):
+            wh = max(unclaimed.claimed, unclaimed.if_reset)
+        added_wh = wh - unclaimed.claimed
+        self.offset += added_wh
+        self.unclaimed = unclaimed._replace(claimed=wh)
         if wh > PROBATION_WH:
             self.former = None
-        return wh - claimed
+        return added_wh
 
-    def update(self, count: Count, bounds: Bounds) -> bool:
-        """Take a count. False means that it is held until later ones bear it out."""
-        if self.raw is None:
-            self.raw, self.offset = count.value, self.offset - count.value if self.offset else 0.0
-            return True
-        if self._take(count, bounds):
-            return True
-        jump = self._jump_to(count.value, count, bounds)
-        if not self._hold(count, bounds, jump):
-            return False
-        if jump is None:
-            # A meter that is starting up can show zero for minutes, so only a moving count is a new series.
-            if len(self.suspects) < COUNTS_TO_RESTART or count.value == self.suspects[0]:
-                return False
-            self._restart(self.suspects[0], count, bounds)
-        elif jump <= bounds.plausible or not self._resume_former(count.value, bounds):
-            # A false zero as the first count ever does not make the meter's whole past ours.
-            self._move(count.value, jump if self.total or jump <= bounds.plausible else 0.0)
-        self.suspects.clear()
-        return True
+    def _begin(self, count: Count) -> None:
+        """Take the first count. It carries on from any total so far, and otherwise becomes the total."""
+        self.raw = count.value
+        self.offset = self.offset - count.value if self.offset else 0.0
 
-    def _hold(self, count: Count, bounds: Bounds, jump: float | None) -> bool:
-        """Add a count to the suspects. Says whether it follows on from them as a meter's would."""
-        suspects, step = self.suspects, -1.0
-        if suspects:
-            earlier = self._jump_to(suspects[-1], count, bounds)
-            if jump is not None and earlier is not None:
-                step = jump - earlier
-            elif jump is None and earlier is None:
-                step = _step(suspects[-1], count, bounds.onward)
-        if not 0 <= step <= bounds.possible:
-            suspects[:], self._pace = [count.value], 0.0
-            return False
-        suspects[COUNTS_TO_RESTART - 1 :] = [count.value]
-        # Two like steps show a load that is higher than any known so far.
-        follows = step <= max(bounds.onward, 2 * self._pace)
-        self._pace = step if bounds.onward else 0.0
-        return follows
-
-    def _take(self, count: Count, bounds: Bounds) -> bool:
+    def _follow(self, count: Count, bounds: Bounds) -> bool:
+        """Take a count that is close enough to the last one to be believed at once. Say whether it is."""
         assert self.raw is not None
         step = _step(self.raw, count, bounds.plausible)
         # A slight fall is rounding, or shows that the last count ran ahead: wait for the meter to pass it.
-        slight_fall = count.value > 0 and -max(2 * count.resolution, self._last_step) <= step <= 0
+        largest_fall = max(2 * count.resolution, self._tolerated_fall)
+        slight_fall = count.value > 0 and -largest_fall <= step <= 0
         if not (slight_fall or 0 <= step <= bounds.likely):
             return False
-        self.suspects.clear()
         if step > 0:
             self._move(count.value, step)
-            self._last_step = min(step, bounds.likely, count.value / 2)
+            self._tolerated_fall = min(step, bounds.likely, count.value / 2)
+        return True
+
+    def _weigh_suspect(self, count: Count, bounds: Bounds) -> bool:
+        """Hold an unlikely count, and take it if it confirms a jump or a restart. Say whether it does."""
+        jump = self._jump_to(count.value, count, bounds)
+        if not self._hold(count, bounds, jump):
+            return False
+        if jump is not None:
+            self._take_jump(count, bounds, jump)
+            return True
+        # A meter that is starting up can show zero for minutes, so only a moving count is a new series.
+        first = self.suspects[0]
+        if len(self.suspects) < COUNTS_TO_RESTART or count.value == first:
+            return False
+        self._restart(first, count, bounds)
         return True
 
     def _jump_to(self, value: float, count: Count, bounds: Bounds) -> float | None:
-        """The step to `value`, if that can be the same series."""
+        """Return the step to `value` from the last believed count, or None if it is of another series."""
         assert self.raw is not None
-        # Where the clock cannot be checked, a count that was close to its wrap has wrapped.
-        near = min(bounds.since_reset, (count.rollover or 0) / 10)
-        step = _step(self.raw, count._replace(value=value), max(bounds.plausible, near))
+        # Where the clock cannot be checked, a count that was within a tenth of its wrap has wrapped.
+        near_wrap = min(bounds.since_reset, (count.rollover or 0) / 10)
+        step = _step(self.raw, count._replace(value=value), max(bounds.plausible, near_wrap))
         return step if 0 <= step <= bounds.possible else None
 
+    def _hold(self, count: Count, bounds: Bounds, jump: float | None) -> bool:
+        """Add a count to the suspects. Say whether it follows on from them as a meter's would."""
+        step = self._step_from_suspect(count, bounds, jump)
+        if step is None or not 0 <= step <= bounds.possible:
+            self.suspects[:] = [count.value]
+            self._suspect_step = 0.0
+            return False
+        self.suspects[COUNTS_TO_RESTART - 1 :] = [count.value]
+        # Two like steps show a load that is higher than any known so far.
+        follows = step <= max(bounds.onward, 2 * self._suspect_step)
+        self._suspect_step = step if bounds.onward else 0.0
+        return follows
+
+    def _step_from_suspect(self, count: Count, bounds: Bounds, jump: float | None) -> float | None:
+        """Return the step from the latest suspect, or None if there is none of the same series."""
+        if self.state is not CounterState.HOLDING_SUSPECT:
+            return None
+        suspect = self.suspects[-1]
+        suspect_jump = self._jump_to(suspect, count, bounds)
+        if jump is not None and suspect_jump is not None:
+            return jump - suspect_jump
+        if jump is None and suspect_jump is None:
+            return _step(suspect, count, bounds.onward)
+        return None
+
+    def _take_jump(self, count: Count, bounds: Bounds, jump: float) -> None:
+        """Take a confirmed count that is further on in the same series."""
+        if jump <= bounds.plausible:
+            self._move(count.value, jump)
+        elif not self._resume_former(count.value, bounds):
+            # After a false zero as the first count ever, the meter's whole past is not to be billed.
+            self._move(count.value, jump if self.total else 0.0)
+
     def _restart(self, first: float, count: Count, bounds: Bounds) -> None:
+        """Take a confirmed new series, which began at the count `first`, and put it on probation."""
         assert self.raw is not None
-        self._last_step = 0.0
+        self._tolerated_fall = 0.0
         self.restarts += 1
         if self._resume_former(count.value, bounds):
             return
-        # A reset meter has counted from zero; a second-hand one brings a count that is not ours.
-        wrapped = first + count.rollover - self.raw if count.rollover else None
-        self.unclaimed = Unclaimed(wrapped if first else None, first) if first < self.raw else None
-        self.former = (self.raw, self.offset)
+        # A lower count may have wrapped or been reset. A higher one is a replacement's own past.
+        self.unclaimed = None
+        if first < self.raw:
+            if_wrapped = first + count.rollover - self.raw if count.rollover and first else None
+            self.unclaimed = Unclaimed(if_wrapped, if_reset=first)
+        self.former = Series(self.raw, self.offset)
         self._move(count.value, _step(first, count, bounds.possible))
         self.claim(bounds.plausible, bounds.since_reset)
 
     def _resume_former(self, value: float, bounds: Bounds) -> bool:
-        if not self.former or not 0 <= value - self.former[0] <= bounds.possible:
+        """Go back to the series before the restart, if `value` belongs to it. Say whether it does."""
+        former = self.former
+        if not former or not 0 <= value - former.raw <= bounds.possible:
             return False
-        self._move(value, max(0.0, value + self.former[1] - self.total))
-        self.former = self.unclaimed = None
+        self._move(value, max(0.0, value + former.offset - self.total))
+        self.former = None
+        self.unclaimed = None
         return True
 
     def _move(self, value: float, step: float) -> None:
+        """Believe the count `value`, and add `step` to the total. Enough energy ends a probation."""
         assert self.raw is not None
         self.offset += step - (value - self.raw)
         self.raw = value
-        if self.former and self.total - sum(self.former) > PROBATION_WH:
+        if self.former and self.total - self.former.total > PROBATION_WH:
             self.former = None
 
 
 def _step(before: float, count: Count, most: float) -> float:
-    """The move to a count, through the wrap where that is no more than `most`. Zero is too often a glitch."""
+    """Return the move to a count, through the wrap if that makes it no more than `most`.
+
+    A count of zero is never taken for a wrap, because it is too often a glitch.
+    """
     step = count.value - before
     if step < 0 and count.value and count.rollover and step + count.rollover <= most:
         return step + count.rollover

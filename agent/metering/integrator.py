@@ -1,43 +1,87 @@
 """One meter's readings to its intervals, whatever the clock does.
 
-Energy is never dropped for want of a time to put it in. What cannot be placed, because the clock went
-back or cannot be right, goes into the open interval as untimed: billed, but never counted as demand.
+`Integrator.add` counts a reading's energy, judges the clock, and then places the energy in time. Energy is
+never dropped for want of a time to put it in. What cannot be placed, because the clock went back or cannot
+be right, goes into the open interval as untimed: billed, but never counted as demand.
+
+A steady 6 kW is read every ten minutes from noon, so each poll adds 1,000 Wh. The boundary at 12:15 is
+halfway between two polls, where the counter stood at 6,500 Wh:
+
+>>> from drivers.model.reading import Count
+>>> integrator = Integrator(poll_seconds=600, identity="main")
+>>> def read(minute, count):
+...     reading = Reading({"kw": 6.0}, {"import_wh": Count(count, resolution=1)})
+...     integrator.add(1_800_014_400 + 60 * minute, 60 * minute, reading)
+...     return [interval.wh for interval in integrator.closed], integrator.open_interval.wh
+>>> read(0, 5000)
+([], 0)
+>>> read(10, 6000)
+([], 1000)
+>>> read(20, 7000)
+([1500], 500)
+
+A false zero at 12:30 places nothing. The next count covers both polls, so no energy is lost:
+
+>>> read(30, 0)
+([1500], 500)
+>>> read(40, 9000)
+([1500, 1500], 1000)
 """
 
 import math
-from collections import deque
-from typing import Any
+from typing import Any, NamedTuple, assert_never
 
-from agent.metering.clock_steps import CORRECTION_SECONDS, STEP_SECONDS, ClockStepTracker
+# A name imported as itself is offered from this module too.
+from agent.metering.clock_steps import EARLIEST_TIME as EARLIEST_TIME
+from agent.metering.clock_steps import SLEW_SECONDS as SLEW_SECONDS
+from agent.metering.clock_steps import ClockCheck, ClockReading, ClockState, ClockStepTracker, UncertainStop
+from agent.metering.counter_slope import SLOPE_SECONDS, CounterSlope
 from agent.metering.energy_register import EnergyRegister, Span
 from agent.metering.interval_cursor import IntervalCursor, Totals
+from agent.metering.meter_registers import LateEnergy, MeterRegisters
+from agent.metering.site_load import BLIND_CEILING_KW as BLIND_CEILING_KW
+from agent.metering.site_load import MIN_CEILING_KW as MIN_CEILING_KW
+from agent.metering.site_load import PEAK_DECAY as PEAK_DECAY
+from agent.metering.site_load import SURPRISE, SiteLoad
+from agent.metering.units import wh_from_kw, wh_from_watts
 from drivers.model.reading import Reading
-from tariffs.model.intervals import Interval, Quality
+from tariffs.model.intervals import Interval
 from tariffs.model.time_units import DAY, QUARTER_HOUR, quarter_start
 
-# A gateway with no real-time clock starts in 1970. Nothing before this is a time of day.
-EARLIEST_TIME = 946_684_800
+# A gap is this many polls with no usable reading, and at least this many seconds.
+GAP_POLLS = 2.5
 MIN_GAP_SECONDS = 60.0
+# A stop of the daemon may have been this much longer than the clock shows.
 LONGEST_UNNOTICED_STOP = 90 * DAY
-# Assumed of a site until it has shown more: with power readings to go by, and without.
-MIN_CEILING_KW = 10
-BLIND_CEILING_KW = 1000
-# The highest demand seen is forgotten with a half-life of five weeks.
-PEAK_DECAY = 0.9998
-# Energy at this many times the highest known load was not used in the time that the clock shows.
-SURPRISE = 10
-SLOPE_SECONDS = 60
 # Between polls no further apart than this, the load is taken to have switched at most once.
 LONGEST_SWITCH_SECONDS = 30
-# The two clocks may part by this much between polls with no step.
-SLEW_SECONDS = 0.5
+
+
+class _CountedReading(NamedTuple):
+    """A reading whose counts are believed, with the evidence for placing its energy in time."""
+
+    clock: ClockCheck
+    span: Span
+    totals: Totals
+    late: LateEnergy
+    counter_restarted: bool
+    kw: float | None
+    """The meter's own power reading, if it gave one."""
+    kw_before: float | None
+    known_kw: float
+    """The highest load that the site is known to have drawn."""
+
+    @property
+    def time(self) -> float:
+        return self.clock.now.time
 
 
 class Integrator:
     def __init__(self, poll_seconds: float, identity: str, saved: dict[str, Any] | None = None) -> None:
         """`identity` says what the counts mean. Counts saved under another one are not compared."""
-        self.gap_seconds = max(MIN_GAP_SECONDS, 2.5 * poll_seconds)
+        self.gap_seconds = max(MIN_GAP_SECONDS, GAP_POLLS * poll_seconds)
         self.position: IntervalCursor | None = None
+        """The cursor up to which energy has been placed. There is none until the clock has been set."""
         self.closed: list[Interval] = []
         """Intervals for the owner to take away."""
         self.retracted_from: int | None = None
@@ -45,283 +89,270 @@ class Integrator:
         self.kw: float | None = None
         self.kvar = 0.0
         self.doubts = ClockStepTracker()
+        """The steps of the clock that may yet be taken back."""
         self.began: float = 0.0
         """When the very first reading was placed, if that was in this run."""
         self.first_kw: float | None = None
         self._identity = identity
-        self._channels = (EnergyRegister(), EnergyRegister(), EnergyRegister())
-        self._reactive = self._waited = False
-        self._peak_kw = self._late_varh = 0.0
-        self._recent_kw = 0.0
-        """Like the peak, but it fades through gaps too."""
-        self._intervals_seen = self._restarts_placed = 0
-        self._last: tuple[float, float] | None = None
-        self._running = False
-        self._unplaced: Totals | None = None
-        self._first: tuple[IntervalCursor, float] | None = None
-        """The very first position, and until when the clock that gave it is on trial."""
-        self._stop: tuple[float, float] | None = None
-        """Of a stop in which the counter started afresh: its seconds, and for how many more that may grow."""
-        self._read_at = -math.inf
-        self._counts: deque[tuple[float, float]] = deque()
+        self._registers = MeterRegisters()
+        self._site_load = SiteLoad()
+        self._slope = CounterSlope()
+        self._last_believed: ClockReading | None = None
+        self._last_poll_monotonic = -math.inf
+        self._believed_in_this_run = False
+        self._restarts_placed = 0
+        self._unplaced_opening: Totals | None = None
+        """The totals at which counting began, while there is no interval to put the energy in."""
+        self._uncertain_stop: UncertainStop | None = None
         if saved:
             self._restore(saved)
 
     @property
     def import_wh(self) -> float | None:
-        channel = self._channels[0]
-        return channel.total if channel.counted or self._last else None
+        imported = self._registers.imported
+        return imported.total if imported.counted or self._last_believed else None
 
     @property
     def export_wh(self) -> float:
-        return self._channels[1].total
+        return self._registers.exported.total
 
     @property
     def lag_seconds(self) -> float:
         """How long a change of load takes to show in `kw`, which may be only the counter's slope."""
-        return SLOPE_SECONDS if self._counts else 0
+        return SLOPE_SECONDS if self._slope.in_use else 0
 
     @property
     def restarts(self) -> int:
         """How often in this run the import counter was reset or replaced."""
-        return self._channels[0].counter.restarts
+        return self._registers.imported.counter.restarts
 
     @property
     def open_interval(self) -> Interval | None:
-        return self.position.interval(self._reactive) if self.position else None
+        return self.position.interval(self._registers.has_reactive) if self.position else None
 
     def add(self, time: float, monotonic: float, reading: Reading) -> None:
-        kw, kvar = reading.values.get("kw"), reading.values.get("kvar")
-        resumed = not self._running
-        last_time, last_monotonic = self._last or (time, monotonic)
-        real = monotonic - last_monotonic
-        stepped = time - last_time - real
-        # Within one boot the monotonic clock says how long it has really been, also across a restart.
-        rebooted = resumed and (abs(stepped) > 2 or real < 0)
-        if rebooted:
-            real = stepped = 0.0
-        # A clock that comes back from years ago does not mean that years have passed.
-        since = max(last_time, self.position.time - DAY) if self.position else last_time
-        seconds = max(0.0, real, time - since if since > EARLIEST_TIME else 0.0)
-        unknown = LONGEST_UNNOTICED_STOP if resumed else 0.0
-        known_kw = max(self._peak_kw, abs(kw or 0.0), abs(self.kw or 0.0))
-        blind = kw is None and not self._intervals_seen
-        ceiling_w = 1000 * max(known_kw, BLIND_CEILING_KW if blind else MIN_CEILING_KW)
-        poll_seconds, self._read_at = monotonic - self._read_at, monotonic
-        gap = resumed or seconds > self.gap_seconds
-        span = Span(
-            seconds, gap, ceiling_w, unknown, poll_seconds if poll_seconds <= self.gap_seconds else 0.0
-        )
+        """Take a reading. Any intervals that it completes are added to `closed`."""
+        now = ClockReading(time, monotonic)
+        clock = ClockCheck(self._last_believed or now, now, resumed=not self._believed_in_this_run)
+        counted = self._count(reading, clock)
+        if not counted:
+            return
+        self._last_believed = now
+        self._believed_in_this_run = True
+        self._update_power(counted)
+        if self.position:
+            self._allow_for_counter(counted)
+            if self._too_much_for_stop(counted):
+                clock.assume_reboot()
+        verdict = self.doubts.judge(self.position, clock)
+        if verdict.rollback_to:
+            self._roll_back(verdict.rollback_to)
+        self._place(counted, verdict.state)
 
-        kw_before, self.kvar = self.kw, kvar or 0.0
+    # Counting: how much energy has been used.
+
+    def _count(self, reading: Reading, clock: ClockCheck) -> _CountedReading | None:
+        """Give a reading to the registers. Return None if its counts are missing or not yet believed."""
+        kw = reading.values.get("kw")
+        kw_before = self.kw
         if kw is not None:
             self.kw = kw
-        earlier = self._count(reading, span)
-        if earlier is None:
-            return
-        restarted, self._restarts_placed = self.restarts != self._restarts_placed, self.restarts
-        if self._stop or restarted:
-            unwatched = max(0.0, time - max(last_time, self.position.time if self.position else time) - real)
-            self._reconsider_stop(span, real, unwatched, resumed and restarted)
-        imported, exported, reactive = self._channels
-        if kw is None:
-            self.kw = self._slope_kw(monotonic, imported.total, span.gap)
+        self.kvar = reading.values.get("kvar") or 0.0
+
+        known_kw = self._site_load.known_kw(kw, kw_before)
+        span = self._span(clock, self._site_load.ceiling_w(known_kw, has_power_reading=kw is not None))
+        self._last_poll_monotonic = clock.now.monotonic
+        late = self._registers.update(reading, span)
+        if late is None:
+            return None
+
+        restarted = self.restarts != self._restarts_placed
+        self._restarts_placed = self.restarts
+        if restarted and clock.resumed:
+            self._uncertain_stop = UncertainStop(span.seconds)
+        elif self._uncertain_stop:
+            self._claim_for_stop(self._uncertain_stop, clock, span)
+        return _CountedReading(clock, span, self._registers.levels, late, restarted, kw, kw_before, known_kw)
+
+    def _span(self, clock: ClockCheck, ceiling_w: float) -> Span:
+        seconds = clock.longest_seconds(self.position)
+        poll_seconds = clock.now.monotonic - self._last_poll_monotonic
+        return Span(
+            seconds=seconds,
+            gap=clock.resumed or seconds > self.gap_seconds,
+            ceiling_w=ceiling_w,
+            unknown_seconds=LONGEST_UNNOTICED_STOP if clock.resumed else 0.0,
+            poll_seconds=poll_seconds if poll_seconds <= self.gap_seconds else 0.0,
+        )
+
+    def _claim_for_stop(self, stop: UncertainStop, clock: ClockCheck, span: Span) -> None:
+        """Add the energy of a restarted counter that fits in the stop, as long as that now seems."""
+        stop = stop.extended(clock, self.position, self._registers.imported.level, span.ceiling_w)
+        for register in self._registers:
+            register.claim(span.most_wh(stop.seconds))
+        self._uncertain_stop = stop if stop.seconds_left > 0 else None
+
+    def _update_power(self, counted: _CountedReading) -> None:
+        if counted.kw is None:
+            total_wh = self._registers.imported.total
+            self.kw = self._slope.update(counted.clock.now.monotonic, total_wh, counted.span.gap)
         if self.first_kw is None:
             self.first_kw = self.kw
 
-        totals = (imported.level, exported.level, reactive.level)
-        self._last, self._running = (time, monotonic), True
-        if self._first and abs(stepped) > DAY and monotonic < self._first[1] and time >= EARLIEST_TIME:
-            self._retract(self._first[0])
-            self.position, self._unplaced, self.doubts = None, self._first[0].opening, ClockStepTracker()
-        if not self.position:
-            self._begin(time, monotonic, totals)
+    # Placing: when that energy was used.
+
+    @property
+    def _cursor(self) -> IntervalCursor:
+        assert self.position
+        return self.position
+
+    def _wh_to_place(self, totals: Totals) -> float:
+        return totals.wh - self._cursor.totals.wh
+
+    def _allow_for_counter(self, counted: _CountedReading) -> None:
+        """Leave out late reactive energy, and mark the open interval if the counter restarted in it."""
+        self.position = self._cursor.without_varh(counted.late.varh)
+        if counted.counter_restarted:  # What the old count had reached by then is lost.
+            self.position = self._cursor._replace(estimated=True)
+
+    def _too_much_for_stop(self, counted: _CountedReading) -> bool:
+        """Say whether a stop has just ended with far more energy than its seeming length explains."""
+        if not counted.clock.resumed:
+            return False
+        seconds = counted.time - self._cursor.time
+        return self._wh_to_place(counted.totals) > wh_from_kw(SURPRISE * counted.known_kw, seconds)
+
+    def _roll_back(self, cursor: IntervalCursor) -> None:
+        """Take back what has been placed since `cursor`."""
+        self.position = cursor
+        self.closed = [interval for interval in self.closed if interval.start < cursor.start]
+        self.retracted_from = min(cursor.start, self.retracted_from or cursor.start)
+
+    def _place(self, counted: _CountedReading, state: ClockState) -> None:
+        match state:
+            case ClockState.STEADY:
+                self._place_steadily(counted)
+            case ClockState.NOT_SET:
+                self._unplaced_opening = self._unplaced_opening or counted.totals
+            case ClockState.FIRST_TIME:
+                self._begin(counted, self._unplaced_opening or counted.totals)
+            case ClockState.FIRST_TIME_CORRECTED:
+                self._begin(counted, self._cursor.opening)
+            case ClockState.BEHIND:
+                self.position = self._cursor.with_untimed(counted.totals)
+            case ClockState.STEPPED_AHEAD | ClockState.STEPPED_BACK:
+                self._place_after_step(counted)
+            case ClockState.REBOOTED | ClockState.CORRECTED:
+                self._place_after_unchecked_time(counted)
+            case _:
+                assert_never(state)
+
+    def _begin(self, counted: _CountedReading, opening: Totals) -> None:
+        """Open the first interval. The energy since `opening` goes into it as untimed."""
+        time = counted.time
+        totals = counted.totals
+        self.position = IntervalCursor(
+            time=time,
+            totals=totals,
+            opening=opening._replace(varh=totals.varh),
+            untimed_wh=totals.wh - opening.wh,
+            estimated=time - quarter_start(time) > MIN_GAP_SECONDS,
+        )
+        self.began = time
+        self._unplaced_opening = None
+        self.doubts.began(self.position, counted.clock.now.monotonic)
+
+    def _place_steadily(self, counted: _CountedReading) -> None:
+        """Place a reading by a clock that is believed, as nearly all are."""
+        seconds = counted.time - self._cursor.time
+        wh = self._wh_to_place(counted.totals)
+        most_wh = wh_from_watts(SURPRISE * counted.span.ceiling_w, max(seconds, QUARTER_HOUR))
+        timed_wh = min(counted.clock.timed_wh(wh, seconds), most_wh)
+        gap = counted.span.gap or counted.counter_restarted
+        all_timed = timed_wh == wh and not counted.late.wh
+        if all_timed and not gap and seconds <= LONGEST_SWITCH_SECONDS:
+            self._advance_to_load_switch(counted)
+        self._advance(counted.time, counted.totals, timed_wh, gap, counted.late.wh)
+
+    def _advance_to_load_switch(self, counted: _CountedReading) -> None:
+        """Find a switch of load next to a boundary. Spread evenly, it would always shave a peak."""
+        cursor = self._cursor
+        passes_boundary = counted.time >= cursor.start + QUARTER_HOUR
+        if not passes_boundary or counted.kw is None or counted.kw_before is None:
             return
-        self.position = self.position.without_varh(earlier[1])
-        if restarted:  # what the old count had reached by then is lost
-            self.position, gap = self.position._replace(estimated=True), True
-        wall, wh = time - self.position.time, totals[0] - self.position.totals[0]
-        rebooted |= resumed and wh > SURPRISE * known_kw * wall / 3.6
-        if rebooted or abs(stepped) > STEP_SECONDS or wall <= 0:
-            self._place_in_doubt(time, monotonic, totals, None if rebooted else stepped)
-            return
-        timed_wh = wh * wall / real if real > wall + SLEW_SECONDS else wh
-        timed_wh = min(timed_wh, SURPRISE * ceiling_w * max(wall, QUARTER_HOUR) / 3600)
-        plain = timed_wh == wh and not (gap or earlier[0]) and wall <= LONGEST_SWITCH_SECONDS
-        if plain and kw is not None and kw_before is not None and time >= self.position.start + QUARTER_HOUR:
-            # Spreading a switch of load evenly across a boundary would always shave a peak.
-            knee = self.position.knee(time, totals, max(kw_before, 0.0), max(kw, 0.0))
-            if knee and self.position.time < knee[0] < time:
-                self._place(*knee, wh, gap)
-        self._place(time, totals, timed_wh, gap, earlier[0])
+        switch = cursor.knee(counted.time, counted.totals, max(counted.kw_before, 0.0), max(counted.kw, 0.0))
+        if switch and cursor.time < switch.time < counted.time:
+            self._advance(switch.time, switch.totals, self._wh_to_place(counted.totals), gap=False)
+
+    def _place_after_step(self, counted: _CountedReading) -> None:
+        """Place a reading after a step of known size. The energy of any time that it lost is untimed."""
+        seconds = counted.time - self._cursor.time
+        timed_wh = counted.clock.timed_wh(self._wh_to_place(counted.totals), seconds)
+        self._advance(counted.time, counted.totals, timed_wh, gap=seconds > self.gap_seconds)
+
+    def _place_after_unchecked_time(self, counted: _CountedReading) -> None:
+        """Place a reading by the wall clock alone. Energy beyond the site's known load is untimed."""
+        seconds = counted.time - self._cursor.time
+        timed_wh = self._site_load.credible_wh(seconds, self.kw or 0.0)
+        self._advance(counted.time, counted.totals, timed_wh, gap=seconds > self.gap_seconds)
+
+    def _advance(self, time: float, totals: Totals, timed_wh: float, gap: bool, late_wh: float = 0.0) -> None:
+        """Move the cursor on, and close the intervals that it passes.
+
+        At most `timed_wh` of the energy counts as demand, and `late_wh` of it is known to be from earlier.
+        """
+        cursor = self._cursor
+        wh = self._wh_to_place(totals)
+        if timed_wh < wh:
+            untimed_share = 1 - timed_wh / wh
+            cursor = cursor.without_varh((totals.varh - cursor.totals.varh) * untimed_share)
+        untimed_wh = max(late_wh, wh - timed_wh)
+        cursor, closed = cursor.advance(time, totals, untimed_wh, gap, self._registers.has_reactive)
+        if gap and not self._registers.imported.counted:
+            # With no counter the energy of a gap is unknown, which is not the same as none.
+            cursor = cursor._replace(estimated=True)
+            closed = closed[:1]
+        self.position = cursor
+        if closed:
+            self.closed += closed
+            self._site_load.learn(closed, gap)
+            for register in self._registers:
+                register.interval_closed()
+
+    # Saving: the keys, and the order of each tuple's fields, are the ledger's format.
 
     def saved(self) -> dict[str, Any]:
-        """Everything that a restart needs, as JSON."""
+        """Return everything that a restart needs, as JSON."""
         return {
             "identity": self._identity,
-            "channels": [channel.saved() for channel in self._channels],
+            "channels": [register.saved() for register in self._registers],
             "position": self.position,
-            "unplaced": self._unplaced,
+            "unplaced": self._unplaced_opening,
             "doubts": self.doubts.saved(),
-            "stop": self._stop,
-            "last": self._last,
-            "reactive": self._reactive,
-            "peak_kw": self._peak_kw,
-            "recent_kw": self._recent_kw,
-            "intervals_seen": self._intervals_seen,
+            "stop": self._uncertain_stop,
+            "last": self._last_believed,
+            "reactive": self._registers.has_reactive,
+            "peak_kw": self._site_load.peak_kw,
+            "recent_kw": self._site_load.recent_kw,
+            "intervals_seen": self._site_load.intervals_seen,
         }
 
     def _restore(self, saved: dict[str, Any]) -> None:
         imported, exported, reactive = map(EnergyRegister.restored, saved["channels"])
-        self._channels = (imported, exported, reactive)
+        self._registers = MeterRegisters(imported, exported, reactive, has_reactive=saved["reactive"])
         self.position = IntervalCursor.restored(saved["position"]) if saved["position"] else None
-        self._unplaced = tuple(saved["unplaced"]) if saved["unplaced"] else None
-        self._reactive, self.doubts = saved["reactive"], ClockStepTracker.restored(saved["doubts"])
-        self._stop = tuple(saved["stop"]) if saved["stop"] else None
-        self._last = tuple(saved["last"]) if saved["last"] else None
+        self.doubts = ClockStepTracker.restored(saved["doubts"])
+        self._unplaced_opening = Totals(*saved["unplaced"]) if saved["unplaced"] else None
+        self._uncertain_stop = UncertainStop(*saved["stop"]) if saved["stop"] else None
+        self._last_believed = ClockReading(*saved["last"]) if saved["last"] else None
         if saved["identity"] == self._identity:
-            self._peak_kw, self._intervals_seen = saved["peak_kw"], saved["intervals_seen"]
-            self._recent_kw = saved["recent_kw"]
-            return
-        for channel in self._channels:
-            channel.counter.start_over()
-            channel.counted = False
-
-    def _count(self, reading: Reading, span: Span) -> tuple[float, float] | None:
-        """Update the channels. Returns the Wh and varh that came late, or None if it cannot be placed."""
-        kw, kvar, counters = reading.values.get("kw"), reading.values.get("kvar"), reading.counters
-        imported, exported, reactive = self._channels
-        earlier_wh = imported.update(counters.get("import_wh"), _watts(kw), span)
-        in_doubt, late = False, None
-        for channel, count, watts in (
-            (exported, counters.get("export_wh"), _watts(None if kw is None else -kw)),
-            (reactive, counters.get("import_varh"), _watts(kvar)),
-        ):
-            if count is None and (earlier_wh is None or (watts is None and not channel.counted)):
-                continue  # the next span will cover this one, or the meter has no such thing
-            late = channel.update(count, watts, span)
-            in_doubt |= late is None and count is not None
-            self._reactive |= channel is reactive and (count or watts) is not None
-        self._late_varh += late or 0.0 if "import_varh" in counters else 0.0
-        # A gap's other energies should be spread with the rest, so they get one more reading to settle.
-        if earlier_wh is None:
-            return None
-        self._waited = in_doubt and span.gap and not self._waited
-        if self._waited:
-            return None
-        exported.coast(span, by_power=False)  # it is credited, so it may not run ahead of its counter
-        reactive.coast(span, by_power=True)
-        late, self._late_varh = self._late_varh, 0.0
-        return earlier_wh, late
-
-    def _reconsider_stop(self, span: Span, real: float, unwatched: float, began: bool) -> None:
-        """A count that a short stop cannot explain may fit once a slow clock has been put right."""
-        if began or not self._stop:
-            self._stop = (span.seconds, DAY) if began else None
-            return
-        # Of a later stop, only a part in which next to nothing was used is time that the clock had missed.
-        wh = (
-            self._channels[0].level - self.position.totals[0]
-            if self.position and span.unknown_seconds
-            else 0.0
-        )
-        seconds = self._stop[0] + max(0.0, unwatched - SURPRISE * 3600 * wh / span.ceiling_w)
-        left = self._stop[1] - real
-        for channel in self._channels:
-            channel.claim(span.most_wh(seconds))
-        self._stop = (seconds, left) if left > 0 else None
-
-    def _begin(self, time: float, monotonic: float, totals: Totals) -> None:
-        opening = self._unplaced or totals
-        if time < EARLIEST_TIME:
-            self._unplaced = opening
-            return
-        partial = time - quarter_start(time) > MIN_GAP_SECONDS
-        self.position = IntervalCursor(time, totals, opening, totals[0] - opening[0], partial)
-        self.position = self.position._replace(opening=(*opening[:2], totals[2]))
-        self.began, self._unplaced, self._first = time, None, (self.position, monotonic + CORRECTION_SECONDS)
-
-    def _retract(self, position: IntervalCursor) -> None:
-        self.position = position
-        self.closed = [interval for interval in self.closed if interval.start < position.start]
-        self.retracted_from = min(position.start, self.retracted_from or position.start)
-
-    def _place_in_doubt(self, time: float, monotonic: float, totals: Totals, stepped: float | None) -> None:
-        """Place a reading that lies in the past, or follows a step of the clock or (None) a reboot."""
-        assert self.position
-        position = self.position
-        if earlier := self.doubts.disproved(position, time, monotonic, stepped or 0.0):
-            position, stepped = earlier, None
-            self._retract(position)
-        elif time <= position.time:
-            if stepped is None or position.time - time > STEP_SECONDS:
-                self.doubts.behind(position, monotonic)
-            untimed_wh = position.untimed_wh + totals[0] - position.totals[0]
-            position = position.without_varh(totals[2] - position.totals[2])
-            self.position = position._replace(totals=totals, untimed_wh=untimed_wh)
-            return
+            self._site_load = SiteLoad(saved["peak_kw"], saved["recent_kw"], saved["intervals_seen"])
         else:
-            self.doubts.jumped(position, monotonic, stepped or 0.0)
-        wh, wall = totals[0] - position.totals[0], time - position.time
-        self.doubts.moved(position, time)
-        timed_wh = self._credible_wh(wall) if stepped is None else wh * wall / (wall + max(0.0, -stepped))
-        self._place(time, totals, timed_wh, wall > self.gap_seconds)
-
-    def _credible_wh(self, seconds: float) -> float:
-        """More than this in a stop of `seconds` suggests that the clock missed part of the stop."""
-        if self._intervals_seen >= DAY // QUARTER_HOUR:
-            return min(self._peak_kw, max(self._recent_kw, self.kw or 0.0)) * seconds / 3.6
-        # Of a site that we hardly know, a long stop is simply believed.
-        return (
-            math.inf if seconds >= CORRECTION_SECONDS else max(self._peak_kw, self.kw or 0.0) * seconds / 3.6
-        )
-
-    def _place(self, time: float, totals: Totals, timed_wh: float, gap: bool, late_wh: float = 0.0) -> None:
-        """`timed_wh` is the most that the clock has room for; `late_wh` is what the counter held back."""
-        assert self.position
-        position, wh = self.position, totals[0] - self.position.totals[0]
-        if timed_wh < wh:
-            position = position.without_varh((totals[2] - position.totals[2]) * (1 - timed_wh / wh))
-        untimed_wh = max(late_wh, wh - timed_wh)
-        self.position, closed = position.advance(time, totals, untimed_wh, gap, self._reactive)
-        if gap and not self._channels[0].counted:
-            # With no counter the energy of a gap is unknown, which is not the same as none.
-            self.position, closed = self.position._replace(estimated=True), closed[:1]
-        if not closed:
-            return
-        self.closed += closed
-        for channel in self._channels:
-            channel.interval_closed()
-        for interval in closed:
-            self._recent_kw = max(self._recent_kw * PEAK_DECAY, interval.kw)
-            if interval.quality is Quality.MEASURED or not gap:
-                self._peak_kw = max(self._peak_kw * PEAK_DECAY, interval.kw)
-                self._intervals_seen += 1
-        self._peak_kw = max(self._peak_kw, closed[-1].kw)
-
-    def _slope_kw(self, monotonic: float, total: float, gap: bool) -> float | None:
-        """Power from the counter alone, over a minute or at least its last two counts."""
-        counts = self._counts
-        if gap:
-            counts.clear()
-        if not counts or total != counts[-1][1]:
-            counts.append((monotonic, total))
-        while len(counts) > 2 and monotonic - counts[1][0] >= SLOPE_SECONDS:
-            counts.popleft()
-        if len(counts) < 2:
-            return 0.0 if monotonic - counts[0][0] >= SLOPE_SECONDS else None
-        # Once a count is overdue, the load can be no more than would have brought it by now.
-        seconds = max(counts[-1][0] - counts[0][0], (monotonic - counts[-1][0]) * (len(counts) - 1))
-        return 3.6 * (total - counts[0][1]) / seconds if seconds else None
-
-
-def _watts(kw: float | None) -> float | None:
-    """The flow in a channel's own direction."""
-    return None if kw is None else max(kw, 0.0) * 1000
+            self._registers.start_over()
 
 
 def open_interval_of(saved: dict[str, Any] | None) -> Interval | None:
-    """The interval that was open when `Integrator.saved` was called."""
+    """Return the interval that was open when `Integrator.saved` was called."""
     if not saved or not saved["position"]:
         return None
     return IntervalCursor.restored(saved["position"]).interval(saved["reactive"])

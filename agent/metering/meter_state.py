@@ -6,6 +6,7 @@ from typing import Any
 from agent.metering.clock_steps import CORRECTION_SECONDS
 from agent.metering.integrator import Integrator
 from drivers.meter import Meter
+from drivers.model.reading import Reading
 from drivers.polling import Poll
 from drivers.wiring_check import SetupCheck
 
@@ -28,8 +29,9 @@ class LiveMeter:
         self._problem: str | None = None
         self._failures = 0
         self._fresh_seconds = max(15.0, 3.5 * meter.settings.poll_seconds)
-        self._placed_at = self._saved_at = monotonic
-        self._placing = False
+        self._placed_at = monotonic
+        self._saved_at = monotonic
+        self._placed_in_this_run = False
 
     @property
     def problem(self) -> str | None:
@@ -39,55 +41,76 @@ class LiveMeter:
     @property
     def reached(self) -> float:
         """The time up to which this meter's energy is known."""
-        position = self.integrator.position
-        return position.time if position else 0.0
+        cursor = self.integrator.position
+        return cursor.time if cursor else 0.0
 
     def is_settled(self, monotonic: float) -> bool:
-        """No recent jump of the clock may yet move its intervals."""
-        if not self._placing:  # the deadline may be from another boot
+        """Say whether its intervals are safe from a correction of the clock."""
+        if not self._placed_in_this_run:  # The deadline may be from another boot.
             return monotonic - self._placed_at >= CORRECTION_SECONDS
         return monotonic >= self.integrator.doubts.until
 
     def is_fresh(self, monotonic: float) -> bool:
-        """Its open interval is good enough to switch loads by."""
-        return bool(self.online) and self._placing and monotonic - self._placed_at <= self._fresh_seconds
+        """Say whether its open interval is good enough to switch loads by."""
+        recent = monotonic - self._placed_at <= self._fresh_seconds
+        return bool(self.online) and self._placed_in_this_run and recent
 
     def is_away(self, monotonic: float) -> bool:
-        """The account's other meters should no longer wait for it."""
+        """Say whether the account's other meters should stop waiting for it."""
         return monotonic - self._placed_at > self.integrator.gap_seconds
 
     def committed(self, monotonic: float) -> None:
+        """Note that the ledger now has its closed intervals and its state."""
         self.integrator.closed.clear()
-        self.integrator.retracted_from, self.must_save, self._saved_at = None, False, monotonic
+        self.integrator.retracted_from = None
+        self.must_save = False
+        self._saved_at = monotonic
 
     def take(self, poll: Poll) -> None:
+        """Take the result of a poll, whether or not the meter answered."""
         if poll.reading is None:
-            self._failures += 1
-            self.error = poll.error
-            if self.online is None or (self.online and self._failures >= FAILURES_TO_OFFLINE):
-                self.online = False
-                log.warning("meter %s is offline: %s", self.name, poll.error)
+            self._note_failure(poll.error)
             return
+        self._note_answer()
+        self._integrate(poll.time, poll.monotonic, poll.reading)
+        self._check_setup(poll.monotonic, poll.reading)
+
+    def _note_failure(self, error: str | None) -> None:
+        self._failures += 1
+        self.error = error
+        if self.online is None or (self.online and self._failures >= FAILURES_TO_OFFLINE):
+            self.online = False
+            log.warning("meter %s is offline: %s", self.name, error)
+
+    def _note_answer(self) -> None:
         if not self.online:
             log.info("meter %s is online", self.name)
-        self.online, self.error, self._failures = True, None, 0
+        self.online = True
+        self.error = None
+        self._failures = 0
+
+    def _integrate(self, time: float, monotonic: float, reading: Reading) -> None:
+        """Give a reading to the integrator, and work out whether its state must now be saved."""
         integrator = self.integrator
-        before, restarts = integrator.position, integrator.restarts
+        cursor_before = integrator.position
+        restarts_before = integrator.restarts
         self.must_save |= integrator.import_wh is None
-        integrator.add(poll.time, poll.monotonic, poll.reading)
-        if integrator.position is not before:
-            self._placed_at = poll.monotonic
-            self.must_save |= not self._placing
-            self._placing = True
+        integrator.add(time, monotonic, reading)
+        if integrator.position is not cursor_before:
+            self._placed_at = monotonic
+            self.must_save |= not self._placed_in_this_run
+            self._placed_in_this_run = True
         self.must_save |= integrator.retracted_from is not None
         # While the clock is behind no interval closes, and so nothing else would save the count.
-        if poll.monotonic - self._saved_at >= LONGEST_UNSAVED_SECONDS:
+        if monotonic - self._saved_at >= LONGEST_UNSAVED_SECONDS:
             self.must_save = True
-        if integrator.restarts != restarts:
+        if integrator.restarts != restarts_before:
             self.must_save = True
             log.warning("meter %s was reset or replaced; counting goes on from its new count", self.name)
-        self._check.add(poll.monotonic, poll.reading)
-        if self._check.problem != self._problem:
-            if self._check.problem and not self._problem:
-                log.warning("meter %s: %s", self.name, self._check.problem)
-            self._problem = self._check.problem
+
+    def _check_setup(self, monotonic: float, reading: Reading) -> None:
+        self._check.add(monotonic, reading)
+        problem = self._check.problem
+        if problem and not self._problem:
+            log.warning("meter %s: %s", self.name, problem)
+        self._problem = problem
