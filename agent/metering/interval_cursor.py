@@ -115,10 +115,10 @@ class IntervalCursor(NamedTuple):
         seconds = time - self.time
         for boundary in range(self.start + QUARTER_HOUR, quarter_start(time) + 1, QUARTER_HOUR):
             at_boundary = _interpolate(self.totals, totals, (boundary - self.time) / seconds)
-            ending = cursor._replace(
-                totals=at_boundary,
-                untimed_wh=cursor.untimed_wh + untimed_wh * (boundary - cursor.time) / seconds,
-                estimated=cursor.estimated or gap,
+            untimed_part = untimed_wh * (boundary - cursor.time) / seconds
+            estimated = cursor.estimated or gap
+            ending = IntervalCursor(
+                cursor.time, at_boundary, cursor.opening, cursor.untimed_wh + untimed_part, estimated
             )
             closed.append(ending.interval(reactive))
             cursor = IntervalCursor(boundary, at_boundary, at_boundary, estimated=gap and boundary < time)
