@@ -10,6 +10,7 @@ from urllib.parse import urlsplit
 
 from agent.openadr.settings import OpenAdrSettings
 from agent.openadr.source import OutageError
+from agent.tls import client_context
 
 MAX_REPLY_BYTES = 4 << 20
 TIMEOUT_SECONDS = 30.0
@@ -36,7 +37,7 @@ class Transport:
         self._socket: socket.socket | None = None
         # The system's certificates cost memory, so they are loaded only where they are used.
         secure = any(urlsplit(url or "").scheme == "https" for url in (settings.url, settings.token_url))
-        self._tls = _tls_context(settings, base_dir) if secure else None
+        self._tls = client_context(settings, base_dir) if secure else None
 
     def request(self, what: str, url: str, headers: dict[str, str], body: bytes | None = None) -> bytes:
         """The reply to a GET, or to a POST of `body`. `what` names the step in errors."""
@@ -99,25 +100,3 @@ def _cause(error: Exception) -> str:
     if isinstance(error, OSError) and error.strerror:
         return error.strerror
     return "the reply was cut short or is not HTTP"
-
-
-def _tls_context(settings: OpenAdrSettings, base_dir: Path) -> ssl.SSLContext:
-    def refuse_passphrase() -> str:
-        # OpenSSL would otherwise ask for it at the terminal.
-        raise ValueError("key_file is protected by a passphrase; store it without one")
-
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-    what = "the system's certificates"
-    try:
-        if settings.ca_file:
-            what = f"ca_file {base_dir / settings.ca_file}"
-            context.load_verify_locations(base_dir / settings.ca_file)
-        else:
-            context.load_default_certs()
-        if settings.cert_file:
-            cert, key = base_dir / settings.cert_file, base_dir / (settings.key_file or settings.cert_file)
-            what = f"cert_file {cert} with the key in {key}"
-            context.load_cert_chain(cert, key, refuse_passphrase)
-    except OSError as error:
-        raise ValueError(f"cannot load {what}: {error.strerror}") from None
-    return context
