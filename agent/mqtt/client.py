@@ -4,19 +4,18 @@ Every connection gets a new paho client. A client that reconnects by itself woul
 queued, so a shed command or a price could arrive hours late. Here nothing outlives its connection: the
 owner is told of each new one, and sends what is true then.
 
-paho's own network thread is not used. Whoever publishes writes to the socket, which never blocks, and
-one thread here does the reading; a lock keeps them apart. That saves two wake-ups of a thread a poll.
+Each client runs paho's network loop in paho's own thread, which does all the reading and writing. The
+thread here only connects, waits for that connection to end, and connects again.
 """
 
 import logging
 import secrets
-import select
 import socket
 import ssl
+import sys
 import threading
 import time
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -28,6 +27,7 @@ from agent.mqtt.protocol import Connected, Message, Receipt
 from agent.mqtt.rate_limit import RateLimiter
 from agent.mqtt.settings import MqttSettings
 from agent.text import read_secret
+from agent.tls import TlsFileError, client_context
 from agent.waiting import wait_until
 
 log = logging.getLogger(__name__)
@@ -37,7 +37,35 @@ CONNECT_SECONDS = 10
 FIRST_RETRY_SECONDS, LONGEST_RETRY_SECONDS = 0.5, 15
 # A connection that lasts this long was a good one, so the next retry is prompt.
 STEADY_SECONDS = 5
+# On an idle connection, paho's loop looks this often whether a keepalive is due.
 LOOK_SECONDS = 5
+_DISCONNECT_SECONDS = 0.2
+
+
+class _Connection(Client):
+    """A paho client that says when its network loop has ended, which paho does not do after an exception."""
+
+    def __init__(self, client_id: str) -> None:
+        super().__init__(CallbackAPIVersion.VERSION2, client_id, reconnect_on_failure=False)
+        self.ended = threading.Event()
+        self.end_reason = "the connection was lost"
+
+    def loop_forever(
+        self, timeout: float = LOOK_SECONDS, retry_first_connection: bool = False
+    ) -> MQTTErrorCode:
+        """This is what the thread of `loop_start` runs."""
+        try:
+            return super().loop_forever(timeout, retry_first_connection)
+        except Exception as error:  # A malformed packet or a failed callback costs only this connection.
+            self.end_reason = f"its reply could not be handled ({type(error).__name__})"
+            return MQTTErrorCode.MQTT_ERR_UNKNOWN
+        finally:
+            self.close_socket()
+            self.ended.set()
+
+    def close_socket(self) -> None:
+        if open_socket := self.socket():
+            open_socket.close()
 
 
 class MqttClient:
@@ -51,7 +79,8 @@ class MqttClient:
     ) -> None:
         """Reads the secrets, so that a bad path is an error now. Connects only once started."""
         self.problem: str | None = "not connected yet"
-        self._settings, self._deliver = settings, deliver
+        self._settings = settings
+        self._deliver = deliver
         self._subscriptions = [*subscriptions, status_topic] if status_topic else subscriptions
         self._status_topic = status_topic
         self._password = None
@@ -61,10 +90,9 @@ class MqttClient:
         # Unique, or two gateways cloned from one card would keep throwing each other off the broker.
         # Kept between connections, so that the broker drops a dead one, and sends its will, first.
         self._client_id = f"meter-agent-{secrets.token_hex(5)}"
-        self._gate = RateLimiter()
-        self._reason = ""
-        self._client: Client | None = None
-        self._stop, self._lock = threading.Event(), threading.Lock()
+        self._rate_limiter = RateLimiter()
+        self._client: _Connection | None = None
+        self._stop = threading.Event()
         self._thread = threading.Thread(target=self._keep_connected, name="mqtt", daemon=True)
 
     @property
@@ -78,18 +106,23 @@ class MqttClient:
         return self._thread.is_alive()
 
     def publish(self, topic: str, payload: str, retain: bool = False, qos: int = 0) -> Receipt | None:
-        with self._lock:
-            info = self._client.publish(topic, payload, qos, retain) if self._client else None
-        return partial(_acknowledged, info) if info and info.rc == MQTTErrorCode.MQTT_ERR_SUCCESS else None
+        client = self._client
+        if client is None:
+            return None
+        info = client.publish(topic, payload, qos, retain)
+        return partial(_acknowledged, info) if info.rc == MQTTErrorCode.MQTT_ERR_SUCCESS else None
 
     def stop(self, seconds: float = 0.4) -> None:
+        """Waits up to `seconds` for the broker to take "offline", and a moment for the disconnection."""
         self._stop.set()
         # A clean disconnection sends no will.
         if self._status_topic and (receipt := self.publish(self._status_topic, "offline", True, 1)):
             wait_until(receipt, seconds)
-        with self._lock:
-            if self._client:
-                self._client.disconnect()
+        if client := self._client:
+            client.disconnect()
+            # The packet is only queued, and the process may be about to exit. `loop_stop` would wait
+            # without limit for messages that a dead broker never acknowledges.
+            client.ended.wait(_DISCONNECT_SECONDS)
 
     def _keep_connected(self) -> None:
         delay = FIRST_RETRY_SECONDS
@@ -109,38 +142,23 @@ class MqttClient:
         client = self._new_client()
         try:
             client.connect(*self._settings.address, keepalive=KEEPALIVE_SECONDS)
-        except (OSError, ValueError) as error:
+            client.loop_start()
+        except (OSError, ValueError, RuntimeError) as error:  # The last means that no thread could start.
+            client.close_socket()
             self.problem = str(error) or type(error).__name__
             return 0
-        self._reason, began = "the connection was lost", time.monotonic()
-        try:
-            while self._exchange(client):
-                if not self.connected and time.monotonic() - began > CONNECT_SECONDS:
-                    self._reason = "it does not answer as an MQTT broker"
-                    break
-        except Exception as error:  # nothing that a broker sends may end this thread
-            self._reason = f"its reply could not be handled ({type(error).__name__})"
-        with self._lock:
-            self._client, self.problem = None, self._reason
-            if connection := client.socket():
-                connection.close()
+        began = time.monotonic()
+        if not client.ended.wait(CONNECT_SECONDS) and not self.connected:
+            client.end_reason = "it does not answer as an MQTT broker"
+            client.disconnect()
+        client.ended.wait()
+        self._client = None
+        self.problem = client.end_reason
         return time.monotonic() - began
 
-    def _exchange(self, client: Client) -> bool:
-        """Wait for the broker, and deal with what it sends. False once the connection is over."""
-        connection: Any = client.socket()
-        if connection is None:
-            return False
-        # TLS may hold data that it has decrypted already, of which the socket says nothing.
-        if not (isinstance(connection, ssl.SSLSocket) and connection.pending()):
-            with suppress(OSError, ValueError):  # closed meanwhile, by a write that failed
-                select.select([connection], [connection] * client.want_write(), [], LOOK_SECONDS)
-        with self._lock:
-            return not (client.loop_read() or client.loop_write() or client.loop_misc())
-
-    def _new_client(self) -> Client:
-        client = Client(CallbackAPIVersion.VERSION2, self._client_id, reconnect_on_failure=False)
-        # The forwarder limits its own backlog, and a load command must not queue behind that.
+    def _new_client(self) -> _Connection:
+        client = _Connection(self._client_id)
+        # The outbox limits its own backlog, and a load command must not queue behind that.
         client.max_inflight_messages = 0
         if self._settings.username:
             client.username_pw_set(self._settings.username, self._password)
@@ -154,21 +172,20 @@ class MqttClient:
         client.on_subscribe = self._on_subscribe
         return client
 
-    def _on_connect(
-        self, client: Client, _userdata: object, _flags: object, reason: Any, _more: object
-    ) -> None:
+    def _on_connect(self, client: Any, _userdata: object, _flags: object, reason: Any, _more: object) -> None:
         if reason.is_failure:
-            self._reason = f"it refused the connection ({reason})"
+            client.end_reason = f"it refused the connection ({reason})"
             return
+        # Otherwise a command can wait 40 ms for the acknowledgement of the message before it.
+        client.socket().setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        if self._subscriptions:
+            client.subscribe([(topic, 1) for topic in self._subscriptions])
+        self._client = client
+        # `stop` sets its flag and then looks for a client, so in this order one of us sees the other.
         if self._stop.is_set():
             client.disconnect()
             return
-        # Otherwise a command can wait 40 ms for the acknowledgement of the message before it.
-        connection: Any = client.socket()
-        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        if self._subscriptions:
-            client.subscribe([(topic, 1) for topic in self._subscriptions])
-        self._client, self.problem = client, None
+        self.problem = None
         log.info("connected to the broker at %s:%d", *self._settings.address)
         self._deliver(Connected())
 
@@ -188,7 +205,9 @@ class MqttClient:
             if message.payload == b"offline" and not (message.retain or self._stop.is_set()):
                 client.publish(message.topic, "online", 1, retain=True)
         elif message.topic in self._subscriptions and (
-            admitted := self._gate.admit(Message(message.topic, bytes(message.payload), message.retain))
+            admitted := self._rate_limiter.admit(
+                Message(message.topic, bytes(message.payload), message.retain)
+            )
         ):
             self._deliver(admitted)
 
@@ -198,15 +217,11 @@ def _acknowledged(info: MQTTMessageInfo) -> bool:
 
 
 def _tls_context(settings: MqttSettings, base_dir: Path) -> ssl.SSLContext:
-    key = "ca_file"
     try:
-        context = ssl.create_default_context(cafile=settings.ca_file and base_dir / settings.ca_file)
-        # Python 3.13 turns this on, and it refuses the home-made CAs that most brokers use.
-        context.verify_flags &= ~ssl.VERIFY_X509_STRICT
-        if settings.cert_file:
-            key = "cert_file or key_file"
-            key_file = settings.key_file and base_dir / settings.key_file
-            context.load_cert_chain(base_dir / settings.cert_file, key_file, password="")
-    except OSError as error:
-        raise ValueError(f"mqtt.{key} cannot be used: {error}") from None
+        context = client_context(settings, base_dir, passphrase="")
+    except TlsFileError as error:
+        raise ValueError(f"mqtt.{error.key} cannot be used: {error.cause}") from None
+    if sys.version_info >= (3, 13):
+        # As is the default of these Pythons, `ca_file` may hold an intermediate CA without its root.
+        context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
     return context
