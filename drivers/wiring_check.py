@@ -13,9 +13,19 @@ _LONGEST_WINDOW = 6 * 3600.0
 _STARTING_KW = 0.05
 """Meters show noise as power but, by design, do not count it."""
 _LONGER_THAN_DAYLIGHT = 20 * 3600.0
+_MOSTLY_EXPORT = 10
+"""A site with solar panels seldom exports this many times what it imports."""
 
 _WORD_ORDER = "check the profile, and the meter's word order against word_order"
 _SCALE = "check the profile, and that the meter applies its CT and PT ratios to both power and energy"
+
+
+def cts_look_reversed(kw: float | None, imported: float | None, exported: float | None) -> bool:
+    """Whether a meter shows export now and has counted little else, judging by a single reading.
+
+    The two counters are in the same unit, and one that the meter lacks counts as zero.
+    """
+    return (kw or 0) < 0 and (exported or 0) >= _MOSTLY_EXPORT * (imported or 0)
 
 
 @dataclass(slots=True)
@@ -43,7 +53,7 @@ class SetupCheck:
     """A disagreement must last `patience` seconds, and as many polls: power can trail a change of load."""
 
     def __init__(self, patience: int = 30) -> None:
-        self._patience = patience
+        self._least_duration = patience
         self._problems: dict[str, str] = {}
         self._window = _Window()
         self._last: tuple[float, float, float, float | None] | None = None
@@ -114,7 +124,7 @@ class SetupCheck:
         ceiling = most * _RATIO if most > 0 else most / _RATIO
         was_suspect, window.suspect = window.suspect, not floor - doubt <= counted <= ceiling + doubt
         if window.suspect:
-            lasting = min(window.seconds, window.polls) >= self._patience
+            lasting = min(window.seconds, window.polls) >= self._least_duration
             # A wild count is followed by a fall, which ends the window before it is suspected twice.
             if was_suspect and lasting and (window.moves >= 3 or abs(counted) < abs(least + most) / 2):
                 self._problems.setdefault("slope", _explain(counted, (least + most) / 2, window.seconds))

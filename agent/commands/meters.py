@@ -22,7 +22,7 @@ from drivers.model.reading import Reading
 from drivers.registers.profile_loader import load_profile
 from drivers.settings import MeterSettings
 from drivers.simulator import RecordedLoad, SimulatedLoad, SimulatedMeter, Simulator, SyntheticLoad
-from drivers.wiring_check import SetupCheck
+from drivers.wiring_check import SetupCheck, cts_look_reversed
 
 _WATCH_STEP_SECONDS = 0.4
 _URL_HELP = "tcp://HOST:502, rtu-tcp://HOST:PORT or rtu:///dev/ttyUSB0?baud=9600&format=8N1"
@@ -111,14 +111,14 @@ def _settings(keys: dict[str, Any]) -> MeterSettings:
 
 def _read_one(meter: Meter, watch_seconds: float, prefix: str = "") -> tuple[dict[str, Any], str]:
     clock, check = Clock(), SetupCheck(patience=0)
-    with ModbusClient(meter.url) as link:
-        reading, time = meter.read(link), clock.time()
+    with ModbusClient(meter.url) as client:
+        reading, time = meter.read(client), clock.time()
         check.add(clock.monotonic(), reading)
         comparable = "kw" in reading.values and "import_wh" in reading.counters
         for _ in range(round(watch_seconds / _WATCH_STEP_SECONDS) if comparable else 0):
             clock.wait(threading.Event(), _WATCH_STEP_SECONDS)
             try:
-                later = meter.read(link)
+                later = meter.read(client)
             except MeterError as error:
                 warn([f"{prefix}a later poll failed: {error}"])
                 break
@@ -131,7 +131,7 @@ def _read_one(meter: Meter, watch_seconds: float, prefix: str = "") -> tuple[dic
     )
     if check.problem:
         warn([prefix + check.problem])
-    elif reading.values.get("kw", 0) < 0 and (exported or 0) > 10 * (imported or 0):
+    elif cts_look_reversed(reading.values.get("kw"), imported, exported):
         warn([f"{prefix}the meter shows almost only export; unless the site generates, its CTs are reversed"])
     text = f"{meter.profile.name}, unit {meter.settings.unit} at {meter.url}\n{_table(reading)}"
     if check.agreed and not check.problem:

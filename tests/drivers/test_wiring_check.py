@@ -4,7 +4,7 @@ import random
 import pytest
 
 from drivers.model.reading import Count, Reading
-from drivers.wiring_check import SetupCheck
+from drivers.wiring_check import SetupCheck, cts_look_reversed
 
 HOUR = 3600
 
@@ -122,3 +122,18 @@ def test_the_problem_clears_once_put_right():
     run(steady, check=check)
     assert check.problem is None
     assert check.agreed
+
+
+@pytest.mark.parametrize(
+    ("kw", "imported", "exported", "expected"),
+    [
+        (-2, 10, 100, True),
+        (-2, 10, 99, False),
+        (2, 0, 100, False),
+        (None, 0, 100, False),
+        (-2, 0, None, True),
+        (-2, 10, None, False),
+    ],
+)
+def test_cts_look_reversed_when_there_is_little_but_export(kw, imported, exported, expected):
+    assert cts_look_reversed(kw, imported, exported) is expected

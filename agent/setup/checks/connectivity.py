@@ -12,7 +12,7 @@ from agent.waiting import wait_until
 from drivers.meter import Meter
 from drivers.modbus.client import ModbusClient
 from drivers.model.errors import MeterError, NoReplyError
-from drivers.wiring_check import SetupCheck
+from drivers.wiring_check import SetupCheck, cts_look_reversed
 
 _POLL_SECONDS = 0.4
 _LOST_POLLS = 3
@@ -24,12 +24,12 @@ def check_meter_itself(config: Config, name: str, watch_seconds: float) -> Itera
     check, meter = Check("meter", name), config.meter(name)
     setup, values, lost, polls = SetupCheck(patience=0), None, 0, 0
     deadline = time.monotonic() + watch_seconds
-    with ModbusClient(meter.url) as link:
+    with ModbusClient(meter.url) as client:
         while lost < _LOST_POLLS and (values is None or (time.monotonic() < deadline and not setup.problem)):
             time.sleep(_POLL_SECONDS if polls > lost else 0)
             polls += 1
             try:
-                reading = meter.read(link)
+                reading = meter.read(client)
             except MeterError as error:
                 lost, failure = lost + 1, error
                 continue
@@ -80,7 +80,7 @@ def _judge(name: str, values: Json, problem: str | None, agreed: bool) -> Findin
         return check.ok("it has a counter and no power reading to hold against it")
     if abs(kw) > _LARGEST_KW:
         return check.failed(f"power reads {kw:.4g} kW", f"{_AGAINST_DISPLAY}, and the multiplier")
-    if kw < 0 and (values.get("export_kwh") or 0) >= 10 * (values.get("import_kwh") or 0):
+    if cts_look_reversed(kw, values.get("import_kwh"), values.get("export_kwh")):
         return check.warning(
             f"it shows {-kw:,.2f} kW of export, and has counted little else",
             "unless the site generates, turn the CTs round or set reversed = true",
@@ -96,12 +96,12 @@ def check_broker(config: Config, daemon_problem: str | None) -> Iterator[Finding
     if not config.mqtt:
         yield check.ok("none is set, so nothing is published")
         return
-    link = mqtt.MqttClient(config.mqtt, config.base_dir, lambda _: None)
-    untried = link.problem
-    link.start()
-    wait_until(lambda: link.problem != untried, 2 * mqtt.CONNECT_SECONDS)
-    problem = link.problem
-    link.stop()
+    client = mqtt.MqttClient(config.mqtt, config.base_dir, lambda _: None)
+    untried = client.problem
+    client.start()
+    wait_until(lambda: client.problem != untried, 2 * mqtt.CONNECT_SECONDS)
+    problem = client.problem
+    client.stop()
     if problem:
         yield check.failed(f"{config.mqtt.url}: {problem}", _broker_remedy(problem))
     elif daemon_problem:
