@@ -1,10 +1,8 @@
 """A usage file of any kind, read into quarter hours, with an account of what was understood."""
 
-import gc
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import datetime, tzinfo
 from pathlib import Path
@@ -109,14 +107,15 @@ def read_usage(
     def advance(share: float) -> None:
         nonlocal done
         if progress and share > done:
-            progress(done := share)
+            done = share
+            progress(share)
 
     warnings: list[str] = []
-    with _collector_paused():
-        found = _all_series(path, zone, hints, warnings, advance)
-        advance(0.8)
-        chosen = chosen_series(str(path), found, zone, hints, warnings)
-        usage, steps = quarter_hours(chosen), steps_of(chosen)
+    found = _all_series(path, zone, hints, warnings, advance)
+    advance(0.8)
+    chosen = chosen_series(str(path), found, zone, hints, warnings)
+    usage = quarter_hours(chosen)
+    steps = steps_of(chosen)
     advance(1)
     warnings += _quality_warnings(chosen, usage, steps)
     used = [
@@ -131,20 +130,19 @@ def read_usage(
 def holds_prices(path: Path) -> bool:
     """Whether the file has prices and no usage. A bad file is left for `read_usage` to explain."""
     try:
-        with _collector_paused():
-            for document in documents(path, NO_HINTS, Watch(rows=_GLANCE)):
-                if isinstance(document, Xml):
-                    return False
-                try:
-                    table = tables_of(document._replace(rows=document.rows[:_GLANCE]))[0]
-                except NotUsageError:
-                    continue
-                layout = layout_of(table)
-                prices = price_columns(table, layout)
-                others = [table.headings[index] for index in layout.figures if index not in prices]
-                if any(unit_in(heading) or says(heading, "usage") for heading in others):
-                    return False
-                return bool(prices)
+        for document in documents(path, NO_HINTS, Watch(rows=_GLANCE)):
+            if isinstance(document, Xml):
+                return False
+            try:
+                table = tables_of(document._replace(rows=document.rows[:_GLANCE]))[0]
+            except NotUsageError:
+                continue
+            layout = layout_of(table)
+            prices = price_columns(table, layout)
+            others = [table.headings[index] for index in layout.figures if index not in prices]
+            if any(unit_in(heading) or says(heading, "usage") for heading in others):
+                return False
+            return bool(prices)
     except FileError:
         pass
     return False
@@ -214,15 +212,3 @@ def _step_name(seconds: int) -> str:
         days = round(seconds / DAY)
         return "daily" if days == 1 else "monthly" if 25 <= days <= 36 else f"{days}-day"
     return "hourly" if seconds == HOUR else f"{seconds / 60:g}-minute"
-
-
-@contextmanager
-def _collector_paused() -> Iterator[None]:
-    """The cycle collector would walk every row again and again, to find nothing."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()

@@ -40,7 +40,8 @@ def floats(cells: Collection[str], mark: str | None, separator: str) -> list[flo
         with suppress(ValueError):  # The usual case, much faster.
             return list(map(float, cells))
     plain = plain_numbers(cells, mark, separator)
-    return list(map(dict(zip(plain, map(float, plain.values()), strict=True)).get, cells))
+    values = {cell: float(spelling) for cell, spelling in plain.items()}
+    return [values.get(cell) for cell in cells]
 
 
 def plain_numbers(cells: Collection[str], mark: str | None, separator: str) -> dict[str, str]:

@@ -2,8 +2,8 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
 from datetime import date, tzinfo
+from functools import cache
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -30,7 +30,7 @@ class _Column(NamedTuple):
     """Whether it says that it dates the usage, where another may date the meter's reading."""
 
 
-class _Source(NamedTuple):
+class _TimeColumns(NamedTuple):
     """The columns that together give a start or an end."""
 
     day: _Column | None
@@ -100,7 +100,7 @@ def _has_time(cell: str) -> bool:
     return bool(clock and clock.seconds)
 
 
-def _sources(table: Table) -> tuple[_Source | None, _Source | None]:
+def _sources(table: Table) -> tuple[_TimeColumns | None, _TimeColumns | None]:
     columns = time_columns(table)
     # A second column of times that no heading explains is the end if it runs one row ahead.
     for earlier, later in pairwise(columns):
@@ -117,18 +117,18 @@ def _sources(table: Table) -> tuple[_Source | None, _Source | None]:
     if not end.day and not end.clock:
         return start, None
     if not start.day:
-        return None, _Source(end.day, end.clock or start.clock)
+        return None, _TimeColumns(end.day, end.clock or start.clock)
     start_timed, end_timed = (bool(s.clock or (s.day and s.day.kind == "stamp")) for s in (start, end))
     if (
         end_timed
         and not start_timed
         and not (end.day and not end.clock and end.day.variety == start.day.variety)
     ):
-        return None, _Source(end.day or start.day, end.clock)
+        return None, _TimeColumns(end.day or start.day, end.clock)
     return start, None if start.clock and not end_timed else end
 
 
-def _source(columns: list[_Column]) -> _Source:
+def _source(columns: list[_Column]) -> _TimeColumns:
     def best(*kinds: str) -> _Column | None:
         fitting = [column for column in columns if column.kind in kinds]
         return max(
@@ -137,42 +137,29 @@ def _source(columns: list[_Column]) -> _Source:
 
     stamp, day, clock = best("stamp"), best("date"), best("clock") or best("count")
     if stamp and not (day and clock and clock.variety > stamp.variety):
-        return _Source(stamp, None)
-    return _Source(day, clock)
+        return _TimeColumns(stamp, None)
+    return _TimeColumns(day, clock)
 
 
 def _split(table: Table, column: _Column) -> tuple[list[str], list[TimeOfDay]]:
     """Each cell's date, still as text, and time of day. A year has few distinct ones of either."""
     cells = table.columns[column.number]
-    if (cut := cells[0].find(":") - 2) > 0:
-        # The usual case, and quicker: every time of day is at the same place.
-        tails = [cell[cut:] for cell in cells]
-        distinct = set(tails)
-        with suppress(ValueError):
-            parsed = {tail: clock for tail in distinct if tail[2:3] == ":" and (clock := parse_clock(tail))}
-            dates = [cell[:cut] for cell in cells]
-            if len(parsed) == len(distinct) and ":" not in "".join(dates):
-                return dates, list(map(parsed.__getitem__, tails))
-    days, clocks = [], []
-    known: dict[str, TimeOfDay | None] = {}
-    others: dict[str, tuple[str, TimeOfDay | None]] = {}
-    cell = ""
-    try:
-        for cell in cells:
-            cut = cell.find(":") - 2
-            tail = cell[cut:] if cut > 0 else ""
-            try:
-                clock = known[tail]
-            except KeyError:
-                clock = known[tail] = parse_clock(tail)
-            if clock:
-                days.append(cell[:cut])
-            else:
-                day, clock = others.get(cell) or others.setdefault(cell, split_stamp(cell[:100]))
-                days.append(day)
-            clocks.append(clock or _MIDNIGHT)
-    except ValueError as error:
-        raise table.error(f"{cell!r:.60} is not a time: {error}", cells.index(cell)) from None
+    cached_clock = cache(parse_clock)
+    cached_split = cache(split_stamp)
+    days: list[str] = []
+    clocks: list[TimeOfDay] = []
+    for cell in cells:
+        # A time of day usually begins two digits before the first colon.
+        cut = cell.find(":") - 2
+        day = cell[:cut]
+        try:
+            clock = cached_clock(cell[cut:]) if cut > 0 else None
+            if not clock:
+                day, clock = cached_split(cell[:100])
+        except ValueError as error:
+            raise table.error(f"{cell!r:.60} is not a time: {error}", cells.index(cell)) from None
+        days.append(day)
+        clocks.append(clock or _MIDNIGHT)
     return days, clocks
 
 
