@@ -5,11 +5,13 @@ from datetime import date
 from decimal import Decimal
 from typing import Any, NamedTuple
 
+import tomlkit
+
 from tariffs.model.bill import Bill
 from tariffs.model.errors import TariffError
 from tariffs.model.field_types import plain
 from tariffs.model.formatting import bullets, money, table
-from tariffs.model.toml_text import toml_key, toml_value
+from tariffs.model.toml_text import add_at, comment_item, key_item, table_of, toml_item
 
 _LONGEST_DAYS = 45
 ADDED = {"fuel": "Fuel", "fee": "Monthly fee", "tax": "Tax"}
@@ -64,19 +66,19 @@ class Reconciliation:
     notes: list[str]
 
     def toml(self, account: str = "main") -> str:
-        account = toml_key(account)
-        keys = [
-            f"{key} = {toml_value(value)}" for key, value in self.settings.items() if key != "adjustments"
-        ]
-        blocks = [[f"# In [accounts.{account}]:", *keys]] if keys else []
+        document = tomlkit.document()
+        keys = {key: value for key, value in self.settings.items() if key != "adjustments"}
+        if keys:
+            # The config has that heading already, and TOML allows it only once.
+            document.add(comment_item(f"In [accounts.{key_item(account).as_string()}]:"))
+        for key, value in keys.items():
+            document.add(key_item(key), toml_item(value))
+        adjustments = tomlkit.aot()
         for entry in self.settings.get("adjustments", []):
-            blocks.append(
-                [
-                    f"[[accounts.{account}.adjustments]]",
-                    *(f"{key} = {toml_value(entry[key])}" for key in entry),
-                ]
-            )
-        return "\n\n".join("\n".join(block) for block in blocks)
+            adjustments.append(table_of({key: toml_item(value) for key, value in entry.items()}))
+        if adjustments:
+            add_at(document, ("accounts", account, "adjustments"), adjustments)
+        return document.as_string().rstrip("\n")
 
     def to_json(self, account: str = "main") -> dict[str, Any]:
         return {

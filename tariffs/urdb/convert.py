@@ -1,18 +1,20 @@
 """From a record to the text of a tariff file.
 
-draft = Draft(record, today)
+draft = TariffDraft(record, today)
 draft.text("America/Denver", holidays("nerc"))
 """
 
 from datetime import date
+
+import tomlkit
 
 from tariffs.model.errors import TariffError
 from tariffs.model.tou_calendar import holiday_in
 from tariffs.ratebook.catalog import FORMAT
 from tariffs.urdb import applicability
 from tariffs.urdb.charges import RecordCharges
+from tariffs.urdb.layout import add_comments, add_section
 from tariffs.urdb.record import Record, Table, one_line
-from tariffs.urdb.toml_writer import comments, section
 
 _NERC = [
     *("Jan 1", "last Monday of May", "Jul 4"),
@@ -94,20 +96,22 @@ class TariffDraft:
             "warnings": record.warnings,
             "export_warnings": record.export_warnings,
         }
-        lines = [
-            *comments([record.title, "Imported from OpenEI. Check it against the utility's rate sheet."])
-        ]
+        document = tomlkit.document()
+        add_comments(
+            document, [record.title, "Imported from OpenEI. Check it against the utility's rate sheet."]
+        )
         if record.unbilled:
-            lines += comments(
-                [f"Not billed, wholly or in part (see the warnings): {', '.join(record.unbilled)}"]
-            )
-        lines += [*comments(record.cautions, "- "), *section("", top)]
+            unbilled = ", ".join(record.unbilled)
+            add_comments(document, [f"Not billed, wholly or in part (see the warnings): {unbilled}"])
+        add_comments(document, record.cautions, "- ")
+        add_section(document, "", top)
         for key, calendar in prices.calendars.items():
-            lines += section(key, days_off if self.needs_holidays else {})
+            add_section(document, key, days_off if self.needs_holidays else {})
             for name, season in calendar["seasons"].items():
-                lines += section(f"{key}.seasons.{name}", season)
-        lines += section(f"prices.{self.prices_from}", prices.version)
-        lines += section("eligibility", self._eligibility)
+                add_section(document, f"{key}.seasons.{name}", season)
+        add_section(document, f"prices.{self.prices_from}", prices.version)
+        add_section(document, "eligibility", self._eligibility)
         if record.notes:
-            lines += ["", *comments(record.notes, "- ")]
-        return "\n".join([*lines, ""])
+            document.add(tomlkit.nl())
+            add_comments(document, record.notes, "- ")
+        return document.as_string()

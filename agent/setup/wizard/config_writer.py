@@ -8,11 +8,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import tomlkit
+from tomlkit.items import Item
+
 from agent.config import load_config
 from agent.service.daemon import Daemon
 from agent.setup.installation import service_of
 from drivers.model.clock import Clock
-from tariffs.model.toml_text import toml_key, toml_value
+from tariffs.model.toml_text import add_at, key_item, table_of, toml_item
 
 Table = dict[str, Any]
 
@@ -22,10 +25,12 @@ _COMMENTS = {
     "cycle_day": "the day of the month on which the utility reads its meter",
     "listen": "127.0.0.1 is this machine alone; 0.0.0.0, its whole network",
 }
-_HEAD = "# After a change, check it with `meter-agent doctor` and reload the service."
-_ADJUSTMENTS = """\
-# Rate sheets leave out fuel, fees and tax. `meter-agent reconcile` finds yours from a paper bill,
-# and prints the [[accounts.main.adjustments]] table that goes here."""
+_COMMENT_COLUMN = 40
+_HEAD = "After a change, check it with `meter-agent doctor` and reload the service."
+_ADJUSTMENTS = (
+    "Rate sheets leave out fuel, fees and tax. `meter-agent reconcile` finds yours from a paper bill,",
+    "and prints the [[accounts.main.adjustments]] table that goes here.",
+)
 
 
 @dataclass
@@ -41,14 +46,19 @@ class ConfigDraft:
 
     @property
     def text(self) -> str:
-        blocks = []
+        document = tomlkit.document()
         for heading, table in self.tables.items():
-            lines = [f"[{heading}]" if heading else _HEAD]
-            for key, value in table.items():
-                line = f"{toml_key(key)} = {toml_value(value)}"
-                lines.append(f"{line:<38}  # {_COMMENTS[key]}" if key in _COMMENTS else line)
-            blocks.append("\n".join(lines))
-        return "\n\n".join([*blocks, _ADJUSTMENTS]) + "\n"
+            items = {key: _commented(key, value) for key, value in table.items()}
+            if heading:
+                add_at(document, heading.split("."), table_of(items))
+                continue
+            document.add(tomlkit.comment(_HEAD))
+            for key, item in items.items():
+                document.add(key_item(key), item)
+        document.add(tomlkit.nl())
+        for line in _ADJUSTMENTS:
+            document.add(tomlkit.comment(line))
+        return document.as_string()
 
     def write(self, path: Path, force: bool) -> list[Path]:
         """Returns the files written. With `force`, each one that is replaced is kept as NAME.old."""
@@ -77,6 +87,15 @@ class ConfigDraft:
                     file.replace(f"{file}.old")
                 Path(folder, file.name).replace(file)
         return files
+
+
+def _commented(key: str, value: object) -> Item:
+    item = toml_item(value)
+    if key in _COMMENTS:
+        item.comment(_COMMENTS[key])
+        width = len(f"{key} = {item.as_string()}")
+        item.trivia.comment_ws = " " * max(2, _COMMENT_COLUMN - width)
+    return item
 
 
 def refuse_to_replace(file: Path, force: bool) -> None:

@@ -129,8 +129,8 @@ def _profile(questions: Questions, default: str | None = None) -> str:
 
 def _show_reading(meter: Meter) -> None:
     try:
-        with ModbusClient(meter.url) as link:
-            values, counters = meter.read(link)
+        with ModbusClient(meter.url) as client:
+            values, counters = meter.read(client)
     except MeterError as error:
         print(f"warning: the meter cannot be read yet: {error}", file=sys.stderr)
         return
