@@ -55,7 +55,7 @@ class Ledger:
             if isinstance(error, sqlite3.OperationalError):
                 raise LedgerError(f"cannot open the ledger {path}: {error}") from error
             raise
-        self.db.conn.text_factory = partial(str, errors="replace")  # garbled text is for `records` to find
+        self.db.conn.text_factory = partial(str, errors="replace")  # `tables` finds garbled text.
         self._busy_seconds = busy_seconds
         self._wait_at_most(busy_seconds)
         self.intervals = Intervals(self.db)

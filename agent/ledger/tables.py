@@ -1,4 +1,9 @@
-"""The ledger's smaller tables: events, hourly prices, closed bills, load actions and saved state."""
+"""The ledger's smaller tables: events, hourly prices, closed bills, load actions and saved state.
+
+Events, bills and actions go a row at a time through sqlite-utils' table API. Inside `Ledger.transaction` its
+writes are savepoints, so they commit or roll back with the rest. Prices and state keep to SQL: prices come
+by the thousand, and state is saved at every interval, where the API's look-ups of the schema would add up.
+"""
 
 import json
 import sqlite3
@@ -6,6 +11,7 @@ from decimal import Decimal
 from typing import Any, Literal, NamedTuple
 
 from sqlite_utils import Database
+from sqlite_utils.db import Table
 
 from tariffs.model.events import Event
 
@@ -41,10 +47,17 @@ class _Table:
     def __init__(self, db: Database) -> None:
         self._db = db
 
+    def _table(self, name: Literal["events", "bills", "actions"]) -> Table:
+        table = self._db.table(name)
+        # sqlite-utils would read a missing table as empty, and create it without its key at the first write.
+        if not table.exists():
+            raise sqlite3.OperationalError(f"no such table: {name}")
+        return table
+
 
 class Events(_Table):
     def records(self, account: str, since: int = 0) -> list[EventRecord]:
-        return self._select("account = ? AND end > ? ORDER BY start, id", account, since)
+        return self._select("account = ? AND end > ?", account, since)
 
     def effective(self, account: str, since: int = 0) -> list[Event]:
         return [event for record in self.records(account, since) if (event := record.effective)]
@@ -53,16 +66,15 @@ class Events(_Table):
         return next(iter(self._select("account = ? AND id = ?", account, event_id)), None)
 
     def write(self, account: str, record: EventRecord) -> None:
-        self._db.execute(
-            "INSERT OR REPLACE INTO events VALUES (?, ?, ?, ?, ?, ?)",
-            (account, *record.event, record.cancelled_at),
-        )
+        row = {"account": account, **record.event._asdict(), "cancelled_at": record.cancelled_at}
+        self._table("events").insert(row, replace=True)
 
-    def _select(self, condition: str, *values: object) -> list[EventRecord]:
-        rows = self._db.execute(
-            f"SELECT id, kind, start, end, cancelled_at FROM events WHERE {condition}", values
-        )
-        return [EventRecord(Event(*row[:4]), row[4]) for row in rows]
+    def _select(self, condition: str, *values: str | int) -> list[EventRecord]:
+        rows = self._table("events").rows_where(condition, values, order_by="start, id")
+        return [
+            EventRecord(Event(row["id"], row["kind"], row["start"], row["end"]), row["cancelled_at"])
+            for row in rows
+        ]
 
 
 class HourlyPrices(_Table):
@@ -92,21 +104,24 @@ class ClosedBill(NamedTuple):
 class Bills(_Table):
     def closed(self, account: str, latest: int = -1) -> list[ClosedBill]:
         """Oldest first: all of them, or the `latest` few."""
-        rows = self._db.execute(
-            "SELECT start, end, bill FROM bills WHERE account = ? ORDER BY start DESC LIMIT ?",
-            (account, latest),
-        )
-        return [ClosedBill(start, end, _parse(bill)) for start, end, bill in rows][::-1]
+        rows = self._table("bills").rows_where("account = ?", [account], order_by="start DESC", limit=latest)
+        newest_first = [ClosedBill(row["start"], row["end"], _parse(row["bill"])) for row in rows]
+        return newest_first[::-1]
 
     def close(self, account: str, closed: ClosedBill, now: float) -> None:
         """Fails, rather than overwrite, if that bill is closed already."""
-        self._db.execute(
-            "INSERT INTO bills VALUES (?, ?, ?, ?, ?)",
-            (account, closed.start, closed.end, int(now), json.dumps(closed.bill)),
+        self._table("bills").insert(
+            {
+                "account": account,
+                "start": closed.start,
+                "end": closed.end,
+                "closed_at": int(now),
+                "bill": json.dumps(closed.bill),
+            }
         )
 
     def reopen(self, account: str, ending_after: int) -> None:
-        self._db.execute("DELETE FROM bills WHERE account = ? AND end > ?", (account, ending_after))
+        self._table("bills").delete_where("account = ? AND end > ?", (account, ending_after))
 
 
 class Action(NamedTuple):
@@ -119,16 +134,16 @@ class Action(NamedTuple):
 
 class Actions(_Table):
     def write(self, action: Action) -> None:
-        self._db.execute("INSERT INTO actions VALUES (NULL, ?, ?, ?, ?, ?)", action)
+        self._table("actions").insert(action._asdict())
 
     def latest(self, limit: int = -1) -> list[Action]:
         """Oldest first."""
-        rows = self._db.execute(
-            "SELECT time, load, action, reason, dry_run FROM actions ORDER BY id DESC LIMIT ?", (limit,)
-        )
-        return [Action(time, load, action, reason, bool(dry)) for time, load, action, reason, dry in rows][
-            ::-1
+        rows = self._table("actions").rows_where(order_by="id DESC", limit=limit)
+        newest_first = [
+            Action(row["time"], row["load"], row["action"], row["reason"], bool(row["dry_run"]))
+            for row in rows
         ]
+        return newest_first[::-1]
 
 
 StateKind = Literal[
