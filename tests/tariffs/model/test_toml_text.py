@@ -45,5 +45,7 @@ def test_a_value_is_written_as_a_person_would(value, written):
 
 
 def test_the_daemon_does_without_tomlkit():
-    program = "import sys, agent.cli, agent.commands.run, agent.service.daemon; assert 'tomlkit' not in sys.modules"
+    program = (
+        "import sys, agent.cli, agent.commands.run, agent.service.daemon; assert 'tomlkit' not in sys.modules"
+    )
     subprocess.run([sys.executable, "-c", program], cwd=ROOT, check=True)
