@@ -246,7 +246,7 @@ def guard(
             local = datetime.fromtimestamp(now, CHICAGO)
             # The default target moves with the day and with a new peak.
             if (local.hour, local.minute) in ((0, 0), (0, 15)) or (not target and result[-1] > goal):
-                loop.rig.site._reporters["main"].invalidate()
+                loop.rig.site.pipelines["main"].signals.invalidate()
                 loop.step(look_ahead=True)
                 goal = loop.target_kw
             fixed_kw, need_kw = (1 - SHEDDABLE) * raw_kw, SHEDDABLE * raw_kw / LOADS

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from datetime import datetime
 
 from agent.accounts.aggregation import add_up_all
-from agent.config import Config
+from agent.accounts.settings import AccountSetup
 from agent.ledger.database import Ledger
 from agent.ledger.intervals import Source
 from agent.ledger.tables import ClosedBill, Json
@@ -20,13 +20,13 @@ MONTHS_LOOKED_BACK = 14
 
 
 class AccountBilling:
-    def __init__(self, ledger: Ledger, config: Config, account: str, plan: RatePlan | None = None) -> None:
+    def __init__(self, ledger: Ledger, setup: AccountSetup) -> None:
         self.ledger = ledger
-        self.account = account
-        self.source = Source("account", account)
-        self.plan = self._configured_plan = plan or config.plan(account)
-        self.meters = config.meters_of(account)
-        self._base_dir = config.base_dir
+        self.account = setup.name
+        self.source = Source("account", setup.name)
+        self.plan = self._configured_plan = setup.plan
+        self.meters = setup.meters
+        self._base_dir = setup.base_dir
 
     def follow_closed_bills(self, until: float = math.inf) -> None:
         """Begin the next bill where the last closed one ended, though the read dates have since changed."""

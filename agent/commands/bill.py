@@ -45,6 +45,6 @@ def _from_ledger(config: Config, account: str, plan: RatePlan) -> list[dict[str,
 
     with Ledger(config.ledger_path, create=False) as ledger:
         ask_for_live_state(ledger)
-        books = AccountBilling(ledger, config, account, plan)
+        books = AccountBilling(ledger, config.account(account, plan))
         books.follow_closed_bills()
         return books.bills(time.time())

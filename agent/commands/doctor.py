@@ -89,7 +89,7 @@ def _examine(config: Config, accounts: list[str], watch_seconds: float) -> Itera
         yield from data.check_disk(config)
         yield from [fault] if fault else data.check_ledger(config, ledger, now, health.get("ledger"))
         for name in accounts if now >= EARLIEST_TIME and not fault else ():
-            books = AccountBilling(ledger, config, name)
+            books = AccountBilling(ledger, config.account(name))
             yield from data.check_prices(books, now)
             yield from data.check_history(books, now)
 

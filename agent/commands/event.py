@@ -43,7 +43,7 @@ def event(args: argparse.Namespace) -> int:
     with open_ledger(config, create=args.verb == "add") as ledger:
         now = _now(ledger)
         if args.verb == "list":
-            _list(args, AccountBilling(ledger, config, account, plan), now)
+            _list(args, AccountBilling(ledger, config.account(account, plan)), now)
             return 0
         desk = EventStore(ledger, account, plan)
         answer: EventResult

@@ -105,7 +105,7 @@ def export(args: argparse.Namespace) -> None:
             write_intervals(out, ledger.intervals.between(source, start, end), zone, form)
             return
         ask_for_live_state(ledger)
-        books = AccountBilling(ledger, config, account or "")
+        books = AccountBilling(ledger, config.account(account or ""))
         books.follow_closed_bills()
         bills = books.bills(time.time())
         write_bills(out, [b for b in bills if start <= parse_time(b["start"], zone) < end], form)

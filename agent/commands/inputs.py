@@ -85,7 +85,7 @@ def usage_and_market(
     from agent.commands.ledgers import open_ledger
 
     with open_ledger(config) as ledger:
-        books = AccountBilling(ledger, config, account, plan)
+        books = AccountBilling(ledger, config.account(account, plan))
         return Usage.of(ledger.intervals.between(books.source)), add_to_market(args, plan, books.market(0))
 
 

@@ -25,7 +25,7 @@ def price(args: argparse.Namespace) -> None:
     plan = config.plan(name)
     at = parse_time(args.at, plan.timezone) if args.at else time.time()
     with open_ledger(config) as ledger:
-        account = LiveAccount(AccountBilling(ledger, config, name, plan), [], None, 0)
+        account = LiveAccount(AccountBilling(ledger, config.account(name, plan)), [], None, 0)
         account.rebuild(at)
     add_to_market(args, plan, account.market)
     message = payloads.price(at, plan.timezone, quote(account.biller, at, args.kw), account.outlook(at))

@@ -23,7 +23,7 @@ def rebill_arguments(parser: argparse.ArgumentParser) -> None:
 def rebill(args: argparse.Namespace) -> None:
     config = load_config(args.config)
     with Ledger(config.ledger_path, create=False) as ledger:
-        books = AccountBilling(ledger, config, config.account_id(args.account))
+        books = AccountBilling(ledger, config.account(config.account_id(args.account)))
         since = month_start(args.since, books.plan.timezone) if args.since else 0
         old = [bill for bill in ledger.bills.closed(books.account) if bill.end > since]
         books.follow_closed_bills(until=since)

@@ -65,7 +65,7 @@ def _release(config: Config) -> tuple[list[str], list[str]]:
     with Ledger(None) as ledger:
         if isinstance(fault, DamagedLedgerError) or not copy_pending_restores(ledger, config.ledger_path):
             warn([f"it is not known which loads are shed, so all are restored: {fault}"])
-            mark_all_for_restore(ledger, config)
+            mark_all_for_restore(ledger, config.control, config.loads)
         return _restore_loads(config, ledger)
 
 
@@ -76,18 +76,18 @@ def _restore_loads(config: Config, ledger: Ledger) -> tuple[list[str], list[str]
     if not config.mqtt:
         raise ValueError(f"{', '.join(shed)} cannot be restored, as {config.path} has no [mqtt] table")
     connected = threading.Event()
-    link = MqttClient(config.mqtt, config.base_dir, lambda _: connected.set())
-    actuator = LoadActuator(ledger, link)
-    link.start()
+    broker = MqttClient(config.mqtt, config.base_dir, lambda _: connected.set())
+    actuator = LoadActuator(ledger, broker)
+    broker.start()
     if connected.wait(RELEASE_SECONDS):
         # First, so that the broker has them by the time it acknowledges the commands.
-        publisher = Publisher(config.site, link)
+        publisher = Publisher(config.site, broker)
         for name in config.loads.keys() & shed:
             publisher.retain(f"loads/{name}/state", payloads.load_state(time.time(), UTC, reason="released"))
         actuator.restore_pending(time.time(), "released")
         actuator.wait_for_restores(RELEASE_SECONDS)
     if actuator.pending_restores:
-        why = link.problem or "the broker did not acknowledge"
+        why = broker.problem or "the broker did not acknowledge"
         print(f"meter-agent: {', '.join(actuator.pending_restores)} still shed: {why}", file=sys.stderr)
-    link.stop()
+    broker.stop()
     return [name for name in shed if name not in actuator.pending_restores], list(actuator.pending_restores)

@@ -6,10 +6,12 @@ from typing import Annotated, Self
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PrivateAttr, model_validator
 
+from agent.accounts.settings import AccountSetup
 from agent.control.settings import ControlSettings, LoadSettings
 from agent.mqtt.settings import MqttSettings
 from agent.openadr.settings import OpenAdrSettings
-from agent.web.settings import WebSettings
+from agent.outline import LoadOutline, MeterOutline, SiteOutline
+from agent.web.settings import WebSettings, WebSetup
 from drivers.meter import Meter
 from drivers.settings import MeterSettings
 from tariffs.account.rate_plan import RatePlan
@@ -110,6 +112,18 @@ class Config(BaseModel):
                 found.append(f"loads.{name}.max_price is in dollars a kWh: is {load.max_price:g} in cents?")
         return found
 
+    @property
+    def outline(self) -> SiteOutline:
+        meters = {
+            name: MeterOutline(meter.account, meter.poll_seconds) for name, meter in self.meters.items()
+        }
+        loads = {
+            name: LoadOutline(self.account_id(load.account), load.kw, load.shed_on)
+            for name, load in self.loads.items()
+        }
+        broker_address = self.mqtt.address if self.mqtt else None
+        return SiteOutline(self.site, meters, list(self.accounts), loads, broker_address)
+
     def meters_of(self, account: str | None) -> list[str]:
         return [name for name, meter in self.meters.items() if meter.account == account]
 
@@ -136,3 +150,12 @@ class Config(BaseModel):
             return RatePlan(self.accounts[account], self.base_dir)
         except ValueError as error:
             raise ValueError(f"{self.path}: accounts.{account}: {error}") from error
+
+    def account(self, name: str, plan: RatePlan | None = None) -> AccountSetup:
+        """`plan` stands in for the one that the config gives the account."""
+        return AccountSetup(name, plan or self.plan(name), self.meters_of(name), self.base_dir)
+
+    def web_setup(self) -> WebSetup:
+        assert self.web
+        accounts = [self.account(name) for name in self.accounts]
+        return WebSetup(self.web, self.outline, accounts, self.ledger_path, self.path)

@@ -1,4 +1,4 @@
-"""Commands to loads, and the ledger's record of which loads are owed a restore.
+"""Commands to loads, and the ledger's record of which loads have yet to be restored.
 
 A load is on record before its shed command is sent, and stays there until the broker has acknowledged
 its restore. So whatever stops the daemon, the next start or `release` knows what to put back.
@@ -49,8 +49,9 @@ class LoadActuator:
             return False
         if not action.dry_run:
             # The config has changed since an earlier run shed it, so that is another device.
-            if (owed := self.pending_restores.pop(action.load, None)) and owed.topic != settings.topic:
-                self.send(*owed)
+            pending = self.pending_restores.pop(action.load, None)
+            if pending and pending.topic != settings.topic:
+                self.send(*pending)
             self._receipts.pop(action.load, None)
             self.send(settings.topic, payload)
         return True
@@ -65,7 +66,7 @@ class LoadActuator:
         self.note(action)
 
     def leave(self, action: Action) -> None:
-        """Someone else has switched it, so it is owed nothing."""
+        """Someone else has switched it, so it needs no restore."""
         self.note(action)
         if not action.dry_run:
             self._clear_pending(action.load)

@@ -3,13 +3,14 @@
 import logging
 import math
 import sqlite3
+from collections.abc import Mapping
 from datetime import tzinfo
 
-from agent.config import Config
 from agent.control.actuator import LoadActuator, Restore
 from agent.control.inputs import ControlInputs, LoadChange
 from agent.control.load import Load
 from agent.control.policy import decide, why_waiting
+from agent.control.settings import ControlSettings, LoadSettings
 from agent.ledger.database import Ledger
 from agent.ledger.tables import Action
 from agent.mqtt import payloads
@@ -23,18 +24,25 @@ LONGEST_OVERRIDE_MINUTES = 7 * 24 * 60
 
 class LoadController:
     def __init__(
-        self, config: Config, ledger: Ledger, broker: Broker, publisher: Publisher, zone: tzinfo
+        self,
+        settings: ControlSettings,
+        loads: Mapping[str, Mapping[str, LoadSettings]],
+        ledger: Ledger,
+        broker: Broker,
+        publisher: Publisher,
+        zone: tzinfo,
     ) -> None:
+        """`loads` is by account, and then by id."""
         self.actuator = LoadActuator(ledger, broker)
-        self.loads = {
-            name: Load(name, settings, settings.dry_run or config.control.dry_run)
-            for name, settings in sorted(config.loads.items(), key=lambda item: item[1].priority)
-        }
         self._of_account = {
-            account: [load for load in self.loads.values() if load.name in config.loads_of(account)]
-            for account in config.accounts
+            account: [
+                Load(name, load, load.dry_run or settings.dry_run)
+                for name, load in sorted(of_account.items(), key=lambda item: item[1].priority)
+            ]
+            for account, of_account in loads.items()
         }
-        self._settings, self._ledger, self._publisher, self._zone = config.control, ledger, publisher, zone
+        self.loads = {load.name: load for of_account in self._of_account.values() for load in of_account}
+        self._settings, self._ledger, self._publisher, self._zone = settings, ledger, publisher, zone
         self._restored_at = -math.inf
 
     def start(self, now: float, monotonic: float) -> None:

@@ -1,10 +1,12 @@
 """What the policy is given, and what it answers."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from agent.accounts.demand_projection import Projection
+from agent.accounts.signals import AccountSignals
 from agent.control.load import Load, Mode
 from agent.control.settings import Cause
+from agent.mqtt.payloads import price_number
 from tariffs.model.events import Event
 
 
@@ -21,6 +23,19 @@ class ControlInputs(NamedTuple):
     headroom_kw: float | None
     settle_seconds: float
     """How long a command takes to show in the readings."""
+
+    @classmethod
+    def of(cls, signals: AccountSignals, now: float) -> Self:
+        has_target = not signals.target_is_guess
+        return cls(
+            now=now,
+            price=price_number(signals.quote.price),  # as published, so that `max_price` means what users see
+            event=signals.events.event,
+            projection=signals.demand.projection,
+            target_kw=signals.costs.target_kw if has_target else None,
+            headroom_kw=signals.demand.headroom_kw if has_target else None,
+            settle_seconds=signals.settle_seconds,
+        )
 
 
 class LoadChange(NamedTuple):

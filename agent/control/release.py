@@ -2,11 +2,12 @@
 
 import json
 import sqlite3
+from collections.abc import Mapping
 from contextlib import closing
 from pathlib import Path
 
-from agent.config import Config
 from agent.control.actuator import Restore
+from agent.control.settings import ControlSettings, LoadSettings
 from agent.ledger.database import Ledger
 from agent.ledger.integrity import file_size
 
@@ -24,8 +25,8 @@ def copy_pending_restores(ledger: Ledger, path: Path) -> bool:
     return True
 
 
-def mark_all_for_restore(ledger: Ledger, config: Config) -> None:
+def mark_all_for_restore(ledger: Ledger, control: ControlSettings, loads: Mapping[str, LoadSettings]) -> None:
     """With the record of what was shed lost, a load left off is the greater harm."""
-    for name, load in config.loads.items():
-        if not (load.dry_run or config.control.dry_run):
+    for name, load in loads.items():
+        if not (load.dry_run or control.dry_run):
             ledger.state.put("load", name, Restore.of(load))

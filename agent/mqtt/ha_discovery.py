@@ -4,11 +4,12 @@ import json
 import logging
 import sqlite3
 
-from agent.config import Config
 from agent.ledger.database import Ledger
-from agent.mqtt.ha_entities import HaDevice, devices
+from agent.mqtt.ha_entities import HaDevice, site_devices
 from agent.mqtt.payloads import Json
 from agent.mqtt.protocol import Broker, Message, Receipt
+from agent.mqtt.settings import MqttSettings
+from agent.outline import SiteOutline
 from agent.waiting import wait_until
 from tariffs.account.rate_plan import RatePlan
 
@@ -21,15 +22,18 @@ Announced = dict[str, dict[str, str]]
 """By discovery topic, the platform of each entity."""
 
 
-def birth_topics(config: Config) -> set[str]:
-    """Where Home Assistant says that it has started."""
-    return {f"{config.mqtt.discovery_prefix}/status"} if config.mqtt and config.mqtt.discovery else set()
-
-
 class HaDiscovery:
-    def __init__(self, config: Config, plans: dict[str, RatePlan], ledger: Ledger, broker: Broker) -> None:
-        self._birth_topics = birth_topics(config)
-        self._config, self._plans, self._ledger, self._broker = config, plans, ledger, broker
+    def __init__(
+        self,
+        settings: MqttSettings | None,
+        outline: SiteOutline,
+        plans: dict[str, RatePlan],
+        ledger: Ledger,
+        broker: Broker,
+    ) -> None:
+        self._birth_topics = settings.birth_topics if settings else set()
+        self._settings, self._outline, self._plans = settings, outline, plans
+        self._ledger, self._broker = ledger, broker
         self._saved: Announced = ledger.state.get("discovery", "announced") or {}
         self._announced = self._saved
 
@@ -52,12 +56,12 @@ class HaDiscovery:
             self._broker.publish(topic, _payload(device, {}), retain=True, qos=1)
 
     def _wanted(self) -> dict[str, HaDevice]:
-        mqtt = self._config.mqtt
+        mqtt = self._settings
         if not mqtt or not mqtt.discovery:
             return {}
         return {
             f"{mqtt.discovery_prefix}/device/{_object_id(device)}/config": device
-            for device in devices(self._config, self._plans)
+            for device in site_devices(self._outline, self._plans, mqtt.accept_commands)
         }
 
     def _withdraw(self, wanted: dict[str, HaDevice]) -> list[str]:

@@ -9,9 +9,9 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from agent.config import Config
 from agent.mqtt.payloads import Json
 from agent.mqtt.protocol import site_topic
+from agent.outline import SiteOutline
 from tariffs.account.rate_plan import RatePlan
 
 OVERRIDE_MINUTES = 60
@@ -41,27 +41,29 @@ class HaDevice(NamedTuple):
     entities: dict[str, Json]
 
 
-def devices(config: Config, plans: dict[str, RatePlan]) -> Iterator[HaDevice]:
-    site = config.site
-    yield _device(config, "", f"{site} meter-agent", "Agent", _agent())
-    for name in config.meters:
-        yield _device(config, f"meters/{name}", f"{site} {name} meter", "Meter", _meter(config, name))
+def site_devices(
+    outline: SiteOutline, plans: dict[str, RatePlan], accept_commands: bool
+) -> Iterator[HaDevice]:
+    site = outline.name
+    yield _device(outline, "", f"{site} meter-agent", "Agent", _agent())
+    for name in outline.meters:
+        yield _device(outline, f"meters/{name}", f"{site} {name} meter", "Meter", _meter(outline, name))
     for name, plan in plans.items():
         entities = _bill() | _event() | (_prices(plan) if plan.metered else {})
-        if plan.metered and (meters := config.meters_of(name)):
-            entities |= _demand(config, plan, meters)
-        yield _device(config, f"accounts/{name}", f"{site} {name}", "Account", entities)
-    for name in config.loads:
-        yield _device(config, f"loads/{name}", f"{site} {name}", "Load", _load(config))
+        if plan.metered and (meters := outline.meters_of(name)):
+            entities |= _demand(outline, plan, meters)
+        yield _device(outline, f"accounts/{name}", f"{site} {name}", "Account", entities)
+    for name in outline.loads:
+        yield _device(outline, f"loads/{name}", f"{site} {name}", "Load", _load(accept_commands))
 
 
-def _device(config: Config, topic: str, name: str, model: str, entities: dict[str, Json]) -> HaDevice:
-    path = site_topic(config.site, topic).rstrip("/")
+def _device(outline: SiteOutline, topic: str, name: str, model: str, entities: dict[str, Json]) -> HaDevice:
+    path = site_topic(outline.name, topic).rstrip("/")
     for key, entity in entities.items():
         entity |= {"~": path, "unique_id": f"{path}/{key}"}
         if entity.get("device_class") != "connectivity":  # which is there to say that the agent is down
             statuses = ["status", *(f"meters/{meter}/status" for meter in entity.pop("meters", ()))]
-            entity["availability"] = [{"topic": site_topic(config.site, status)} for status in statuses]
+            entity["availability"] = [{"topic": site_topic(outline.name, status)} for status in statuses]
             entity["availability_mode"] = "all"
     return HaDevice(path, name, model, entities)
 
@@ -90,9 +92,9 @@ def _held(field: str, seconds: int) -> str:
     return f"'' if value_json.{field} is not none and {fresh} else value_json.{field}"
 
 
-def _polled(config: Config, meters: Sequence[str]) -> Json:
+def _polled(outline: SiteOutline, meters: Sequence[str]) -> Json:
     """Unavailable while a meter is offline, and when the messages stop with no word of why."""
-    slowest = max(config.meters[meter].poll_seconds for meter in meters)
+    slowest = max(outline.meters[meter].poll_seconds for meter in meters)
     return {"meters": meters, "expire_after": max(MIN_EXPIRY_SECONDS, math.ceil(POLLS_TO_EXPIRY * slowest))}
 
 
@@ -109,8 +111,8 @@ def _agent() -> dict[str, Json]:
     }
 
 
-def _meter(config: Config, name: str) -> dict[str, Json]:
-    polled = _polled(config, [name])
+def _meter(outline: SiteOutline, name: str) -> dict[str, Json]:
+    polled = _polled(outline, [name])
     imported, exported = (_held(field, ENERGY_HOLD_SECONDS) for field in ("import_kwh", "export_kwh"))
     return {
         "power": _sensor("Power", "usage", _held("kw", POWER_HOLD_SECONDS), _KW, polled),
@@ -151,8 +153,8 @@ def _event() -> dict[str, Json]:
     }
 
 
-def _demand(config: Config, plan: RatePlan, meters: Sequence[str]) -> dict[str, Json]:
-    polled = _polled(config, meters)
+def _demand(outline: SiteOutline, plan: RatePlan, meters: Sequence[str]) -> dict[str, Json]:
+    polled = _polled(outline, meters)
     entities = {
         "demand": _sensor("Demand", "demand", _held("projected_kw", POWER_HOLD_SECONDS), _KW, polled),
         "headroom": _sensor("Headroom", "demand", _held("headroom_kw", POWER_HOLD_SECONDS), _KW, polled),
@@ -180,10 +182,10 @@ def _billed_in(unit: str, suffix: str, kind: Json) -> dict[str, Json]:
     }
 
 
-def _load(config: Config) -> dict[str, Json]:
+def _load(accept_commands: bool) -> dict[str, Json]:
     about = _attributes("state", "cause", "reason", "until", "dry_run")
     entities = {"state": _sensor("State", "state", "value_json.state", _enum("running", "shed"), about)}
-    if config.mqtt and config.mqtt.accept_commands:
+    if accept_commands:
         switch = {
             "platform": "switch",
             "command_topic": "~/override/set",

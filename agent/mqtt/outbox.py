@@ -13,7 +13,7 @@ WINDOW = 50
 class Outbox:
     def __init__(self, books: AccountBilling, publisher: Publisher) -> None:
         self.delivered: set[tuple[int, int]] = set()
-        """Start and revision of each that the broker has taken. The next commit strikes them off."""
+        """Start and revision of each that the broker has taken. The next commit drops them."""
         self._books, self._publisher = books, publisher
         self._in_flight: deque[tuple[tuple[int, int], Receipt]] = deque()
         self._more = False
@@ -29,6 +29,11 @@ class Outbox:
         return len(self.delivered) >= 10 * WINDOW
 
     def wake(self) -> None:
+        self._more = True
+
+    def committed(self) -> None:
+        """The ledger has dropped what was delivered, and may have more to send."""
+        self.delivered.clear()
         self._more = True
 
     def reconnected(self) -> None:

@@ -60,6 +60,11 @@ class MqttSettings(BaseModel):
         return urlsplit(self.url).scheme == "mqtts"
 
     @property
+    def birth_topics(self) -> set[str]:
+        """Where Home Assistant says that it has started."""
+        return {f"{self.discovery_prefix}/status"} if self.discovery else set()
+
+    @property
     def address(self) -> tuple[str, int]:
         parts = urlsplit(self.url)
         return parts.hostname or "", parts.port or (8883 if self.tls else 1883)

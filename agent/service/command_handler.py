@@ -3,18 +3,18 @@
 import json
 import logging
 import sqlite3
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from decimal import Decimal
 from functools import partial
 
 from agent.accounts.events import EventResult, EventStore
+from agent.accounts.signals import AccountSignals
 from agent.config import Config
 from agent.control.controller import LoadController
 from agent.mqtt import payloads
 from agent.mqtt.protocol import Message, site_topic
 from agent.mqtt.publisher import Publisher
 from agent.openadr.listing import ID_PREFIX, Listing
-from agent.service.account_publisher import AccountPublisher
 from agent.usage.price_slots import prices_from_slots
 from drivers.model.clock import Clock
 from tariffs.model.time_units import YEAR
@@ -44,23 +44,21 @@ def routes(config: Config) -> list[tuple[str, str, str]]:
 class CommandHandler:
     def __init__(
         self,
-        config: Config,
+        routes: list[tuple[str, str, str]],
         clock: Clock,
-        reporters: dict[str, AccountPublisher],
+        signals: Mapping[str, AccountSignals],
         controller: LoadController | None,
         publisher: Publisher,
     ) -> None:
         self.past_changed: set[str] = set()
         """Accounts whose engine must be rebuilt. That can wait until the loads have their commands."""
-        self._clock, self._reporters, self._controller, self._publisher = (
-            clock,
-            reporters,
-            controller,
-            publisher,
-        )
+        self._clock = clock
+        self._signals = signals
+        self._controller = controller
+        self._publisher = publisher
         self._refused: dict[str, dict[str, str]] = {}
         self._handlers: dict[str, list[Callable[[Message], None]]] = {}
-        for topic, method, name in routes(config):
+        for topic, method, name in routes:
             self._handlers.setdefault(topic, []).append(partial(getattr(self, method), name))
 
     def take(self, message: Message) -> None:
@@ -79,14 +77,14 @@ class CommandHandler:
         now = self._clock.time()
         try:
             parsed = _json(message)
-            (answer,) = self._at_desk(name, lambda desk: [desk.take(parsed, now, message.retained)])
+            (answer,) = self._change_events(name, lambda store: [store.take(parsed, now, message.retained)])
         except (ValueError, sqlite3.OperationalError) as error:
             answer = EventResult(None, False, _why(error))
         self._answer(name, "event", answer.accepted, answer.reason, id=answer.id)
 
     def prices(self, name: str, message: Message) -> None:
         try:
-            prices = prices_from_slots(_json(message), self._reporters[name].account.plan.timezone)
+            prices = prices_from_slots(_json(message), self._signals[name].account.plan.timezone)
             changed = self._store_prices(name, prices)
         except (ValueError, sqlite3.OperationalError) as error:
             self._answer(name, "prices", False, _why(error))
@@ -104,8 +102,8 @@ class CommandHandler:
     def listing(self, name: str, listing: Listing) -> dict[str, str]:
         """Returns why each refused event was refused."""
         now = self._clock.time()
-        answers = self._at_desk(name, lambda desk: desk.reconcile(listing.events, ID_PREFIX, now))
-        if listing.prices and self._reporters[name].account.plan.uses_hourly_prices:
+        answers = self._change_events(name, lambda store: store.reconcile(listing.events, ID_PREFIX, now))
+        if listing.prices and self._signals[name].account.plan.uses_hourly_prices:
             self._store_prices(name, listing.prices)
         refused = {answer.id: answer.reason for answer in answers if answer.id and not answer.accepted}
         for answer in answers:
@@ -116,8 +114,8 @@ class CommandHandler:
         self._refused[name] = refused
         return refused
 
-    def _at_desk(self, name: str, ask: Callable[[EventStore], list[EventResult]]) -> list[EventResult]:
-        account = self._reporters[name].account
+    def _change_events(self, name: str, ask: Callable[[EventStore], list[EventResult]]) -> list[EventResult]:
+        account = self._signals[name].account
         with account.books.ledger.transaction(patient=True):
             answers = ask(EventStore(account.books.ledger, name, account.plan))
         if changes := [answer.changed_from for answer in answers if answer.changed_from is not None]:
@@ -126,7 +124,7 @@ class CommandHandler:
         return answers
 
     def _store_prices(self, name: str, prices: dict[int, Decimal]) -> int:
-        account = self._reporters[name].account
+        account = self._signals[name].account
         if not account.plan.uses_hourly_prices:
             raise ValueError("this account's schedule has no hourly prices")
         if any(abs(hour - self._clock.time()) > 2 * YEAR for hour in prices):
@@ -139,13 +137,13 @@ class CommandHandler:
         return len(changed)
 
     def _changed(self, name: str, since: int) -> None:
-        reporter = self._reporters[name]
-        reporter.invalidate()
-        if since < (reporter.account.biller.end or 0):
+        signals = self._signals[name]
+        signals.invalidate()
+        if since < (signals.account.biller.end or 0):
             self.past_changed.add(name)
 
     def _answer(self, name: str, what: str, accepted: bool, reason: str, **more: object) -> None:
-        zone = self._reporters[name].account.plan.timezone
+        zone = self._signals[name].account.plan.timezone
         message = payloads.result(self._clock.time(), zone, accepted, reason, **more)
         self._publisher.send(f"accounts/{name}/{what}/result", message, qos=1)
         log.info("%s for account %s %s: %s", what, name, "accepted" if accepted else "refused", reason)

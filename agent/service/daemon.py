@@ -3,7 +3,6 @@
 import logging
 import queue
 import sqlite3
-import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -19,10 +18,10 @@ from agent.ledger.database import DamagedLedgerError, is_damage
 from agent.ledger.integrity import file_size, find_damage
 from agent.ledger.lock import daemon_lock
 from agent.mqtt.client import MqttClient
-from agent.mqtt.ha_discovery import birth_topics
 from agent.mqtt.protocol import Connected, Message, site_topic
 from agent.openadr.listing import Listing
 from agent.service.command_handler import routes
+from agent.service.housekeeping import Housekeeping
 from agent.service.scheduler import Scheduler
 from agent.service.sd_notify import Watchdog, notify
 from agent.service.site import Site
@@ -36,6 +35,7 @@ IDLE_SECONDS, BUSY_SECONDS = 1.2, 0.005
 # A command that holds the ledger longer than this only delays a commit, which is tried again.
 LEDGER_TIMEOUT_SECONDS = 0.5
 CHECK_SECONDS = 2.5
+# A backup is made once a day, but tried each hour, so that a failure or a restart skips no day.
 HOUSEKEEPING_SECONDS = 3600
 FIRST_BACKUP_SECONDS = 60
 
@@ -78,24 +78,24 @@ class Daemon:
             if plan.metered and not config.meters_of(name):
                 log.warning('no meter has account = "%s", so only its prices will be live', name)
         self._backups = Backups(config.ledger_path, config.backup_folder, config.backup.keep)
-        self._housekeeping = threading.Lock()
-        self._alarms = Scheduler(clock, partial(self.inbox.put, DaemonCommand.WAKE))
-        self._link: MqttClient | None = None
+        self._ledger_size = 0
+        self._scheduler = Scheduler(clock, partial(self.inbox.put, DaemonCommand.WAKE))
+        self._broker: MqttClient | None = None
         self._openadr_problems: list[Callable[[], str | None]] = []
-        self._workers: dict[str, Worker] = {"scheduler": self._alarms}
+        self._workers: dict[str, Worker] = {"scheduler": self._scheduler}
         if config.mqtt:
-            topics = sorted({topic for topic, _, _ in routes(config)} | birth_topics(config))
+            topics = sorted({topic for topic, _, _ in routes(config)} | config.mqtt.birth_topics)
             status = site_topic(config.site, "status")
-            self._workers["MQTT"] = self._link = MqttClient(
+            self._workers["MQTT"] = self._broker = MqttClient(
                 config.mqtt, config.base_dir, self.inbox.put, topics, status
             )
         self._workers["polling"] = Poller(
             {name: config.meter(name) for name in config.meters}, clock, self.inbox.put
         )
         if config.web:
-            from agent.web.routes import WebServer
+            from agent.web.routes import PageServer
 
-            self._workers["web"] = WebServer(config, clock, self._latest)
+            self._workers["web"] = PageServer(config.web_setup(), clock, self._latest)
         for name, account in config.accounts.items():
             if account.openadr:
                 from agent.openadr.client import OpenAdrClient
@@ -119,11 +119,13 @@ class Daemon:
             stack.enter_context(ledger)
             try:
                 if recovered:
-                    mark_all_for_restore(ledger, config)
-                site = self.site = Site(config, ledger, self._link, self._clock)
+                    mark_all_for_restore(ledger, config.control, config.loads)
+                site = self.site = Site(config, ledger, self._broker, self._clock)
                 site.openadr_problems = self._openadr_problems
                 site.step()
+                self._ledger_size = file_size(config.ledger_path)
                 self._start_workers(stack)
+                self._schedule_housekeeping()
                 stack.callback(self._wind_down, site)
                 self.ready = True
                 notify("READY=1")
@@ -135,14 +137,12 @@ class Daemon:
                 raise
 
     def _work(self, site: Site, reload: Callable[[], "Daemon | None"]) -> "Daemon | None":
-        watchdog, inbox = Watchdog(), self.inbox
-        check_at, size = 0.0, file_size(self.config.ledger_path)
-        housekeeping_at = self._clock.monotonic() + FIRST_BACKUP_SECONDS
-        self._alarms.run_now(partial(self._keep_house, back_up=False))
+        watchdog = Watchdog()
+        check_at = 0.0
         while True:
-            self._alarms.wake_at(site.due)
+            self._scheduler.wake_at(site.due)
             try:
-                item = inbox.get(timeout=BUSY_SECONDS if site.busy else IDLE_SECONDS)
+                item = self.inbox.get(timeout=BUSY_SECONDS if site.busy else IDLE_SECONDS)
             except queue.Empty:
                 item = DaemonCommand.WAKE
             if isinstance(item, Poll):
@@ -160,23 +160,37 @@ class Daemon:
             elif callable(item):
                 item(site)
             site.step()
-            if (now := time.monotonic()) >= check_at:
-                check_at = now + CHECK_SECONDS
-                if dead := [name for name, worker in self._workers.items() if not worker.alive()]:
-                    raise WorkerDiedError(f"the {dead[0]} thread has died")
+            if time.monotonic() >= check_at:
+                check_at = time.monotonic() + CHECK_SECONDS
+                self._check_workers()
                 watchdog.feed()
-                # A ledger only grows. Cut short, it could be written to for hours with no complaint.
-                before, size = size, file_size(self.config.ledger_path)
-                if size < before:
-                    find_damage(self.config.ledger_path)
-                if self._clock.monotonic() >= housekeeping_at:
-                    housekeeping_at = self._clock.monotonic() + HOUSEKEEPING_SECONDS
-                    self._alarms.run_now(partial(self._keep_house, back_up=True))
+                self._check_ledger_size()
+                self._scheduler.follow_clock_step()
+
+    def _check_workers(self) -> None:
+        for name, worker in self._workers.items():
+            if not worker.alive():
+                raise WorkerDiedError(f"the {name} thread has died")
+
+    def _check_ledger_size(self) -> None:
+        """A ledger only grows. Cut short, it could be written to for hours with no complaint."""
+        size = file_size(self.config.ledger_path)
+        if size < self._ledger_size:
+            find_damage(self.config.ledger_path)
+        self._ledger_size = size
+
+    def _schedule_housekeeping(self) -> None:
+        def report_damage(error: DamagedLedgerError) -> None:
+            self.inbox.put(partial(_raise, error))
+
+        housekeeping = Housekeeping(self.config.ledger_path, self._backups, self._clock, report_damage)
+        self._scheduler.run_now(housekeeping.check)
+        self._scheduler.every("backup", HOUSEKEEPING_SECONDS, housekeeping.back_up, FIRST_BACKUP_SECONDS)
 
     def _wind_down(self, site: Site) -> None:
         try:
             site.stop()
-            if site.controller and self._link and self._link.connected:
+            if site.controller and self._broker and self._broker.connected:
                 site.controller.actuator.wait_for_restores(seconds=0.4)
         except sqlite3.DatabaseError as error:
             log.error("the last state could not be saved: %s", error)
@@ -197,19 +211,6 @@ class Daemon:
             else:
                 stack.callback(worker.stop)
 
-    def _keep_house(self, back_up: bool) -> None:
-        """In the scheduler's thread, with a connection of its own: it reads the whole ledger."""
-        try:
-            with self._housekeeping:
-                if back_up:
-                    self._backups.take(self._clock.time())
-                else:
-                    find_damage(self.config.ledger_path)
-        except DamagedLedgerError as error:
-            self.inbox.put(partial(_raise, error))
-        except (OSError, sqlite3.Error) as error:
-            log.error("the ledger could not be checked or backed up: %s", error)
-
     def _deliver_listing(self, account: str, listing: Listing) -> dict[str, str]:
         """From an OpenADR thread, which waits for the answer."""
         from agent.openadr.source import OutageError
@@ -218,7 +219,7 @@ class Daemon:
 
         def take(site: Site) -> None:
             try:
-                answer.set_result(site.inbound.listing(account, listing))
+                answer.set_result(site.command_handler.listing(account, listing))
             except (ValueError, sqlite3.OperationalError) as error:
                 answer.set_exception(OutageError(f"the listing could not be stored: {error}"))
 

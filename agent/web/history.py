@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 from datetime import datetime, timedelta
+from pathlib import Path
 from typing import NamedTuple
 
 from agent.accounts.billing import AccountBilling
-from agent.config import Config
+from agent.accounts.settings import AccountSetup
 from agent.ledger.database import Ledger
 from agent.ledger.tables import CHANGES, ClosedBill, Json
 from tariffs.engine.biller import Biller
@@ -30,12 +31,11 @@ class Day(NamedTuple):
     peak: Quarter
 
 
-class History:
-    """One account's. It has a plan of its own, because a plan's caches are not for two threads."""
-
-    def __init__(self, config: Config, account: str) -> None:
-        self._config, self._account = config, account
-        self.plan = config.plan(account)
+class AccountHistory:
+    def __init__(self, ledger_path: Path, account: AccountSetup) -> None:
+        self._ledger_path = ledger_path
+        self._account = account
+        self.plan = account.plan
         self.today: list[Quarter] = []
         self.days: list[Day] = []
         """Those of this billing cycle that have data."""
@@ -47,11 +47,11 @@ class History:
 
     def update(self, now: float, forecast: object, kw: float | None) -> None:
         """A new `forecast` is the sign of a new event or price, or of `kw` crossing a threshold."""
-        with Ledger(self._config.ledger_path, create=False, busy_seconds=0.5) as ledger:
+        with Ledger(self._ledger_path, create=False, busy_seconds=0.5) as ledger:
             ledger.db.execute("PRAGMA query_only = ON")
-            books = AccountBilling(ledger, self._config, self._account, self.plan)
+            books = AccountBilling(ledger, self._account)
             span, changes = ledger.intervals.span(books.source), ledger.state.count(CHANGES)
-            open_from = ledger.state.get("open_from", self._account)
+            open_from = ledger.state.get("open_from", self._account.name)
             usage_key = (quarter_start(now), span, changes, open_from, forecast)
             if usage_key == self._usage_key:
                 return

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from agent.web.snapshot import Snapshot, instant
+from agent.web.snapshot import SiteSnapshot, instant
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
@@ -42,7 +42,7 @@ class _Sample(NamedTuple):
     value: float | None
 
 
-def metrics(snapshot: Snapshot) -> str:
+def metrics(snapshot: SiteSnapshot) -> str:
     """A value that is not known is left out, rather than given as zero."""
     families: dict[str, list[str]] = {}
     for short_name, about, label, value in _samples(snapshot):
@@ -54,10 +54,10 @@ def metrics(snapshot: Snapshot) -> str:
     return "".join(f"{line}\n" for lines in families.values() for line in lines)
 
 
-def _samples(snapshot: Snapshot) -> Iterator[_Sample]:
-    config = snapshot.config
+def _samples(snapshot: SiteSnapshot) -> Iterator[_Sample]:
+    outline = snapshot.outline
     yield _Sample("healthy", "1 while metering works, as /healthz tells.", "", not snapshot.faults())
-    if config.mqtt:
+    if outline.broker_address:
         yield _Sample("broker_connected", "1 while the broker is connected.", "", snapshot.broker_connected)
     for meter in snapshot.meters:
         label, online = f'{{meter="{meter.name}"}}', meter.state == "online"
@@ -66,14 +66,14 @@ def _samples(snapshot: Snapshot) -> Iterator[_Sample]:
             yield _Sample("power_kw", "Active power.", label, usage["kw"] if online else None)
             yield _Sample("reading_timestamp_seconds", "The latest reading.", label, instant(usage["time"]))
             yield from (_Sample(*metric, label, usage[field]) for field, metric in _METER.items())
-    for name in config.accounts:
+    for name in outline.accounts:
         label = f'{{account="{name}"}}'
         for topic, fields in _ACCOUNT.items():
             if message := snapshot.account(name, topic):
                 yield from (_Sample(*metric, label, message[field]) for field, metric in fields.items())
         if event := snapshot.account(name, "event"):
             yield _Sample("event_active", "1 during an event.", label, event["state"] == "active")
-    for name in config.loads:
+    for name in outline.loads:
         if load := snapshot.load(name):
             shed = load["state"] == "shed" and not load["dry_run"]
             yield _Sample("load_shed", "1 while the load is shed.", f'{{load="{name}"}}', shed)

@@ -5,12 +5,13 @@ import sqlite3
 from datetime import UTC
 from functools import cached_property
 from itertools import chain, repeat
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from agent.config import Config
+from agent.accounts.settings import AccountSetup
 from agent.web import charts, formatting
-from agent.web.history import History
-from agent.web.snapshot import Snapshot, instant
+from agent.web.history import AccountHistory
+from agent.web.snapshot import SiteSnapshot, instant
 from tariffs.model.formatting import money, quantity_text, rate_text
 from tariffs.model.time_units import DAY
 
@@ -32,13 +33,13 @@ _TONES = {
 _SPARE_TONES = ("low", "raised", "high", "other", "event")
 
 
-class Page:
-    def __init__(self, config: Config, speed: float) -> None:
-        self._config, self._speed = config, speed
-        self._histories = {name: History(config, name) for name in config.accounts}
+class StatusPage:
+    def __init__(self, ledger_path: Path, accounts: list[AccountSetup], speed: float) -> None:
+        self._speed = speed
+        self._histories = {account.name: AccountHistory(ledger_path, account) for account in accounts}
         self._drawn: tuple[object, bytes] = (None, b"")
 
-    def draw(self, snapshot: Snapshot, account: str | None) -> bytes:
+    def draw(self, snapshot: SiteSnapshot, account: str | None) -> bytes:
         """However many ask, it is drawn once a second, or once for each new message."""
         key = (account, snapshot.now // self._speed, snapshot.messages)
         if key != self._drawn[0]:
@@ -49,7 +50,7 @@ class Page:
             )
             html = self._template.render(
                 context,
-                config=self._config,
+                outline=snapshot.outline,
                 site=snapshot,
                 account=account,
                 refresh_seconds=max(1, round(REFRESH_SECONDS / max(1, self._speed))),
@@ -79,7 +80,7 @@ class Page:
         )
         return environment.get_template("page.html")
 
-    def _account(self, snapshot: Snapshot, name: str) -> dict[str, Any]:
+    def _account(self, snapshot: SiteSnapshot, name: str) -> dict[str, Any]:
         history = self._histories[name]
         plan = history.plan
         times = formatting.TimeFormatter(snapshot.now, plan.timezone)

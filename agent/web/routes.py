@@ -6,12 +6,12 @@ from collections.abc import Callable, Mapping
 from importlib.resources import files
 from urllib.parse import parse_qs
 
-from agent.config import Config
 from agent.web import metrics
 from agent.web.auth import Access
 from agent.web.http import Connections, Request, Response, plain
-from agent.web.page import Page
-from agent.web.snapshot import Snapshot, instant
+from agent.web.page import StatusPage
+from agent.web.settings import WebSetup
+from agent.web.snapshot import SiteSnapshot, instant
 from drivers.model.clock import Clock
 
 _FILES = {"/page.css": "text/css", "/page.js": "text/javascript", "/icon.svg": "image/svg+xml"}
@@ -19,13 +19,12 @@ _EVCC, _EMHASS = "/forecast/evcc.json", "/forecast/emhass.json"
 _CHALLENGE = ("WWW-Authenticate", 'Basic realm="meter-agent", charset="UTF-8"')
 
 
-class WebServer:
-    def __init__(self, config: Config, clock: Clock, latest: Callable[[], Mapping[str, object]]) -> None:
+class PageServer:
+    def __init__(self, setup: WebSetup, clock: Clock, latest: Callable[[], Mapping[str, object]]) -> None:
         """`latest` gives the latest message on each of the site's topics, from any thread."""
-        assert config.web
-        self._config, self._settings, self._clock, self._latest = config, config.web, clock, latest
-        self._access = Access(config.web, config.base_dir)
-        self._page = Page(config, clock.speed)
+        self._setup, self._settings, self._clock, self._latest = setup, setup.settings, clock, latest
+        self._access = Access(setup.settings, setup.config_path.absolute().parent)
+        self._page = StatusPage(setup.ledger_path, setup.accounts, clock.speed)
         self._connections: Connections | None = None
 
     def start(self) -> None:
@@ -36,7 +35,7 @@ class WebServer:
         except OSError as error:
             reason = str(error.strerror).partition(" (while")[0]
             raise ValueError(
-                f"{self._config.path}: web.listen: cannot listen on {self._settings.listen}: {reason}"
+                f"{self._setup.config_path}: web.listen: cannot listen on {self._settings.listen}: {reason}"
             ) from error
         self._connections = Connections(listener, self._respond)
 
@@ -58,7 +57,7 @@ class WebServer:
         if path in _FILES:
             body = files("agent.web").joinpath("static", path[1:]).read_bytes()
             return Response(200, body, f"{_FILES[path]}; charset=utf-8")
-        snapshot = Snapshot(self._config, self._clock, self._latest())
+        snapshot = SiteSnapshot(self._setup.outline, self._clock, self._latest())
         if path == "/healthz":
             faults = snapshot.faults()
             return plain(503, "\n".join(faults)) if faults else plain(200, "ok")
@@ -67,7 +66,7 @@ class WebServer:
         if path not in ("/", _EVCC, _EMHASS):
             return plain(404, f"Nothing is here. Try /, /healthz, /metrics, {_EVCC} or {_EMHASS}.")
 
-        accounts = list(self._config.accounts)
+        accounts = self._setup.outline.accounts
         account = parse_qs(query).get("account", [None])[0]
         if account is None and (path == "/" or len(accounts) == 1):
             account = next(iter(accounts), None)
@@ -80,7 +79,7 @@ class WebServer:
         return Response(200, self._page.draw(snapshot, account), "text/html; charset=utf-8")
 
 
-def _forecast(snapshot: Snapshot, account: str, path: str) -> Response:
+def _forecast(snapshot: SiteSnapshot, account: str, path: str) -> Response:
     # An hour with no price is left out: a null would be read as free energy.
     slots = [
         slot

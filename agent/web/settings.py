@@ -2,9 +2,12 @@
 
 import re
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, field_validator
+
+from agent.accounts.settings import AccountSetup
+from agent.outline import SiteOutline
 
 _NAME = r"[a-z0-9_][a-z0-9_.-]{0,252}"
 
@@ -50,3 +53,14 @@ def _address(listen: str) -> tuple[str, int]:
             'or "0.0.0.0:8080" for its whole network'
         )
     return host, port
+
+
+class WebSetup(NamedTuple):
+    """All that the page is told of the config."""
+
+    settings: WebSettings
+    outline: SiteOutline
+    accounts: list[AccountSetup]
+    """With rate plans of their own, because a plan's caches are not for two threads."""
+    ledger_path: Path
+    config_path: Path

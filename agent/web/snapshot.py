@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from datetime import datetime
 from typing import Any, NamedTuple
 
-from agent.config import Config
+from agent.outline import SiteOutline
 from drivers.model.clock import Clock
 
 QUIET_SECONDS = 60
@@ -24,13 +24,13 @@ class MeterState(NamedTuple):
     usage: dict[str, Any] | None
 
 
-class Snapshot:
-    def __init__(self, config: Config, clock: Clock, messages: Mapping[str, Any]) -> None:
-        self.config, self.now, self.messages = config, clock.time(), messages
+class SiteSnapshot:
+    def __init__(self, outline: SiteOutline, clock: Clock, messages: Mapping[str, Any]) -> None:
+        self.outline, self.now, self.messages = outline, clock.time(), messages
         # A fast clock turns a moment's delay into minutes.
         self._quiet_seconds = max(QUIET_SECONDS, 3 * clock.speed)
         self.health: dict[str, Any] = messages.get("health", {})
-        self.meters = [self._meter(name) for name in config.meters]
+        self.meters = [self._meter(name) for name in outline.meters]
 
     def account(self, name: str, topic: str) -> Any:
         return self.messages.get(f"accounts/{name}/{topic}")
@@ -46,7 +46,7 @@ class Snapshot:
     def stalled_at(self) -> float | None:
         """When the work loop last reported, if that is too long ago. It sends each bill every few seconds."""
         times = [
-            instant(bill["time"]) for name in self.config.accounts if (bill := self.account(name, "bill"))
+            instant(bill["time"]) for name in self.outline.accounts if (bill := self.account(name, "bill"))
         ]
         return max(times) if times and self.now - max(times) > self._quiet_seconds else None
 
@@ -65,7 +65,7 @@ class Snapshot:
     def _meter(self, name: str) -> MeterState:
         state = self.messages.get(f"meters/{name}/status", "starting")
         usage = self.messages.get(f"meters/{name}/usage")
-        patience = self._quiet_seconds + MISSED_POLLS * self.config.meters[name].poll_seconds
-        if state == "online" and usage and self.now - instant(usage["time"]) > patience:
+        timeout = self._quiet_seconds + MISSED_POLLS * self.outline.meters[name].poll_seconds
+        if state == "online" and usage and self.now - instant(usage["time"]) > timeout:
             state = "silent"
         return MeterState(name, state, self.health.get("meters", {}).get(name), usage)

@@ -5,11 +5,11 @@ import resource
 from contextlib import contextmanager, nullcontext
 from typing import NamedTuple
 
+from agent.accounts.signals import PublishIntervals
 from agent.config import load_config
 from agent.ledger.database import Ledger
 from agent.ledger.tables import ASKED
 from agent.mqtt.protocol import Message, site_topic
-from agent.service.account_publisher import PublishIntervals
 from agent.service.site import Site
 from drivers.polling import Poll
 from tests.faults.world import DAY, START, LossyBroker, Make, TrueMeter

@@ -4,8 +4,8 @@ import time
 
 import pytest
 
+from agent.accounts.signals import PublishIntervals
 from agent.ledger.intervals import Source
-from agent.service.account_publisher import PublishIntervals
 from drivers.model.reading import Count, Reading
 from drivers.polling import Poll
 from tariffs.model.intervals import Quality

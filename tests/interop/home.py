@@ -13,11 +13,10 @@ from homeassistant.helpers import entity_registry, issue_registry
 from homeassistant.util import dt
 from pytest_homeassistant_custom_component.common import MockConfigEntry, async_fire_time_changed
 
+from agent.accounts.signals import PublishIntervals
 from agent.config import load_config
 from agent.mqtt.client import MqttClient
-from agent.mqtt.ha_discovery import birth_topics
 from agent.mqtt.protocol import Connected, site_topic
-from agent.service.account_publisher import PublishIntervals
 from agent.service.command_handler import routes
 from tests.broker import PATIENCE, eventually
 from tests.rig import Rig, write_config
@@ -33,7 +32,7 @@ class LinkedRig(Rig):
     def start(self):
         config = load_config(self.config.path)
         self.inbox = queue.SimpleQueue()
-        topics = sorted({topic for topic, _, _ in routes(config)} | birth_topics(config))
+        topics = sorted({topic for topic, _, _ in routes(config)} | config.mqtt.birth_topics)
         status = site_topic(config.site, "status")
         self.broker = MqttClient(config.mqtt, config.base_dir, self.inbox.put, topics, status)
         self.broker.start()

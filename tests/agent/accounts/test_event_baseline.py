@@ -38,7 +38,7 @@ def report(tmp_path):
             post_file(ledger, "main", Usage.of(intervals), detailed=True)
             for each in (of, *others):
                 ledger.events.write("main", EventRecord(each))
-            books = AccountBilling(ledger, load_config(write_config(tmp_path)), "main")
+            books = AccountBilling(ledger, load_config(write_config(tmp_path)).account("main"))
             return savings(books, books.biller(of.end), of)
 
     return make

@@ -33,7 +33,8 @@ def test_a_plain_load_goes_at_the_first_poll_and_is_back_as_soon_as_there_is_roo
     site.until("10:05")
     site.until("10:05:10", fixed_kw=99)
     site.until("10:06", fixed_kw=50)
-    assert site.switches("heater") == [("10:05", "OFF"), ("10:05:10", "ON")]
+    # Each load begins just after a poll, so the poll a second later is the first to act on it.
+    assert site.switches("heater") == [("10:05:01", "OFF"), ("10:05:11", "ON")]
     assert site.actions("heater")[1] == ("restore", "room under the target")
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from agent.accounts.aggregation import post_file
 from agent.config import load_config
 from agent.ledger.database import Ledger
-from agent.web.routes import WebServer
+from agent.web.routes import PageServer
 from tariffs.model.intervals import Interval, Quality, Usage
 from tests.broker import PATIENCE
 from tests.needs import free_port
@@ -62,7 +62,7 @@ class Served(Rig):
         self.serve()
 
     def serve(self):
-        self.server = WebServer(self.config, self.clock, self.site.publisher.latest.copy)
+        self.server = PageServer(self.config.web_setup(), self.clock, self.site.publisher.latest.copy)
         self.server.start()
 
     def __exit__(self, *_):

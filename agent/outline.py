@@ -1,0 +1,29 @@
+"""What a site consists of, for the parts that describe it to people: the page and Home Assistant."""
+
+from typing import NamedTuple
+
+
+class MeterOutline(NamedTuple):
+    account: str | None
+    """None for a sub-meter."""
+    poll_seconds: float
+
+
+class LoadOutline(NamedTuple):
+    account: str
+    kw: float
+    shed_on: frozenset[str]
+
+
+class SiteOutline(NamedTuple):
+    name: str
+    meters: dict[str, MeterOutline]
+    accounts: list[str]
+    loads: dict[str, LoadOutline]
+    broker_address: tuple[str, int] | None
+
+    def meters_of(self, account: str) -> list[str]:
+        return [name for name, meter in self.meters.items() if meter.account == account]
+
+    def loads_of(self, account: str) -> dict[str, LoadOutline]:
+        return {name: load for name, load in self.loads.items() if load.account == account}

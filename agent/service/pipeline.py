@@ -1,0 +1,114 @@
+"""One account's way from intervals to outputs. Each step has one owner, and this joins them in order.
+
+ledger    LedgerWriter      commits the meters' closed intervals
+          BillCloser        closes the bills whose data is in
+signals   AccountSignals    works out the price, demand, bill and events
+outputs   AccountPublisher  publishes the signals
+          LoadController    sheds and restores loads by them
+          Outbox            sends the committed intervals
+"""
+
+import sqlite3
+
+from agent.accounts.account_state import LiveAccount
+from agent.accounts.closing import BillCloser
+from agent.accounts.signals import AccountSignals
+from agent.control.controller import LoadController
+from agent.control.inputs import ControlInputs
+from agent.metering.integrator import EARLIEST_TIME
+from agent.metering.meter_state import LiveMeter
+from agent.mqtt.account_publisher import AccountPublisher
+from agent.mqtt.outbox import Outbox
+from agent.mqtt.publisher import Publisher
+from agent.service.ledger_writer import LedgerWriter
+
+
+class AccountPipeline:
+    def __init__(
+        self,
+        signals: AccountSignals,
+        publisher: Publisher,
+        outbox: Outbox | None,
+        controller: LoadController | None,
+        monotonic: float,
+    ) -> None:
+        """A site with no broker has no outbox and no controller."""
+        account: LiveAccount = signals.account
+        self.account = account
+        self.writer = LedgerWriter(account.books.ledger, account.meters, account)
+        self._closer = BillCloser(account, monotonic)
+        self.signals = signals
+        self._publisher = AccountPublisher(signals, publisher)
+        self._controller = controller
+        self.outbox = outbox
+        self._polled = False
+        self._inputs: ControlInputs | None = None
+
+    def start(self, now: float) -> None:
+        self.account.rebuild(now)
+        for closed in self.account.books.ledger.bills.closed(self.account.name, latest=1):
+            self._publisher.publish_closed(now, closed.bill)
+
+    def polled(self, meter: LiveMeter) -> None:
+        self.writer.polled(meter)
+        self._polled = True
+
+    def write_ledger(self, now: float, monotonic: float) -> bool:
+        """Commit if that is due, and close what can be closed. Says whether there are new intervals."""
+        outbox_is_full = self.outbox and self.outbox.full and self.writer.may_write(monotonic)
+        has_new_intervals = False
+        if self.writer.is_due(monotonic) or outbox_is_full:
+            has_new_intervals = self.commit(now, monotonic)
+        if now >= EARLIEST_TIME:
+            self._close_bills(now, monotonic)
+        return has_new_intervals
+
+    def commit(self, now: float, monotonic: float) -> bool:
+        commit = self.writer.commit(now, monotonic, self.outbox.delivered if self.outbox else None)
+        if commit and self.outbox:
+            self.outbox.committed()
+        if not commit or commit.changed_from is None:
+            return False
+        self.account.changed(commit.changed_from, now)
+        self._closer.check_soon()
+        self.signals.invalidate()
+        return True
+
+    def rebuild(self, now: float) -> None:
+        """Something in the account's past has changed, such as by an import or a late event."""
+        self.account.rebuild(now)
+        self._closer.check_soon()
+        self.signals.invalidate()
+
+    def update_outputs(self, now: float, monotonic: float) -> None:
+        if self.signals.update(now, monotonic, self._polled):
+            self._polled = False
+            self._publisher.publish(now)
+            self._inputs = ControlInputs.of(self.signals, now)
+            self.control_loads(now, monotonic)
+
+    def control_loads(self, now: float, monotonic: float) -> None:
+        """Decide on the latest signals, as is also needed after an override or a load's report."""
+        if self._controller and self._inputs:
+            self._controller.step(self.account.name, self._inputs._replace(now=now), monotonic)
+
+    def forget_signals(self, now: float, monotonic: float) -> None:
+        """Without a clock there is no price and no event, so whatever was shed for one comes back."""
+        if self._inputs:
+            self._inputs = ControlInputs(now, None, None, None, None, None, 0)
+            self.control_loads(now, monotonic)
+
+    def publish_last_bill(self, now: float, monotonic: float) -> None:
+        if self._inputs:
+            self.signals.update_bill(now, monotonic)
+            self._publisher.publish(now)
+
+    def _close_bills(self, now: float, monotonic: float) -> None:
+        self._closer.watch_clock(now, monotonic)
+        if not self.writer.is_up_to_date(monotonic):
+            return
+        try:
+            for bill in self._closer.close_due(now, monotonic):
+                self._publisher.publish_closed(now, bill)
+        except sqlite3.OperationalError as error:
+            self.writer.failed(error, monotonic)
