@@ -3,14 +3,18 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: soak demo test lint
+.PHONY: soak demo test test-slow lint
 
 demo: $(VENV)/.demo
 	@$(BIN)/meter-agent demo $(ARGS)
 
 test: $(VENV)/.dev
 	@.ci/packages
-	$(BIN)/pytest -n auto $(ARGS)
+	$(BIN)/pytest -n auto -m "not slow" $(ARGS)
+
+test-slow: $(VENV)/.dev
+	@.ci/packages
+	$(BIN)/pytest -n auto -m slow $(ARGS)
 
 soak: $(VENV)/.dev
 	nice -n 19 $(BIN)/python -m tests.faults.soak $(ARGS)

@@ -43,6 +43,7 @@ def package_files(folder):
     return {path.relative_to(folder) for path in files if path.is_file() and path.suffix != ".pyc"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("package", [wheel, git_url])
 def test_an_installed_copy_does_the_job(package, tmp_path, mosquitto, listener):
     source, environment = copy_of_project(tmp_path / "source"), tmp_path / "venv"

@@ -68,6 +68,7 @@ def shed(listener, relay):
     eventually(lambda: not relay.on, what="the relay to open")
 
 
+@pytest.mark.slow
 def test_repeats_hold_a_relay_off_and_its_timer_ends_the_shed_of_a_dead_agent(relay, start_agent, listener):
     with start_agent():
         shed(listener, relay)

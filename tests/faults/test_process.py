@@ -21,6 +21,8 @@ from tests.faults.plant import KW, METER, Plant
 from tests.needs import program
 from tests.rig import Agent
 
+pytestmark = pytest.mark.slow
+
 DAY = 86400
 
 

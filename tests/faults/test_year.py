@@ -19,6 +19,8 @@ from tests.faults.world import DAY
 from tests.faults.year import Year
 from tests.rig import Rig, write_config
 
+pytestmark = pytest.mark.slow
+
 PULSES = list(KINDS).index("pulses")
 
 

@@ -90,6 +90,7 @@ def machine():
     shutil.rmtree(root)
 
 
+@pytest.mark.slow
 @as_root
 def test_install_use_upgrade_and_remove(machine, mosquitto, listener):
     with Simulator(LOOPBACK, {1: SimulatedMeter("eastron-sdm630", Steady(), Clock())}) as meter:

@@ -14,6 +14,8 @@ from tests.refusing import refusing
 from tests.rig import Agent, write_config
 from tests.systemd.support import NotifySocket, command
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def systemd():

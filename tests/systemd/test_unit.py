@@ -8,6 +8,8 @@ import sys
 from pathlib import Path
 from urllib.request import urlopen
 
+import pytest
+
 from agent.config.reader import USUAL_PLACES
 from drivers.model.clock import Clock
 from drivers.simulator import SimulatedMeter, Simulator
@@ -124,6 +126,7 @@ def healthy(page):
         return False
 
 
+@pytest.mark.slow
 def test_the_daemon_does_nothing_that_the_unit_forbids(tmp_path):
     state = tmp_path / "state"
     state.mkdir()

@@ -1,7 +1,11 @@
 import subprocess
 import sys
 
+import pytest
+
 from tests.needs import free_port
+
+pytestmark = pytest.mark.slow
 
 
 def test_the_demo_shows_a_critical_peak_and_what_shedding_saved():

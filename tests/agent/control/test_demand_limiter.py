@@ -67,7 +67,8 @@ def test_a_running_load_that_draws_nothing_is_passed_over_for_the_next(premises)
     site = premises(*THREE, account=LPM, kw=85, poll=1)
     site.draws["a"] = 0
     site.until("10:15:01")
-    assert site.switches("b")[0] == ("10:00:07", "OFF")
+    assert site.switches("a")[0] == ("10:00:01", "OFF")
+    assert site.switches("b")[0] == ("10:00:06", "OFF")  # two polls and 3 s for the first to show
     assert site.commands("c") == []
     assert site.quarters()[0] <= 100
 

@@ -112,6 +112,7 @@ def test_a_summer_day_with_a_critical_peak(tmp_path, mosquitto, listener, cli):
     assert {schemas.schema_name(m.topic) for m in ours} == {file.stem for file in schemas.FOLDER.iterdir()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("file", "start", "end", "config", "events"),
     [

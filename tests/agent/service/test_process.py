@@ -13,6 +13,8 @@ from drivers.model.clock import Clock
 from tests.broker import Listener, Mosquitto, eventually
 from tests.rig import Agent, at, iso, write_config
 
+pytestmark = pytest.mark.slow
+
 EVENT = {
     "id": "e1",
     "kind": "critical-peak",

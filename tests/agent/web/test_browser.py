@@ -10,6 +10,8 @@ from tests.agent.web.served import EVENT, HEATER, steady
 from tests.broker import eventually
 from tests.needs import program
 
+pytestmark = pytest.mark.slow
+
 FLAGS = (
     *("headless", "disable-gpu", "disable-quic", "no-first-run", "disable-sync"),
     *("disable-background-networking", "disable-component-update", "disable-dev-shm-usage"),
