@@ -1,4 +1,5 @@
 import json
+import logging
 from typing import NamedTuple
 
 import pytest
@@ -44,4 +45,6 @@ def cli(capsys, tmp_path, monkeypatch):
             status = stop.code
         return Outcome(status, *capsys.readouterr())
 
+    # `run` and `demo` point the log at this test's captured stream, which is about to be closed.
+    monkeypatch.setattr(logging.root, "handlers", list(logging.root.handlers))
     return run

@@ -16,7 +16,7 @@ from agent.ledger.database import DamagedLedgerError, Ledger
 from agent.ledger.integrity import find_damage
 from agent.ledger.lock import daemon_is_running
 from agent.ledger.tables import LIVE, Json
-from agent.metering.integrator import EARLIEST_TIME
+from agent.metering.clock_steps import EARLIEST_TIME
 from agent.service.daemon import Daemon
 from agent.setup.checks import connectivity, data
 from agent.setup.checks.findings import Check, Finding

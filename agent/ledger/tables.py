@@ -17,6 +17,9 @@ from tariffs.model.events import Event
 
 Json = dict[str, Any]
 
+# Over two years of five loads that are each shed and restored twelve times a day.
+MAX_ACTIONS = 100_000
+
 
 class EventRecord(NamedTuple):
     event: Event
@@ -144,6 +147,10 @@ class Actions(_Table):
             for row in rows
         ]
         return newest_first[::-1]
+
+    def prune(self, keep: int = MAX_ACTIONS) -> None:
+        """Drop the oldest. It goes by number and not by age, so that a wrong clock cannot empty the table."""
+        self._table("actions").delete_where("id <= (SELECT max(id) FROM actions) - ?", [keep])
 
 
 StateKind = Literal[

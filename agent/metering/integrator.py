@@ -31,17 +31,11 @@ A false zero at 12:30 places nothing. The next count covers both polls, so no en
 import math
 from typing import Any, NamedTuple, assert_never
 
-# A name imported as itself is offered from this module too.
-from agent.metering.clock_steps import EARLIEST_TIME as EARLIEST_TIME
-from agent.metering.clock_steps import SLEW_SECONDS as SLEW_SECONDS
 from agent.metering.clock_steps import ClockCheck, ClockReading, ClockState, ClockStepTracker, UncertainStop
 from agent.metering.counter_slope import SLOPE_SECONDS, CounterSlope
 from agent.metering.energy_register import EnergyRegister, Span
 from agent.metering.interval_cursor import IntervalCursor, Totals
 from agent.metering.meter_registers import LateEnergy, MeterRegisters
-from agent.metering.site_load import BLIND_CEILING_KW as BLIND_CEILING_KW
-from agent.metering.site_load import MIN_CEILING_KW as MIN_CEILING_KW
-from agent.metering.site_load import PEAK_DECAY as PEAK_DECAY
 from agent.metering.site_load import SURPRISE, SiteLoad
 from agent.metering.units import wh_from_kw, wh_from_watts
 from drivers.model.reading import Reading

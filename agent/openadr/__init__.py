@@ -1,4 +1,4 @@
 """OpenADR clients: a utility's server is polled, and its events and prices are handed to the agent.
 
-It may import `accounts` and `usage`.
+Of the other parts of the agent it needs only `usage`.
 """

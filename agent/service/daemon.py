@@ -27,6 +27,7 @@ from agent.service.sd_notify import Watchdog, notify
 from agent.service.site import Site
 from drivers.model.clock import Clock
 from drivers.polling import Poll, Poller
+from tariffs.model.time_units import DAY
 
 log = logging.getLogger(__name__)
 
@@ -186,6 +187,8 @@ class Daemon:
         housekeeping = Housekeeping(self.config.ledger_path, self._backups, self._clock, report_damage)
         self._scheduler.run_now(housekeeping.check)
         self._scheduler.every("backup", HOUSEKEEPING_SECONDS, housekeeping.back_up, FIRST_BACKUP_SECONDS)
+        # Only the work loop writes to the ledger, so the job is handed to it.
+        self._scheduler.every("prune", DAY, partial(self.inbox.put, Site.prune), FIRST_BACKUP_SECONDS)
 
     def _wind_down(self, site: Site) -> None:
         try:

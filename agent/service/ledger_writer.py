@@ -11,7 +11,7 @@ from agent.accounts.aggregation import post_meters
 from agent.accounts.closing import reopen_bills
 from agent.ledger.database import Ledger
 from agent.ledger.intervals import Entry, Source
-from agent.metering.integrator import EARLIEST_TIME
+from agent.metering.clock_steps import EARLIEST_TIME
 from agent.metering.meter_state import LiveMeter
 from tariffs.model.time_units import quarter_start
 

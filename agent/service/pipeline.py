@@ -15,7 +15,7 @@ from agent.accounts.closing import BillCloser
 from agent.accounts.signals import AccountSignals
 from agent.control.controller import LoadController
 from agent.control.inputs import ControlInputs
-from agent.metering.integrator import EARLIEST_TIME
+from agent.metering.clock_steps import EARLIEST_TIME
 from agent.metering.meter_state import LiveMeter
 from agent.mqtt.account_publisher import AccountPublisher
 from agent.mqtt.outbox import Outbox

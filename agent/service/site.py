@@ -19,8 +19,7 @@ from agent.config import Config
 from agent.control.controller import LoadController
 from agent.ledger.database import Ledger
 from agent.ledger.tables import ANSWERED, ASKED, CHANGES, LIVE
-from agent.metering.clock_steps import STEP_SECONDS
-from agent.metering.integrator import EARLIEST_TIME
+from agent.metering.clock_steps import EARLIEST_TIME, STEP_SECONDS
 from agent.metering.meter_state import LiveMeter
 from agent.mqtt import payloads
 from agent.mqtt.ha_discovery import HaDiscovery
@@ -141,6 +140,12 @@ class Site:
         for outbox in self._outboxes:
             outbox.reconnected()
         self._control_loads()
+
+    def prune(self) -> None:
+        try:
+            self._ledger.actions.prune()
+        except sqlite3.OperationalError as error:
+            log.error("old load actions could not be dropped from the ledger: %s", error)
 
     def stop(self) -> None:
         """Restore the loads and save the open intervals."""

@@ -64,9 +64,15 @@ def test_a_backup_takes_over_and_the_counter_fills_the_gap(plant, damage, runnin
 
 def spoil(plant, damage):
     # Pages that are still in the log would only heal the file.
+    def locked_with_an_empty_log():
+        db.rollback()
+        db.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+        db.execute("BEGIN IMMEDIATE")
+        return not Path(f"{plant.ledger}-wal").stat().st_size
+
     with closing(sqlite3.connect(plant.ledger)) as db:
-        eventually(lambda: not db.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0])
-    DAMAGE[damage](plant.ledger)
+        eventually(locked_with_an_empty_log)
+        DAMAGE[damage](plant.ledger)
 
 
 def recovers(plant, agent, first):

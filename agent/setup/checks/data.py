@@ -11,7 +11,7 @@ from agent.ledger.backup import Backups
 from agent.ledger.database import Ledger
 from agent.ledger.intervals import Source
 from agent.ledger.tables import RECOVERY
-from agent.metering.integrator import EARLIEST_TIME
+from agent.metering.clock_steps import EARLIEST_TIME
 from agent.setup.checks.findings import Check, Finding
 from agent.setup.installation import service_of
 from tariffs.model.time_units import DAY, HOUR, QUARTER_HOUR, quarter_start

@@ -200,3 +200,14 @@ def test_a_dead_thread_ends_the_run(config):
 
     with pytest.raises(WorkerDiedError, match="polling"):
         Daemon(load_config(config), BrokenClock()).run()
+
+
+def test_the_oldest_load_actions_are_pruned(tmp_path):
+    config = write_config(tmp_path)
+    with Ledger(tmp_path / "ledger.db") as ledger:
+        with ledger.transaction():
+            rows = ((number, "heater", "shed", "peak", False) for number in range(100_005))
+            ledger.db.conn.executemany("INSERT INTO actions VALUES (NULL, ?, ?, ?, ?, ?)", rows)
+        with Agent(config, "--start", "2026-07-15T12:00", "--speed", 600):
+            eventually(lambda: ledger.db["actions"].count == 100_000, what="the pruning")
+        assert ledger.actions.latest()[0].time == 5
