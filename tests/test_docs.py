@@ -33,6 +33,7 @@ def commands(page, name="meter-agent"):
     return re.findall(rf"(?m)^(?:\$ |sudo |\.venv/bin/)?{name} (.*)", lines)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", list(filter(commands, PAGES)), ids=lambda page: page.name)
 def test_the_commands_run(page, cli, tmp_path, mosquitto):
     for name in ("usage.csv", "pge_electric_usage.csv"):
@@ -55,6 +56,7 @@ def test_the_commands_run(page, cli, tmp_path, mosquitto):
                 )
 
 
+@pytest.mark.slow
 def test_the_documented_event_message_is_accepted(tmp_path, mosquitto, listener):
     config = write_config(tmp_path, broker=mosquitto.url)
     config.write_text(config.read_text().replace('"test"', '"home"'))

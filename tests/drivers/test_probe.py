@@ -78,6 +78,7 @@ def test_says_so_when_it_cannot_tell(data):
     assert (finding.profile, finding.certainty) == (None, "unknown")
 
 
+@pytest.mark.slow
 def test_scans_units_on_a_serial_line_with_progress_and_gives_config():
     steps = []
     with cable() as (near, far), Simulator(far, {2: simulated("abb-b23"), 4: simulated("sunspec")}):
@@ -90,6 +91,7 @@ def test_scans_units_on_a_serial_line_with_progress_and_gives_config():
     assert any("trying unit 3" in step for step in steps)
 
 
+@pytest.mark.slow
 def test_finds_the_serial_settings(monkeypatch):
     # A pty carries bytes at any speed, so a link at the wrong one is given a line with nothing on it.
     with cable() as (near, far), cable() as (unwired, _), Simulator(far, {1: simulated("abb-b23")}):

@@ -12,6 +12,8 @@ from tariffs.model.intervals import Quality
 from tests.faults.gateway import no_writes
 from tests.rig import Rig, at, iso, write_config
 
+pytestmark = pytest.mark.slow
+
 HOUR, DAY = 3600, 86400
 SLOW = PublishIntervals(600, 3600, DAY)
 SECOND_METER = (

@@ -103,6 +103,7 @@ def test_the_text_gives_each_remedy_and_a_count(site, cli):
     assert outcome.out.splitlines()[-1].startswith("1 failed, ")
 
 
+@pytest.mark.slow
 def test_a_running_daemon_is_asked_and_left_undisturbed(site, doctor, listener):
     with cable() as (near, far), Simulator(far, {1: SimulatedMeter("schneider-pm5000", Steady(), Clock())}):
         config = site(url=near)
@@ -118,6 +119,7 @@ def test_a_running_daemon_is_asked_and_left_undisturbed(site, doctor, listener):
             assert listener.payloads("meter-agent/test/status") == ["online"]
 
 
+@pytest.mark.slow
 def test_the_daemons_own_trouble_with_a_meter_is_passed_on(site, doctor, listener):
     with refusing() as absent, Agent(site(url=f"tcp://{absent}")):
         listener.wait("meters/main/status")
@@ -240,6 +242,7 @@ def test_a_ledger_that_was_recovered_is_newer_or_is_damaged(site, doctor, tmp_pa
     assert path.read_bytes() == damaged
 
 
+@pytest.mark.slow
 def test_backups_that_have_stopped(site, doctor, set_clock):
     with Rig(site(poll=900), "2026-07-01 00:00") as rig:
         rig.run("2026-07-04 00:00", kw=4)
@@ -270,6 +273,7 @@ def test_an_hourly_schedule_needs_this_hours_price(site, doctor, cli, set_clock,
     assert doctor()["prices"] is None
 
 
+@pytest.mark.slow
 @as_root
 def test_under_sudo_it_finds_what_the_service_cannot_reach(site, doctor, tmp_path):
     folder, state, home = (tmp_path / name for name in ("etc/meter-agent", "var/lib/meter-agent", "home/pi"))

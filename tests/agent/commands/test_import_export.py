@@ -85,6 +85,7 @@ def test_hourly_prices_are_imported_and_priced(cli, tmp_path):
     assert cli("price", "--at", "2026-07-01 14:30", "--json").json["price"] == 0.0612
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["out.csv", "out.json"])
 def test_an_export_reads_back(cli, tmp_path, name):
     with Rig(write_config(tmp_path, LPM), "2026-11-01 00:00") as rig:
@@ -128,6 +129,7 @@ def add(config, lines):
     config.write_text(config.read_text().replace("[accounts.main]", f"[accounts.main]\n{lines}"))
 
 
+@pytest.mark.slow
 def test_a_closed_bill_changes_only_through_rebill(cli, closed_june):
     add(closed_june, 'adjustments = [{ from = "2020-01", monthly_fee = 1 }]')
     june = cli("bill", "--json").json[0]
@@ -140,12 +142,14 @@ def test_a_closed_bill_changes_only_through_rebill(cli, closed_june):
     assert cli("rebill", "--json").json == {"changes": [], "written": False}
 
 
+@pytest.mark.slow
 def test_a_change_of_tariff_leaves_closed_bills_alone(cli, closed_june):
     add(closed_june, 'changes = [{ from = "2020-07", tariff = "RTAE" }]')
     assert [bill["tariff"][14:] for bill in cli("bill", "--json").json] == ["FD", "RTAE"]
     assert cli("rebill", "--json").json["changes"] == []
 
 
+@pytest.mark.slow
 def test_new_read_dates_bill_every_kwh_once_before_and_after_rebill(cli, closed_june):
     add(closed_june, "read_dates = [2020-06-03, 2020-07-03, 2020-08-04]")
 

@@ -215,6 +215,7 @@ def test_set_takes_values_and_never_more_keys(cli):
     assert cli("init", *NO_METER, "--force", "--set", "cycle_day=2\n[control]").status == 2
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None)
 @given(st.text(min_size=1), st.text())
 def test_text_stays_text(key, text):

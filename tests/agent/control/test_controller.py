@@ -125,6 +125,7 @@ def test_a_load_is_restored_though_the_config_has_changed(premises, new):
     assert site.switches("heater") == [("10:00", "OFF"), ("10:01:10", "ON")]
 
 
+@pytest.mark.slow
 def test_with_the_ledger_locked_loads_come_back_but_none_is_shed(premises):
     site = in_an_event(premises, load("pump", 1, shed_on=["price"], max_price=0.15))
     site.ledger.db.execute("PRAGMA busy_timeout = 0")

@@ -8,6 +8,8 @@ import pytest
 from drivers.model.reading import Reading
 from tests.agent.control.premises import load
 
+pytestmark = pytest.mark.slow
+
 LPM = 'tariff = "LPM"\ndemand_target_kw = 100'
 THREE = (load("a", 10, priority=1), load("b", 10, priority=2), load("c", 10, priority=3))
 

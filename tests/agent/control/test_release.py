@@ -16,6 +16,8 @@ from tests.agent.control.premises import load
 from tests.broker import Listener, eventually
 from tests.rig import Agent, write_config
 
+pytestmark = pytest.mark.slow
+
 SITE = "meter-agent/test"
 LOADS = f"{load('heater', 4.5)}\n{load('pump', 1, shed_on=['peak'])}\n[control]\nrepeat_seconds = 1"
 
@@ -47,7 +49,6 @@ def actions(config):
         return [(action.action, action.reason) for action in ledger.actions.latest()]
 
 
-@pytest.mark.slow
 def test_commands_are_repeated_at_qos_1_never_retained_and_undone_on_stop(config, mosquitto, listener, cli):
     listener.send(f"{SITE}/loads/heater/override/set", {"run_minutes": 60}, retain=True)
     with Agent(config) as agent:
@@ -123,7 +124,6 @@ def test_release_with_no_ledger_makes_none(config, cli):
     assert not load_config(config).ledger_path.exists()
 
 
-@pytest.mark.slow
 def test_a_broker_that_returns_after_the_event_hears_only_the_restore(config, mosquitto, listener):
     with Agent(config) as agent:
         shed(listener, seconds=5)
@@ -138,7 +138,6 @@ def test_a_broker_that_returns_after_the_event_hears_only_the_restore(config, mo
     assert switches(relay) == ["ON"]
 
 
-@pytest.mark.slow
 def test_a_peak_shed_ends_when_the_meter_goes(tmp_path, mosquitto, listener):
     start = datetime(2026, 7, 15, 15, tzinfo=UTC)
     meter = SimulatedMeter("eastron-sdm630", RecordedLoad(time.time(), 3600, [150_000]), Clock())

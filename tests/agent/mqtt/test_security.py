@@ -11,6 +11,8 @@ from tests.broker import Listener, Mosquitto, eventually
 from tests.needs import ROOT, program
 from tests.rig import Agent, iso, write_config
 
+pytestmark = pytest.mark.slow
+
 PASSWORD = "correct horse #7"
 EVENT = {"id": "e1", "kind": "shed", "start": iso("2030-07-16 14:00"), "end": iso("2030-07-16 17:00")}
 SET = "meter-agent/test/accounts/main/event/set"

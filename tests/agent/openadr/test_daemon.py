@@ -10,6 +10,8 @@ from tests.agent.openadr.vtn3 import Vtn3, event
 from tests.broker import eventually
 from tests.rig import Agent, at, write_config
 
+pytestmark = pytest.mark.slow
+
 HEATER = '[loads.heater]\nkw = 4.5\nshed_on = ["event"]\ntopic = "heater/switch"'
 
 

@@ -117,6 +117,7 @@ messages = st.binary(max_size=40) | (objects | st.lists(objects, max_size=3) | s
 )
 
 
+@pytest.mark.slow
 def test_no_message_raises(tmp_path, caplog):
     load = (
         '[loads.pump]\nkw = 1\ntopic = "pump/set"\nstate_topic = "meter-agent/test/pump"\nstate_key = "value"'

@@ -16,6 +16,8 @@ from tests.broker import eventually
 from tests.needs import shared
 from tests.rig import CHICAGO, ManualClock, at, iso, write_config
 
+pytestmark = pytest.mark.slow
+
 
 class SkippingClock(ManualClock):
     """Jumps to the next poll as soon as the daemon has dealt with the last, and stops at `limit`."""
@@ -112,7 +114,6 @@ def test_a_summer_day_with_a_critical_peak(tmp_path, mosquitto, listener, cli):
     assert {schemas.schema_name(m.topic) for m in ours} == {file.stem for file in schemas.FOLDER.iterdir()}
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("file", "start", "end", "config", "events"),
     [

@@ -121,6 +121,7 @@ def test_hourly_prices_that_are_missing_or_negative(serve):
     assert 'height="-' not in site.html("prices")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "account",
     [

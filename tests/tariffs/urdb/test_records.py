@@ -249,6 +249,7 @@ def test_net_metering_neither_loses_nor_makes_a_kwh(tmp_path):
         assert float(kwh) == pytest.approx((sum(usage.wh) - sum(usage.export_wh)) / 1000, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_spoilt_record_bills_or_is_refused(tmp_path):
     refused = 0
     for seed in range(200):
