@@ -44,7 +44,10 @@ class EventReport(NamedTuple):
 
 
 class AccountSignals:
-    """Holds the latest of each signal. One that is worked out again is a new object, so `is` tells news."""
+    """Holds the latest of each signal.
+
+    A signal that is worked out again becomes a new object. That is how the publisher knows what to send.
+    """
 
     quote: Quote
     forecast: list[Slot]
@@ -53,7 +56,7 @@ class AccountSignals:
     demand: DemandStatus
     events: EventStatus
 
-    def __init__(self, account: LiveAccount, intervals: PublishIntervals, poll_seconds: float) -> None:
+    def __init__(self, account: LiveAccount, pace: PublishIntervals, poll_seconds: float) -> None:
         self.account = account
         self.due = -math.inf
         """When the price, the event or the quarter hour next changes."""
@@ -62,13 +65,14 @@ class AccountSignals:
         self.target_is_guess = False
         """The target rests only on a new account's present load, so no load should be shed for it."""
         self.event_report: EventReport | None = None
-        self._intervals = intervals
+        self._pace = pace
         self._refreshed_at = -math.inf
         # These three are on the monotonic clock.
         self._costs_at = self._bill_at = self._demand_at = -math.inf
         self._projection: Projection | None = None
         self._kw: float | None = None
         self._threshold_kw: float | None = None
+        self._demand_unit = "kW"
 
     def invalidate(self) -> None:
         """The intervals, events or prices have changed, so the next update works everything out."""
@@ -76,8 +80,9 @@ class AccountSignals:
 
     def update(self, now: float, monotonic: float, polled: bool) -> bool:
         """Work out what is due, and say whether anything was. `polled` tells of a new reading."""
-        all_due = not self._refreshed_at <= now < self.due
-        bill_due = monotonic - self._bill_at >= self._intervals.bill_seconds
+        clock_went_back = now < self._refreshed_at
+        all_due = now >= self.due or clock_went_back
+        bill_due = monotonic - self._bill_at >= self._pace.bill_seconds
         if not (all_due or bill_due or self._demand_is_due(monotonic, polled)):
             return False
         projection = self.account.projection(now, monotonic)
@@ -98,7 +103,7 @@ class AccountSignals:
 
     def _demand_is_due(self, monotonic: float, polled: bool) -> bool:
         waited = monotonic - self._demand_at
-        return waited >= self._intervals.demand_seconds and (polled or waited >= self.settle_seconds)
+        return waited >= self._pace.demand_seconds and (polled or waited >= self.settle_seconds)
 
     def _changes_the_price(self, projection: Projection) -> bool:
         if not self._projection:
@@ -109,13 +114,13 @@ class AccountSignals:
         return (projection.present_kw > self._threshold_kw) != ((self._kw or 0) > self._threshold_kw)
 
     def _update_money(self, now: float, monotonic: float, all_due: bool) -> None:
-        costs_due = all_due and monotonic - self._costs_at >= self._intervals.outlook_seconds
+        costs_due = all_due and monotonic - self._costs_at >= self._pace.outlook_seconds
         if costs_due or self.account.is_new or self.target_is_guess:
             self._update_costs(now, monotonic)
         running = self.account.running()
         # The price follows the bill, since the usage may have passed into the next block.
         new_quote = quote(running, now, self._kw)
-        if costs_due or (new_quote.price != self.quote.price and not self._intervals.outlook_seconds):
+        if costs_due or (new_quote.price != self.quote.price and not self._pace.outlook_seconds):
             self.forecast = forecast(running, now, self._kw)
         self.quote = new_quote
         self.update_bill(now, monotonic, running)

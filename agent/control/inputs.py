@@ -37,6 +37,12 @@ class ControlInputs(NamedTuple):
             settle_seconds=signals.settle_seconds,
         )
 
+    @classmethod
+    def unknown(cls, now: float) -> Self:
+        return cls(
+            now, price=None, event=None, projection=None, target_kw=None, headroom_kw=None, settle_seconds=0
+        )
+
 
 class LoadChange(NamedTuple):
     load: Load

@@ -43,6 +43,7 @@ class AccountPipeline:
         self.outbox = outbox
         self._polled = False
         self._inputs: ControlInputs | None = None
+        """None until the signals have been worked out once."""
 
     def start(self, now: float) -> None:
         self.account.rebuild(now)
@@ -92,13 +93,13 @@ class AccountPipeline:
         if self._controller and self._inputs:
             self._controller.step(self.account.name, self._inputs._replace(now=now), monotonic)
 
-    def forget_signals(self, now: float, monotonic: float) -> None:
+    def control_without_clock(self, now: float, monotonic: float) -> None:
         """Without a clock there is no price and no event, so whatever was shed for one comes back."""
         if self._inputs:
-            self._inputs = ControlInputs(now, None, None, None, None, None, 0)
+            self._inputs = ControlInputs.unknown(now)
             self.control_loads(now, monotonic)
 
-    def publish_last_bill(self, now: float, monotonic: float) -> None:
+    def publish_bill_at_stop(self, now: float, monotonic: float) -> None:
         if self._inputs:
             self.signals.update_bill(now, monotonic)
             self._publisher.publish(now)

@@ -19,7 +19,7 @@ from tariffs.model.time_units import QUARTER_HOUR, quarter_start
 # A wake-up comes this late, in real seconds, so that its boundary has surely passed.
 LATE_SECONDS = 0.001
 # A smaller step of the system's clock is left to the work loop, which also wakes by itself.
-STEP_SECONDS = 0.5
+MIN_STEP_SECONDS = 0.5
 START_TIMEOUT_SECONDS = 10
 
 
@@ -53,7 +53,7 @@ class Scheduler:
         self._scheduler.add_listener(lambda _event: started.set(), EVENT_SCHEDULER_STARTED)
         self._schedule_boundaries()
         self._thread.start()
-        started.wait(START_TIMEOUT_SECONDS)
+        started.wait(START_TIMEOUT_SECONDS)  # if it fails to start, `alive` will say so
 
     def stop(self) -> None:
         if self._scheduler.running:
@@ -79,7 +79,7 @@ class Scheduler:
     def follow_clock_step(self) -> None:
         """Schedule everything again if the clock has been stepped. A step back would stall the jobs."""
         offset = _system_clock_offset()
-        if abs(offset - self._clock_offset) > STEP_SECONDS:
+        if abs(offset - self._clock_offset) > MIN_STEP_SECONDS:
             self._clock_offset = offset
             self._wake_due = None
             self._schedule_boundaries()
@@ -87,12 +87,13 @@ class Scheduler:
                 self._schedule_recurring(name)
 
     def _schedule_boundaries(self) -> None:
-        self._repeat("boundary", self._wake, QUARTER_HOUR, -self._clock.time() % QUARTER_HOUR)
+        now = self._clock.time()
+        self._repeat("boundary", self._wake, QUARTER_HOUR, quarter_start(now) + QUARTER_HOUR - now)
 
     def _schedule_recurring(self, name: str) -> None:
         job, seconds, first_at = self._recurring[name]
-        wait = first_at - self._clock.monotonic()
-        self._repeat(name, job, seconds, wait if wait > 0 else wait % seconds)
+        # After a step it runs at once, in case the step made it miss a turn.
+        self._repeat(name, job, seconds, max(0.0, first_at - self._clock.monotonic()))
 
     def _repeat(self, name: str, job: Callable[[], None], seconds: float, first_after: float) -> None:
         first = self._real_time(first_after)

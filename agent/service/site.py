@@ -112,7 +112,7 @@ class Site:
         now, monotonic = self._clock.time(), self._clock.monotonic()
         # A new price or a shed command cannot wait for a write to the SD card, so outputs go first too.
         self._update_outputs(now, monotonic)
-        changed = self._follow_commands(now, monotonic)
+        changed = self._follow_changes(now, monotonic)
         changed |= self._write_ledger(now, monotonic)
         if changed:
             self._update_outputs(now, monotonic)
@@ -156,10 +156,10 @@ class Site:
             self.publisher.retain(f"meters/{name}/status", "offline")
         self._save(now, monotonic)
         for pipeline in self.pipelines.values():
-            pipeline.publish_last_bill(now, monotonic)
+            pipeline.publish_bill_at_stop(now, monotonic)
 
     def _start_pipeline(
-        self, setup: AccountSetup, intervals: PublishIntervals, now: float, monotonic: float
+        self, setup: AccountSetup, pace: PublishIntervals, now: float, monotonic: float
     ) -> AccountPipeline:
         config, name = self._config, setup.name
         for warning in setup.plan.warnings:
@@ -169,7 +169,7 @@ class Site:
         sheddable_kw = sum(load.kw for load in config.loads_of(name).values() if "peak" in load.shed_on)
         account = LiveAccount(billing, meters, config.accounts[name].demand_target_kw, sheddable_kw)
         slowest_poll = max((config.meters[meter].poll_seconds for meter in setup.meters), default=1)
-        signals = AccountSignals(account, intervals, slowest_poll)
+        signals = AccountSignals(account, pace, slowest_poll)
         outbox = Outbox(billing, self.publisher) if self._broker else None
         pipeline = AccountPipeline(signals, self.publisher, outbox, self.controller, monotonic)
         pipeline.start(max(now, EARLIEST_TIME))
@@ -197,7 +197,7 @@ class Site:
         if now < EARLIEST_TIME:
             log.warning("the clock has not been set: energy is being counted, but nothing can be priced")
             for pipeline in self.pipelines.values():
-                pipeline.forget_signals(now, monotonic)
+                pipeline.control_without_clock(now, monotonic)
             return
         for pipeline in self.pipelines.values():
             if abs(now - self._updated_at) > DAY:  # the history that was loaded belongs to another day
@@ -209,8 +209,8 @@ class Site:
         for pipeline in self.pipelines.values():
             pipeline.control_loads(self._clock.time(), self._clock.monotonic())
 
-    def _follow_commands(self, now: float, monotonic: float) -> bool:
-        """Take in what commands and messages have written to the ledger. Says whether the past changed."""
+    def _follow_changes(self, now: float, monotonic: float) -> bool:
+        """Keep up with the health, and with what others wrote to the ledger. Say if the past changed."""
         if monotonic - self._looked_at >= LOOK_SECONDS * self._clock.speed:
             self._looked_at = monotonic
             self._publish_health(now)
@@ -219,6 +219,7 @@ class Site:
         return self._rebuild_changed(now)
 
     def _follow_other_writer(self, now: float, monotonic: float) -> None:
+        """A command raises one counter when it changes the record, and another to ask for the live state."""
         changes = self._ledger.state.count(CHANGES)
         if changes != self._changes_seen:
             self._changes_seen = changes

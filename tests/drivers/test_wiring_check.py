@@ -42,6 +42,7 @@ def solar(now):
     return cycling(now) - 8 * max(math.sin(now / 86400 * 2 * math.pi), 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("load", [steady, cycling, solar, lambda now: 0.0, lambda now: 0.4])
 @pytest.mark.parametrize(
     "quirks",

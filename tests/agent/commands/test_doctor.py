@@ -135,6 +135,7 @@ def test_a_daemon_that_does_not_answer_fails_and_keeps_its_meters(site, doctor, 
     assert "meter" not in found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "check", "pattern"),
     [

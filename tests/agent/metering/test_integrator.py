@@ -249,6 +249,7 @@ def float32(wh):
     return struct.unpack("f", struct.pack("f", wh / 1000))[0] * 1000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("phase", [0, 333, 900])
 @pytest.mark.parametrize(
     "meter",
