@@ -24,6 +24,7 @@ COMMANDS = {
     "compare": ("compare", "rank the schedules that the account could move to"),
     "price": ("price", "the price now, or at another time"),
     "rebill": ("rebill", "work closed bills out again, showing the difference first"),
+    "mark": ("mark", "take a wrong quarter hour out of the demand, or put it back"),
     "reconcile": ("reconcile", "hold a paper bill against ours and propose settings"),
     "tariffs": ("tariffs", "list, show and import rate schedules"),
     "event": ("event", "add, cancel and list critical-peak and other events"),

@@ -83,6 +83,11 @@ class Meter:
         )
         return f"{self.settings.scale_identity} counters={zlib.crc32(text.encode()):08x}"
 
+    @property
+    def nets_phases(self) -> bool:
+        """Whether metering is to set this meter's export against its import of the same moment."""
+        return self.profile.phases_apart if self.settings.net_phases is None else self.settings.net_phases
+
     def read(self, link: RegisterSource, monotonic: float | None = None) -> Reading:
         """Poll the meter. The import counter is read last, so the time of return is its time."""
         try:

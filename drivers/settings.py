@@ -31,6 +31,8 @@ class MeterSettings(BaseModel):
     reversed: bool = False
     invert_power: bool = False
     """For a meter whose counters are right but whose power is positive on export."""
+    net_phases: bool | None = None
+    """Set export on one phase against import on another. By default, if the profile counts them apart."""
     kwh_per_pulse: float | None = Field(default=None, ge=1e-6, le=1e6)
     kvarh_per_pulse: float | None = Field(default=None, ge=1e-6, le=1e6)
     word_order: Literal["high-first", "low-first"] | None = None

@@ -188,6 +188,8 @@ class Profile(RegisterLayout):
     max_gap: int = Field(default=0, ge=0, le=123)
     update_seconds: float = Field(default=0, ge=0, le=900)
     import_only: bool = False
+    phases_apart: bool = False
+    """Its import and export counters add up each phase's own, so both can move at once."""
     pulses: bool = False
     identify: list[Fingerprint] = Field(default=[], max_length=8)
     sunspec: list[SunSpecModel] = []
