@@ -7,12 +7,15 @@ import io
 import os
 import sqlite3
 import sys
+from contextlib import ExitStack
 from typing import NoReturn
 
 from agent.commands.common import add_shared_arguments, explain
+from agent.commands.sudo import drop_root_access, has_root_access
 from drivers.model.errors import MeterError
 
-# Each command's module in agent.commands, which defines NAME(args) and may define NAME_arguments(parser).
+# Each command's module in agent.commands, which defines NAME(args). It may define NAME_arguments(parser),
+# and NAME_output(args) to name a file that it will write, which under sudo is opened for it.
 COMMANDS = {
     "run": ("run", "run the daemon"),
     "demo": ("demo", "a simulated meter, a broker and the agent on a fast clock"),
@@ -63,8 +66,9 @@ def parse(argv: list[str]) -> argparse.Namespace:
             add_shared_arguments(command)
             if add_arguments := getattr(module, f"{name}_arguments", None):
                 add_arguments(command)
+            command.set_defaults(output_of=getattr(module, f"{name}_output", None))
             command.set_defaults(handler=getattr(module, name, None) or getattr(module, f"{name}_"))
-    parser.set_defaults(config=None, account=None, json=False)
+    parser.set_defaults(config=None, account=None, json=False, opened_output=None)
     return parser.parse_args(argv)
 
 
@@ -73,7 +77,10 @@ def main(argv: list[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="replace")  # bills have ¢ in them, and a locale may not
     args = parse((sys.argv[1:] if argv is None else argv) or ["--help"])
     try:
-        status: int | None = args.handler(args)
+        with ExitStack() as stack:
+            if has_root_access():
+                drop_root_access(args, args.output_of, stack)
+            status: int | None = args.handler(args)
         sys.stdout.flush()
     except BrokenPipeError:
         # The reader, such as `head`, has seen enough. Python would complain again as it exits.

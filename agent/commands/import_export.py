@@ -1,6 +1,7 @@
 """`import` and `export`."""
 
 import argparse
+import io
 import sys
 import time
 from collections.abc import Iterator
@@ -14,6 +15,7 @@ from agent.accounts.billing import AccountBilling
 from agent.commands.common import report, warn
 from agent.commands.inputs import usage_file
 from agent.commands.ledgers import open_ledger, refuse_own_files
+from agent.commands.sudo import emptied
 from agent.config import Config, load_config
 from agent.ledger.daemon_requests import ask_for_live_state, changing
 from agent.ledger.database import Ledger
@@ -84,6 +86,12 @@ def export_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--to", dest="until", metavar="TIME", help="up to, and not including")
 
 
+def export_output(args: argparse.Namespace) -> Path | None:
+    output: Path | None = args.output and args.output.absolute()
+    args.output = output
+    return output
+
+
 def export(args: argparse.Namespace) -> None:
     config = load_config(args.config)
     if args.meter and (args.what == "bills" or args.meter not in config.meters):
@@ -99,7 +107,7 @@ def export(args: argparse.Namespace) -> None:
         raise ValueError("--to is not after --from")
     as_json = args.json or (args.output and args.output.suffix.lower() == ".json")
     form: Form = args.format or ("json" if as_json else "csv")
-    with Ledger(config.ledger_path, create=False) as ledger, _output(args.output, config) as out:
+    with Ledger(config.ledger_path, create=False) as ledger, _output(args, config) as out:
         if args.what == "intervals":
             source = Source("meter", args.meter) if args.meter else Source("account", account or "")
             write_intervals(out, ledger.intervals.between(source, start, end), zone, form)
@@ -112,10 +120,12 @@ def export(args: argparse.Namespace) -> None:
 
 
 @contextmanager
-def _output(path: Path | None, config: Config) -> Iterator[TextIO]:
+def _output(args: argparse.Namespace, config: Config) -> Iterator[TextIO]:
+    path: Path | None = args.output
     if path is None:
         yield sys.stdout
         return
     refuse_own_files(path, config)
-    with path.open("w", encoding="utf-8", newline="") as file:
+    opened = getattr(args, "opened_output", None)
+    with io.TextIOWrapper(emptied(opened) if opened else path.open("wb"), "utf-8", newline="") as file:
         yield file

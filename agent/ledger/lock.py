@@ -1,5 +1,6 @@
 """The lock that allows one daemon at a time on a ledger."""
 
+import errno
 import fcntl
 import os
 from collections.abc import Iterator
@@ -18,8 +19,7 @@ class LedgerInUseError(LedgerError):
 def daemon_lock(path: Path, patience: float = 0.5) -> Iterator[None]:
     """Hold the daemon's lock. The kernel lets go of it however the process ends."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    # Read-only, so that the service's user can lock a file that root made.
-    descriptor = os.open(_lock_path(path), os.O_RDONLY | os.O_CREAT, 0o644)
+    descriptor = _open_lock(path, os.O_CREAT)
     try:
         # `daemon_is_running` takes the lock for an instant, which must not pass for a second daemon.
         if not wait_until(lambda: _lock(descriptor, fcntl.LOCK_EX), patience):
@@ -31,10 +31,21 @@ def daemon_lock(path: Path, patience: float = 0.5) -> Iterator[None]:
 
 def daemon_is_running(path: Path) -> bool:
     try:
-        with _lock_path(path).open("rb") as file:
+        with os.fdopen(_open_lock(path), "rb") as file:
             return not _lock(file.fileno(), fcntl.LOCK_SH)
     except FileNotFoundError:
         return False
+
+
+def _open_lock(path: Path, flags: int = 0) -> int:
+    # Read-only, so that the service's user can lock a file that root made. A link is not followed, or
+    # whoever can write the folder could have root create a file anywhere.
+    try:
+        return os.open(_lock_path(path), flags | os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK, 0o644)
+    except OSError as error:
+        if error.errno == errno.ELOOP:
+            raise LedgerError(f"{_lock_path(path)} is a link and not a lock file: remove it") from None
+        raise
 
 
 def _lock_path(path: Path) -> Path:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import signal
 import sqlite3
@@ -13,6 +14,7 @@ from pathlib import Path
 
 import pytest
 
+from agent.ledger.database import Ledger
 from drivers.model.clock import Clock
 from drivers.simulator import SimulatedMeter, Simulator
 from tests.broker import PATIENCE
@@ -96,6 +98,9 @@ def test_install_use_upgrade_and_remove(machine, mosquitto, listener):
     with Simulator(LOOPBACK, {1: SimulatedMeter("eastron-sdm630", Steady(), Clock())}) as meter:
         install_for_the_first_time(machine, meter.url, mosquitto.url)
         use_as_root_before_the_first_start(machine)
+        use_from_a_closed_home_folder(machine)
+        follow_no_link_of_the_services(machine)
+        keep_no_capability(machine)
         run_as_the_unit_does(machine, listener)
     machine.environment["PYTHON"] = str(machine.root / "tools/python")
     fail_to_upgrade(machine)
@@ -134,6 +139,65 @@ def use_as_root_before_the_first_start(machine):
     assert {"ledger.db", "ledger.db.lock", "backups"} <= {path.name for path in made}
     assert {path.stat().st_uid for path in made} == {machine.state.stat().st_uid}
     assert (private / "copy.db").exists()
+
+
+def sudo(machine, *words, status=0):
+    """From the folder that only root can enter."""
+    command = [machine.launcher, *words]
+    options = {"cwd": machine.root / "private", "env": machine.environment, "text": True}
+    done = subprocess.run(command, capture_output=True, **options)
+    assert done.returncode == status, done.stderr
+    return done.stdout + done.stderr
+
+
+def use_from_a_closed_home_folder(machine):
+    private = machine.root / "private"
+    assert "96 there already" in sudo(machine, "import", "usage.csv")
+    (private / "out.csv").write_text("longer than the export\n" * 9999)
+    sudo(machine, "export", "--output", "out.csv")
+    assert len((private / "out.csv").read_text().splitlines()) == 97
+    copy = Path(json.loads(sudo(machine, "backup", ".", "--json"))["path"])
+    with Ledger(private / copy.name, create=False) as ledger:
+        assert ledger.db["intervals"].count == 96
+    assert "exists already" in sudo(machine, "backup", copy, status=2)
+    assert "config itself" in sudo(machine, "export", "--output", machine.config, status=2)
+    assert "[accounts.main]" in machine.config.read_text()
+
+
+def follow_no_link_of_the_services(machine):
+    """The service can put a link in place of anything in its folder."""
+    roots = machine.root / "roots"
+    roots.mkdir()
+    aside = machine.root / "aside"
+    for name, target, words, status in (
+        ("ledger.db", roots / "made", ["import", "usage.csv"], 2),
+        ("ledger.db.lock", roots / "made", ["release"], 2),
+        ("backups", roots, ["backup"], 1),
+        ("out.csv", roots / "made", ["export", "--output", machine.state / "out.csv"], 2),
+        ("in.csv", machine.root / "private/usage.csv", ["bill", machine.state / "in.csv"], 2),
+    ):
+        link = machine.state / name
+        link.touch()
+        link.rename(aside)
+        link.symlink_to(target)
+        sudo(machine, *words, status=status)
+        assert list(roots.iterdir()) == [], name
+        link.unlink()
+        aside.rename(link)
+
+
+def keep_no_capability(machine):
+    command = [machine.launcher, "run"]
+    with subprocess.Popen(command, cwd="/", env=machine.environment, stderr=subprocess.PIPE) as daemon:
+        try:
+            assert any(b"running site" in line for line in daemon.stderr)
+            status = Path(f"/proc/{daemon.pid}/status").read_text()
+            assert re.findall(r"Cap(?:Inh|Prm|Eff|Amb):\s0+\n", status) == re.findall(
+                r"Cap[IPEA].*\n", status
+            )
+            assert Path(f"/proc/{daemon.pid}/mem").stat().st_uid == 0  # so the service cannot attach to it
+        finally:
+            daemon.terminate()
 
 
 def run_as_the_unit_does(machine, listener):
