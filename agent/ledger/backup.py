@@ -61,8 +61,21 @@ class Backups:
         if not self._keep or today.exists():
             return
         copy_ledger(self._path, today)
-        for old in [file for file in self.newest_first() if file != today][self._keep - 1 :]:
+        self._rotate(today)
+
+    def _rotate(self, today: Path) -> None:
+        daily = self.newest_first()
+        up_to_today = [file for file in daily if file <= today]
+        for old in up_to_today[self._keep :]:
             old.unlink()
+        # A later date came from a wrong clock, or else it is today's clock that is wrong. So such a copy
+        # stays until there is a full set of others, and the oldest of those holds as much energy.
+        postdated = [file for file in daily if file > today]
+        if postdated and len(up_to_today) >= self._keep:
+            oldest_wh = _metered_wh(up_to_today[self._keep - 1])
+            for file in postdated:
+                if _metered_wh(file) <= oldest_wh:
+                    file.unlink()
 
     def recover(self, damage: str) -> str:
         """Set the damaged ledger aside and put the newest sound backup in its place. Says what was done."""

@@ -3,6 +3,7 @@
 import logging
 import os
 import sys
+import threading
 import time
 from dataclasses import dataclass
 
@@ -31,10 +32,16 @@ class DuplicateLogFilter(logging.Filter):
         super().__init__()
         self._lines: dict[str, _Line] = {}
         self._latest: dict[str, str] = {}
+        # Every thread logs, and a handler calls its filters before it takes its own lock.
+        self._lock = threading.RLock()
 
     def filter(self, record: logging.LogRecord) -> bool:
         if record.name.startswith("agent.control") and record.levelno == logging.INFO:
             return True
+        with self._lock:
+            return self._should_show(record)
+
+    def _should_show(self, record: logging.LogRecord) -> bool:
         text, now = record.getMessage(), time.monotonic()
         line = self._lines[text] = self._lines.pop(text, _Line(now))
         if len(self._lines) > MAX_REMEMBERED:

@@ -4,9 +4,10 @@ from pathlib import Path
 import pytest
 
 from agent.ledger.backup import Backups, copy_ledger, open_or_recover
-from agent.ledger.database import DamagedLedgerError, Ledger, is_damage
+from agent.ledger.database import DamagedLedgerError, Ledger, LedgerError, is_damage
 from agent.ledger.integrity import find_damage
 from agent.ledger.intervals import Entry, Source
+from agent.ledger.lock import daemon_lock
 from agent.ledger.tables import RECOVERY
 from tariffs.model.intervals import Interval
 from tests.agent.ledger.damage import DAMAGE
@@ -136,3 +137,32 @@ def test_garbled_text_in_a_sound_page_counts_as_damage(path):
     with Ledger(path) as ledger, pytest.raises(Exception, match="garbled") as raised:
         ledger.state.get("meter", "main")
     assert is_damage(raised.value)
+
+
+def dates(backups):
+    return [file.stem.removeprefix("ledger-") for file in backups.newest_first()]
+
+
+def test_backups_dated_in_the_future_push_out_no_real_ones_and_go_in_their_turn(path, backups):
+    meter_days(path, 1)
+    for day in range(4):
+        backups.take(at("2036-01-01 12:00") + day * DAY)
+    for day in (1, 2):
+        meter_days(path, 1 + day)
+        backups.take(NOON + day * DAY)
+    assert dates(backups) == ["2036-01-04", "2036-01-03", "2036-01-02", "2026-07-03", "2026-07-02"]
+    backups.take(NOON + 3 * DAY)
+    assert dates(backups) == ["2026-07-04", "2026-07-03", "2026-07-02"]
+
+
+def test_a_clock_that_is_behind_costs_no_real_backup(path, backups):
+    three_days(path, backups)
+    backups.take(at("2016-01-01 12:00"))
+    assert dates(backups) == ["2026-07-04", "2026-07-03", "2026-07-02", "2016-01-01"]
+
+
+def test_a_lock_file_that_is_a_link_is_not_followed(path):
+    Path(f"{path}.lock").symlink_to(path.with_name("elsewhere"))
+    with pytest.raises(LedgerError, match="is a link"), daemon_lock(path):
+        pass
+    assert not path.with_name("elsewhere").exists()

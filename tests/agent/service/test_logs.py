@@ -1,4 +1,6 @@
 import logging
+import sys
+from concurrent.futures import ThreadPoolExecutor
 
 from agent.service.logs import DuplicateLogFilter
 
@@ -38,3 +40,19 @@ def test_changes_of_state_are_logged_until_they_flap_and_load_actions_always():
         return sum(quiet.filter(logging.makeLogRecord(record)) for record in records)
 
     assert (shown("agent.metering.meter_state"), shown("agent.control.controller")) == (10, 200)
+
+
+def test_threads_can_log_many_distinct_lines_at_once():
+    quiet = DuplicateLogFilter()
+
+    def shown(thread):
+        records = (logging.makeLogRecord({"name": "agent", "msg": f"{thread} {n}"}) for n in range(4000))
+        return sum(map(quiet.filter, records))
+
+    usual = sys.getswitchinterval()
+    sys.setswitchinterval(1e-6)
+    try:
+        with ThreadPoolExecutor(6) as pool:
+            assert list(pool.map(shown, range(6))) == [4000] * 6
+    finally:
+        sys.setswitchinterval(usual)
