@@ -9,7 +9,7 @@ ID_PREFIX = "openadr-"
 
 
 class Listing(NamedTuple):
-    """Everything that the server now holds for us: an unfinished event that is absent was cancelled."""
+    """Everything that stands. The client leaves an unfinished event out only if it was cancelled."""
 
     events: list[Event]
     prices: dict[int, Decimal]

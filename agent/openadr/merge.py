@@ -10,11 +10,12 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from agent.openadr.listing import ID_PREFIX
-from agent.openadr.source import BILL_SECONDS, Offer, SignalSpan
+from agent.openadr.source import BILL_SECONDS, FOREVER, Offer, SignalSpan
 from tariffs.model.events import Event
 from tariffs.model.time_units import HOUR
 
 _PRICE_STEP = Decimal("1e-8")
+_TOP_LEVEL = Decimal(3)
 
 
 class _Claim(NamedTuple):
@@ -76,6 +77,45 @@ def settle_prices(offers: Sequence[Offer], now: float) -> dict[int, Decimal]:
     }
 
 
+def fill_unreadable(offer: Offer, previous: Offer | None) -> Offer:
+    """The offer, with its previous version standing in wherever it cannot be read."""
+    if not offer.fault or not previous:
+        return offer
+    if not offer.levels and not offer.prices:
+        return previous._replace(fault=offer.fault)
+    return offer._replace(
+        levels=offer.levels + _within_gaps(previous.levels, offer.unread_levels, offer.levels),
+        prices=offer.prices + _within_gaps(previous.prices, offer.unread_prices, offer.prices),
+    )
+
+
+def _within_gaps(
+    old: Sequence[SignalSpan], gaps: Sequence[SignalSpan], new: Sequence[SignalSpan]
+) -> tuple[SignalSpan, ...]:
+    """The parts of the old spans that lie in a gap and under no new span."""
+    edges = [-FOREVER, *(edge for gap in _runs(gaps) for edge in (gap.start, gap.end)), FOREVER]
+    between = [
+        SignalSpan(start, end, Decimal(0), "") for start, end in zip(edges[::2], edges[1::2], strict=True)
+    ]
+    claims = [_Claim((0,), span) for span in (*between, *new)] + [_Claim((1,), span) for span in old]
+    return tuple(claim.span for claim in _winners(claims) if claim.rank == (1,))
+
+
+def stored_offers(events: Iterable[Event], listed_ids: Iterable[str]) -> dict[str, Offer]:
+    """Offers that settle into the ledger's events again, by the server's id.
+
+    Where an event's name holds only part of that id and no listed id fits, the name serves as the id.
+    """
+    by_stem = {_stem(offer_id): offer_id for offer_id in listed_ids}
+    spans: dict[str, list[SignalSpan]] = defaultdict(list)
+    for event in events:
+        stem, _, label = event.id.removeprefix(ID_PREFIX).partition(":")
+        offer_id = by_stem.get(stem, event.id) if label.startswith(":") else stem
+        spans[offer_id].append(SignalSpan(event.start, event.end, _TOP_LEVEL, event.id))
+    # They were settled against the other offers before they were stored, so nothing outranks them.
+    return {offer_id: Offer(offer_id, tuple(levels), priority=-1) for offer_id, levels in spans.items()}
+
+
 def _winners(claims: Iterable[_Claim]) -> list[_Claim]:
     """The parts of the claims that no better one covers, in order."""
     waiting = sorted((c for c in claims if c.span.start < c.span.end), key=lambda claim: claim.span.start)
@@ -110,9 +150,15 @@ def _runs(spans: Iterable[SignalSpan]) -> list[SignalSpan]:
 
 def _event_id(offer_id: str, label: str) -> str:
     """The server's own id where it fits, so that an operator recognises it. A colon sets off what we add."""
+    if label.startswith(ID_PREFIX):
+        return label  # A span from the ledger keeps the name that it has there.
     if re.fullmatch(r"[A-Za-z0-9._-]+", offer_id):
         name = ID_PREFIX + offer_id + ("" if label == "0" else f":{label}")
         if len(name) <= 64:
             return name
     digest = hashlib.sha256(ascii((offer_id, label)).encode()).hexdigest()[:20]
-    return f"{ID_PREFIX}{re.sub(r'[^A-Za-z0-9._-]', '_', offer_id[:32])}::{digest}"
+    return f"{ID_PREFIX}{_stem(offer_id)}::{digest}"
+
+
+def _stem(offer_id: str) -> str:
+    return re.sub(r"[^A-Za-z0-9._-]", "_", offer_id[:32])

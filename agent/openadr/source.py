@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from datetime import UTC, datetime
 from decimal import Decimal
 from typing import NamedTuple, Protocol
@@ -43,6 +43,12 @@ class SignalSpan(NamedTuple):
     """Names the span within its event, even when the event is moved."""
 
 
+UNREADABLE = Decimal("Infinity")
+"""The value of a span whose level or price could not be read."""
+ALL_UNREADABLE = SignalSpan(-FOREVER, FOREVER, UNREADABLE, "")
+"""Stands for intervals whose times could not be read."""
+
+
 class Offer(NamedTuple):
     """One of the server's events."""
 
@@ -60,16 +66,30 @@ class Offer(NamedTuple):
     note: str | None = None
     """Something about it for the log."""
     fault: str | None = None
-    """Why it could not be read."""
+    """What is wrong with it, for the log and the status page. Its readable spans still count."""
+    unread_levels: tuple[SignalSpan, ...] = ()
+    unread_prices: tuple[SignalSpan, ...] = ()
+
+    def with_signals(self, levels: Sequence[SignalSpan], prices: Sequence[SignalSpan]) -> "Offer":
+        """The offer with these spans, of which the unreadable ones are kept apart."""
+        return self._replace(
+            levels=tuple(span for span in levels if span.value != UNREADABLE),
+            prices=tuple(span for span in prices if span.value != UNREADABLE),
+            unread_levels=tuple(span for span in levels if span.value == UNREADABLE),
+            unread_prices=tuple(span for span in prices if span.value == UNREADABLE),
+        )
 
 
 class Ven(Protocol):
-    """A conversation with a server. Both methods raise OutageError."""
+    """A conversation with a server. `read` and `answer` raise OutageError."""
 
     poll_seconds: float
 
     def read(self) -> list[Offer]:
         """Everything that the server holds for us."""
+
+    def follow_up(self, missing: Sequence[Offer]) -> list[Offer]:
+        """Of the unfinished offers that `read` left out, those that are not known to be cancelled."""
 
     def answer(self, refused: Collection[str]) -> None:
         """Tell the server which of those offers we do not follow."""
@@ -91,10 +111,10 @@ def parse_moment(text: str) -> int:
         raise ValueError("a time is not like 2026-07-01T18:00:00Z") from None
 
 
-def parse_value(value: object, is_price: bool) -> Decimal:
-    """A price, or else a SIMPLE level."""
+def parse_value(value: object, is_price: bool, kwh: int = 1) -> Decimal:
+    """A price per kWh from the price of `kwh` of them, or else a SIMPLE level."""
     try:
-        number = Decimal(str(value))
+        number = Decimal(str(value)) / kwh
         if abs(number) <= MAX_PRICE if is_price else number in (0, 1, 2, 3):
             return number
     except ArithmeticError:

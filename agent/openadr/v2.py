@@ -6,19 +6,20 @@ ignores the CA file unless there is also a client certificate.
 """
 
 import uuid
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element
 from xml.sax.saxutils import escape
 
+from lxml import etree  # type: ignore[import-untyped]
 from openleadr.messaging import create_message, validate_xml_schema
 
 from agent.openadr.settings import OpenAdrSettings
 from agent.openadr.source import Offer, OutageError, parse_duration
 from agent.openadr.transport import StatusError, Transport
-from agent.openadr.v2_events import descriptor, find_all, read_event, text
+from agent.openadr.v2_events import Verdict, descriptor, find_all, read_event, text
 from agent.text import read_secret
 from drivers.model.clock import Clock
 from tariffs.model.time_units import HOUR
@@ -27,6 +28,8 @@ _RESYNC_SECONDS = 600
 """A server announces a change once, and some never announce a withdrawal, so we also ask."""
 _MAX_POLLS = 10
 _INVALID_ID = 452
+_INVALID = "invalid"
+"""The attribute with which we mark an event that fails the schema."""
 
 
 class _RefusedError(OutageError):
@@ -69,9 +72,20 @@ class Ven2:
         except _UnregisteredError:
             self._converse()
         now = int(self._clock.time())
-        verdicts = [read_event(event, self._settings, self._ven_id or "", now) for event in self._events]
+        verdicts = [self._read(event, now) for event in self._events]
         self._acceptable = {offer.id for offer, acceptable in verdicts if acceptable}
         return [verdict.offer for verdict in verdicts]
+
+    def follow_up(self, missing: Sequence[Offer]) -> list[Offer]:
+        """In 2.0b, to leave an event out is to cancel it. But an event without an id could be any of them."""
+        return [] if all(descriptor(event, "eventID") for event in self._events) else list(missing)
+
+    def _read(self, event: Element, now: int) -> Verdict:
+        if event.get(_INVALID) and descriptor(event, "eventStatus") != "cancelled":
+            event_id = descriptor(event, "eventID")
+            fault = "cannot be read: it is not valid OpenADR 2.0b"
+            return Verdict(Offer(event_id, fault=fault if event_id else f"an event {fault}"), False)
+        return read_event(event, self._settings, self._ven_id or "", now)
 
     def answer(self, refused: Collection[str]) -> None:
         for event in self._events:
@@ -81,6 +95,7 @@ class Ven2:
                 text(event, "oadrResponseRequired") != "always"
                 or descriptor(event, "eventStatus") == "completed"
                 or self._answered.get(event_id) == opt
+                or not (event_id and descriptor(event, "modificationNumber").isdecimal())
             ):
                 continue
             modification = descriptor(event, "modificationNumber")
@@ -189,7 +204,7 @@ class Ven2:
         if not content.strip():
             return None
         try:
-            tree = validate_xml_schema(content)
+            tree = _validated(content)
             [reply] = find_all(tree, "oadrSignedObject/*")
         except (SyntaxError, ValueError):
             raise OutageError(f"{name}: the reply is not valid OpenADR 2.0b") from None
@@ -210,6 +225,27 @@ _REPORT_ANSWERS = {
     "oadrCreateReport": ("oadrCreatedReport", _INVALID_ID),
     "oadrCancelReport": ("oadrCanceledReport", _INVALID_ID),
 }
+
+
+def _validated(content: bytes) -> Any:
+    """The message, checked against the schema. An event that fails it is marked, and spoils no other."""
+    with suppress(SyntaxError):
+        return validate_xml_schema(content)
+    tree = etree.fromstring(content, etree.XMLParser(resolve_entities=False))
+    [message] = tree.findall("{*}oadrSignedObject/{*}oadrDistributeEvent")
+    events = message.findall("{*}oadrEvent")
+    for event in events:
+        message.remove(event)
+    validate_xml_schema(etree.tostring(tree))
+    for event in events:
+        message.append(event)
+        try:
+            validate_xml_schema(etree.tostring(tree))
+        except SyntaxError:
+            event.set(_INVALID, "true")
+        message.remove(event)
+    message.extend(events)
+    return tree
 
 
 def _name(message: Element) -> str:

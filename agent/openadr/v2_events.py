@@ -9,8 +9,10 @@ from xml.etree.ElementTree import Element
 
 from agent.openadr.settings import OpenAdrSettings
 from agent.openadr.source import (
+    ALL_UNREADABLE,
     FOREVER,
     LOWEST_PRIORITY,
+    UNREADABLE,
     Offer,
     SignalSpan,
     bounded,
@@ -48,37 +50,46 @@ def read_event(event: Element, settings: OpenAdrSettings, ven_id: str, now: int)
         return Verdict(empty, True)
     if settings.program and descriptor(event, "eiMarketContext/marketContext") != settings.program:
         return Verdict(
-            empty._replace(note="ignored: its market context is not the configured program"), False
+            empty._replace(note="is ignored: its market context is not the configured program"), False
         )
     if not _is_ours(event, settings, ven_id):
-        return Verdict(empty._replace(note="ignored: it has other targets"), False)
+        return Verdict(empty._replace(note="is ignored: it has other targets"), False)
     if descriptor(event, "testEvent") not in ("", "false"):
-        return Verdict(empty._replace(note="a test: acknowledged, but not acted on"), True)
+        return Verdict(empty._replace(note="is a test: acknowledged, but not acted on"), True)
 
     levels: list[SignalSpan] = []
     prices: list[SignalSpan] = []
-    usable, note = False, None
+    faults: list[str] = []
+    usable = False
+    for signal in find_all(event, "eiEvent/eiEventSignals/eiEventSignal"):
+        name = text(signal, "signalName").upper()
+        is_price = name in ("ELECTRICITY_PRICE", "ENERGY_PRICE") and settings.prices
+        if name != "SIMPLE" and not is_price:
+            continue
+        spans = prices if is_price else levels
+        try:
+            if is_price and not _in_dollars_per_kwh(signal):
+                raise ValueError("its prices are not absolute prices in USD per kWh")
+            spans += _spans(event, signal, is_price, now, faults)
+            usable = True
+        except ValueError as error:
+            faults.append(str(error))
+            spans.append(ALL_UNREADABLE)
     try:
-        for signal in find_all(event, "eiEvent/eiEventSignals/eiEventSignal"):
-            name = text(signal, "signalName").upper()
-            if name == "SIMPLE":
-                levels += _spans(event, signal, False, now)
-                usable = True
-            elif name in ("ELECTRICITY_PRICE", "ENERGY_PRICE") and settings.prices:
-                if _in_dollars_per_kwh(signal):
-                    prices += _spans(event, signal, True, now)
-                    usable = True
-                else:
-                    note = "its prices are ignored: they are not absolute prices in USD per kWh"
         modified = parse_moment(descriptor(event, "createdDateTime"))
-    except ValueError as error:
-        return Verdict(empty._replace(fault=str(error)), False)
+    except ValueError:
+        modified = 0  # It only breaks a tie between prices.
+    fault = f"cannot be read: {faults[0]}" if faults else None
     if not usable:
-        return Verdict(empty._replace(note=note or "ignored: it has no signal that we use"), False)
+        note = None if fault else "is ignored: it has no signal that we use"
+        return Verdict(empty._replace(note=note, fault=fault), False)
+    note = None if levels or prices else "is ignored: it has no interval from 35 days ago to a year ahead"
     if status == "completed" and any(span.end > now for span in levels):
         levels = []  # Ended early, which is a cancellation.
     priority = int(descriptor(event, "priority") or 0) or LOWEST_PRIORITY
-    return Verdict(Offer(empty.id, tuple(levels), tuple(prices), priority, modified, note=note), True)
+    offer = empty._replace(priority=priority, modified=modified, note=note, fault=fault)
+    offer = offer.with_signals(levels, prices)
+    return Verdict(offer, not fault or bool(offer.levels or offer.prices))
 
 
 def _is_ours(event: Element, settings: OpenAdrSettings, ven_id: str) -> bool:
@@ -97,7 +108,10 @@ def _in_dollars_per_kwh(signal: Element) -> bool:
     return unit == ["USD", "none"]
 
 
-def _spans(event: Element, signal: Element, is_price: bool, now: int) -> tuple[SignalSpan, ...]:
+def _spans(
+    event: Element, signal: Element, is_price: bool, now: int, faults: list[str]
+) -> tuple[SignalSpan, ...]:
+    """The signal's intervals. Each value that cannot be read is added to `faults`."""
     period = "eiEvent/eiActivePeriod/properties"
     cursor = parse_moment(text(event, f"{period}/dtstart/date-time"))
     # An event of no duration is open-ended: it runs until it is cancelled.
@@ -111,6 +125,10 @@ def _spans(event: Element, signal: Element, is_price: bool, now: int) -> tuple[S
         cursor = start + parse_duration(duration) if duration else finish
         if not length and cursor == start and index == len(intervals) - 1:
             cursor = finish
-        value = parse_value(text(interval, "signalPayload/payloadFloat/value"), is_price)
+        try:
+            value = parse_value(text(interval, "signalPayload/payloadFloat/value"), is_price)
+        except ValueError as error:
+            faults.append(f"interval {index}: {error}")
+            value = UNREADABLE
         spans.append(SignalSpan(start, min(cursor, finish), value, str(index)))
     return bounded(spans, now)

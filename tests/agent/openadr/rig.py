@@ -13,7 +13,7 @@ PATIENCE = 60
 
 
 class Rig(Clock):
-    def __init__(self, base_dir, now, **settings):
+    def __init__(self, base_dir, now, stored=(), **settings):
         self.now = now
         self.listings = []
         self.refuse = {}
@@ -22,7 +22,7 @@ class Rig(Clock):
         self._idle = queue.Queue()
         self._go = threading.Semaphore(0)
         self.client = OpenAdrClient(
-            OpenAdrSettings(**settings), base_dir, "critical-peak", self, self._deliver
+            OpenAdrSettings(**settings), base_dir, "critical-peak", self, self._deliver, lambda: list(stored)
         )
 
     def time(self):

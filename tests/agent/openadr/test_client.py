@@ -179,6 +179,16 @@ def test_tls_is_verified_both_ways(connect, certs):
         assert "mismatch" in connect(url=server.url, ca_file=certs / "elsewhere.crt", **ours).outage()
 
 
+def test_the_secret_is_not_sent_from_https_to_plain_http(vtn, connect, certs):
+    files = {"ca_file": certs / "server.crt", "cert_file": certs / "ven.crt", "key_file": certs / "ven.key"}
+    with tls_server(certs, "server") as server:
+        server.token_route = None
+        named = {"tokenURL": vtn.url + "/auth/token"}
+        server.intercept = lambda request: request.route == "/auth/server" and (200, named)
+        assert "plain http://" in connect(url=server.url, **files).outage()
+    assert vtn.requests == []
+
+
 def test_unusable_certificates(connect, certs, tmp_path):
     lock = ["pkey", "-aes128", "-passout", "pass:word", "-in", certs / "ven.key", "-out", tmp_path / "locked"]
     subprocess.run([program("openssl"), *lock], check=True)

@@ -166,6 +166,25 @@ def test_open_ended_and_long_events(vtn, connect, duration, end):
     assert connect().events() == [("openadr-a", T1, end)]
 
 
+@pytest.mark.parametrize("garbled", ["7.0", "high"], ids=["no such level", "against the schema"])
+def test_an_unreadable_event_spoils_only_itself(vtn, connect, garbled):
+    vtn.add("a", T1, [3.0])
+    rig = connect()
+    before = rig.poll().events
+    vtn.add("b", T3)
+    vtn.rewrite = lambda xml: xml.replace("value>3.0<", f"value>{garbled}<")
+    both = [("openadr-a", T1, T2), ("openadr-b", T3, T4)]
+    assert rig.events() == connect(stored=before).events() == both
+    assert "event 'a' cannot be read" in rig.client.problem
+    assert connect().events() == both[1:]
+
+
+def test_an_unreadable_interval_spoils_only_itself(vtn, connect):
+    vtn.add("a", T1, [1.0, 3.0, 1.0])
+    vtn.rewrite = lambda xml: xml.replace("value>3.0<", "value>7.0<")
+    assert connect().events() == [("openadr-a", T1, T2), ("openadr-a:2", T3, T4)]
+
+
 def test_ids_and_names_stay_text(vtn, connect):
     vtn.add("007", T1)
     vtn.add("1.2.3", T2, response="never")

@@ -1,9 +1,11 @@
 """The conversation with an OpenADR 3 server."""
 
+from contextlib import closing
+
 import pytest
 
 from tests.agent.openadr.rig import HOUR
-from tests.agent.openadr.vtn3 import T0, event
+from tests.agent.openadr.vtn3 import T0, Vtn3, event
 
 
 def hourly(count):
@@ -134,3 +136,48 @@ def test_targets_in_3_0(vtn, connect):
     )
     assert names(connect(targets=["GROUP:north"], ven_name="store 12")) == ["e0", "e1", "e3"]
     assert len(names(connect())) == 5
+
+
+def test_targets_granted_to_our_name_in_3_1(vtn, connect):
+    vtn.granted = {"north", "south"}
+    vtn.vens = [{"venName": "other", "targets": ["south"]}, {"venName": "store", "targets": ["north"]}]
+    vtn.events = targeted(["north"], ["south"])
+    rig = connect(ven_name="store")
+    assert names(rig) == names(rig) == ["e0"]
+    assert vtn.requests.count("/vens") == 1
+
+
+def test_a_granted_target_that_is_shown_unasked(vtn, connect):
+    vtn.intercept = lambda request: request.route == "/events" and (200, targeted(["north"]))
+    assert names(connect(ven_name="store")) == ["e0"]
+
+
+def test_targets_granted_to_our_name_in_3_0(vtn, connect, caplog):
+    north, south = ([{"type": "GROUP", "values": [name]}] for name in ("north", "south"))
+    vtn.version = "3.0"
+    vtn.events = targeted(north, south, [{"type": "VEN_NAME", "values": ["other"]}])
+    assert names(connect(ven_name="store")) == ["e0", "e1"]
+    vtn.vens = [{"venName": "store", "targets": north}]
+    assert names(connect(ven_name="store")) == ["e0"]
+    assert "'e1' is ignored: it has other targets" in caplog.text
+
+
+def name_token_server(vtn, url):
+    vtn.token_route = "/oauth"
+    vtn.intercept = lambda request: request.route == "/auth/server" and (200, {"tokenURL": url})
+
+
+def test_the_token_server_is_found_on_the_same_host(vtn, connect):
+    with closing(Vtn3()) as other:
+        other.tokens = vtn.tokens
+        name_token_server(vtn, other.url + "/auth/token")
+        assert connect().events() == []
+        assert other.requests == ["/auth/token"]
+
+
+def test_the_secret_goes_to_another_host_only_by_token_url(vtn, connect):
+    url = vtn.url.replace("127.0.0.1", "localhost") + "/oauth"
+    name_token_server(vtn, url)
+    assert "set token_url" in connect().outage()
+    assert "/oauth" not in vtn.requests
+    assert connect(token_url=url).events() == []

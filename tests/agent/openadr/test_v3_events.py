@@ -209,9 +209,87 @@ def test_an_unreadable_event_cancels_nothing(vtn, connect, bad):
     vtn.events = [bad, event("b", T3)]
     assert rig.events() == rig.events() == [("openadr-a", T1, T2), ("openadr-b", T3, T4)]
     assert "event 'a' cannot be read" in rig.client.problem
-    assert "event 'a' cannot be read" in connect(prices=True).outage()
+    restarted = connect(prices=True, stored=rig.listings[-1].events)
+    assert restarted.events() == restarted.events() == rig.events()
+    fresh = connect(prices=True)
+    assert fresh.events() == [("openadr-b", T3, T4)]
+    assert "event 'a' cannot be read" in fresh.client.problem
 
 
 def test_a_long_event_keeps_its_id_and_an_old_one_is_forgotten(vtn, connect):
     vtn.events = [event("old", T0 - 200 * DAY), event("season", T0 - 60 * DAY, [1] * 90, each="P1D")]
     assert connect().events() == [("openadr-season", T0 - 60 * DAY, T0 + 30 * DAY)]
+
+
+@pytest.mark.parametrize(
+    "payloads", [None, [7], [{"type": "PRICE", "values": []}], [{"type": "PRICE", "values": ["dear"]}]]
+)
+def test_a_bad_interval_spoils_only_itself(vtn, connect, caplog, payloads):
+    vtn.events = [price("p", T0, [1, 2, 3])]
+    rig = connect(prices=True)
+    rig.poll()
+    vtn.events = [price("p", T0, [4, 5, 6])]
+    vtn.events[0]["intervals"][1]["payloads"] = payloads
+    assert rig.poll().prices == rig.poll().prices == {T0: 4, T1: 2, T2: 6}
+    assert "event 'p' cannot be read: interval 1" in rig.client.problem
+    assert caplog.text.count("interval 1") == 1
+    assert connect(prices=True).poll().prices == {T0: 4, T2: 6}
+
+
+def test_intervals_that_follow_on_from_an_unknown_end_are_not_guessed(vtn, connect):
+    vtn.events = [event("a", T0, [1, 1, 1, 1])]
+    vtn.events[0]["intervals"][1]["intervalPeriod"] = {"duration": "a while"}
+    vtn.events[0]["intervals"][3]["intervalPeriod"] = {"start": iso(T4)}
+    assert connect().events() == [("openadr-a", T0, T1), ("openadr-a:3", T4, T5)]
+
+
+@pytest.mark.parametrize("reply", [(500, {}), (200, []), (200, {"payloadDescriptors": 7})])
+def test_a_bad_program_spoils_only_its_prices(vtn, connect, reply):
+    vtn.events = [price("p", T0, [1]), price("q", T1, [2]), price("r", T2, [3], programID="45")]
+    vtn.events[0]["intervals"][0]["payloads"].append({"type": "SIMPLE", "values": [1]})
+    vtn.intercept = lambda request: request.route == "/programs/44" and reply
+    rig = connect(prices=True)
+    assert rig.events() == [("openadr-p", T0, T1)]
+    assert rig.listings[0].prices == {T2: 3}
+    assert "event 'p'" in rig.client.problem and "event 'q'" in rig.client.problem
+    assert vtn.requests.count("/programs/44") == 1
+
+
+def test_a_price_per_mwh_is_converted(vtn, connect):
+    vtn.events = [price("p", T0, [85.5], payloadDescriptors=[{"payloadType": "PRICE", "units": "MWh"}])]
+    assert connect(prices=True).poll().prices == {T0: Decimal("0.0855")}
+
+
+def test_an_item_without_an_id_spoils_only_itself(vtn, connect):
+    vtn.intercept = lambda request: request.route == "/events" and (200, [None, event("a", T0), {"x": 1}])
+    rig = connect()
+    assert rig.events() == [("openadr-a", T0, T1)]
+    assert "no usable id" in rig.client.problem
+
+
+def test_no_duration_in_3_0_holds_until_it_is_replaced(vtn, connect):
+    vtn.version = "3.0"
+    vtn.events = [event("a", T0, each="PT0S"), price("p", T0, [1, 2], each="PT0S")]
+    vtn.events[1]["intervals"][1]["intervalPeriod"] = {"start": iso(T2)}
+    rig = connect(prices=True)
+    assert rig.events() == [("openadr-a", T0, T0 + 2 * DAY)]
+    assert [rig.listings[0].prices[hour] for hour in (T0, T1, T2, T5)] == [1, 1, 2, 2]
+
+
+def test_no_duration_in_3_1_is_the_default(vtn, connect):
+    vtn.events = [event("a", T0, [1, 1], duration="PT0S"), event("b", T3, each="PT0S", duration="PT1H")]
+    assert connect().events() == [("openadr-a", T0, T2), ("openadr-b", T3, T4)]
+
+
+def test_nothing_is_dropped_without_a_log_line(vtn, connect, caplog):
+    vtn.events = [
+        event("instant", T1, each="PT0S"),
+        event("zeroed", NOW, each="PT0S"),
+        event("low", T1, [0]),
+        event("far", T0 + 400 * DAY),
+        *(event(f"gas{n}", T1, type="GHG") for n in range(12)),
+    ]
+    rig = connect()
+    assert rig.events() == rig.events() == rig.events() == []
+    assert [caplog.text.count(repr(each["id"])) for each in vtn.events] == [1] * 16
+    assert rig.client.problem is None

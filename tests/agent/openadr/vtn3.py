@@ -4,7 +4,7 @@ import json
 import threading
 from datetime import UTC, datetime
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from urllib.parse import parse_qs, urlsplit
+from urllib.parse import parse_qs, unquote, urlsplit
 
 SECRET = "s3cret&=+ word"
 T0 = int(datetime(2026, 7, 1, 12, tzinfo=UTC).timestamp())
@@ -40,6 +40,11 @@ class Vtn3(ThreadingHTTPServer):
         self.events = []
         self.programs = {"44": {"id": "44", "programName": "peak"}}
         self.granted = set()
+        self.vens = []
+        self.today = None
+        """If set, only events that start on this UTC day or the next are listed unless dateStart is sent."""
+        self.refuses_date_start = False
+        self.token_route = "/auth/token"
         self.page_limit = 50
         self.tokens = set()
         self.issued = 0
@@ -68,12 +73,23 @@ class Vtn3(ThreadingHTTPServer):
             return 401, {"title": "Unauthorized", "status": 401, "detail": authorization}
         if route.startswith("/programs/") and (program := self.programs.get(route.split("/")[2])):
             return 200, program
+        if route == "/vens" and self.vens:
+            return 200, self.vens
+        for found in self.events:
+            if unquote(route) == f"/events/{found['id']}":
+                return 200, found
         if route != "/events":
             return 404, {"title": "Not Found", "status": 404}
         skip, limit = int(query.get("skip", [0])[0]), int(query.get("limit", [50])[0])
+        if self.refuses_date_start and "dateStart" in query:
+            return 400, {"title": "Bad Request", "status": 400}
         if limit > 50 or (self.version == "3.0" and "targets" in query):
             return 400, {"title": "Bad Request", "status": 400}
         found = [e for e in self.events if e["programID"] in query.get("programID", [e["programID"]])]
+        if self.today:
+            first = query.get("dateStart", [iso(self.today)[:10]])[0]
+            last = "9999" if "dateStart" in query else iso(self.today + 2 * 86400)[:10]
+            found = [e for e in found if first <= e["intervalPeriod"]["start"] < last]
         if self.version == "3.1":
             asked = set(query.get("targets", []))
             found = [
@@ -90,7 +106,7 @@ class _Handler(BaseHTTPRequestHandler):
 
     def do_POST(self):
         form = parse_qs(self.rfile.read(int(self.headers["Content-Length"])).decode())
-        self._serve(lambda: self.server.token(form) if self.route == "/auth/token" else (404, {}))
+        self._serve(lambda: self.server.token(form) if self.route == self.server.token_route else (501, {}))
 
     def _serve(self, usual):
         parts = urlsplit(self.path)
