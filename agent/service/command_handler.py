@@ -17,6 +17,7 @@ from agent.mqtt.publisher import Publisher
 from agent.openadr.listing import ID_PREFIX, Listing
 from agent.usage.price_slots import prices_from_slots
 from drivers.model.clock import Clock
+from tariffs.model.events import Event
 from tariffs.model.time_units import YEAR
 
 log = logging.getLogger(__name__)
@@ -113,6 +114,12 @@ class CommandHandler:
             self._answer(name, "event", False, reason, id=event_id)
         self._refused[name] = refused
         return refused
+
+    def listed_events(self, name: str) -> list[Event]:
+        """The unfinished events that earlier listings brought."""
+        records = self._signals[name].account.books.ledger.events.records(name, int(self._clock.time()))
+        standing = [record.event for record in records if record.cancelled_at is None]
+        return [event for event in standing if event.id.startswith(ID_PREFIX)]
 
     def _change_events(self, name: str, ask: Callable[[EventStore], list[EventResult]]) -> list[EventResult]:
         account = self._signals[name].account

@@ -9,7 +9,7 @@ from concurrent.futures import Future
 from contextlib import ExitStack
 from enum import Enum, auto
 from functools import partial
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 from agent.config import Config
 from agent.control.release import mark_all_for_restore
@@ -27,9 +27,12 @@ from agent.service.sd_notify import Watchdog, notify
 from agent.service.site import Site
 from drivers.model.clock import Clock
 from drivers.polling import Poll, Poller
+from tariffs.model.events import Event
 from tariffs.model.time_units import DAY
 
 log = logging.getLogger(__name__)
+
+_Answer = TypeVar("_Answer")
 
 # Idle is longer than the usual second between polls, so that those are the only wake-ups.
 IDLE_SECONDS, BUSY_SECONDS = 1.2, 0.005
@@ -103,7 +106,8 @@ class Daemon:
 
                 kind = "critical-peak" if "critical-peak" in plans[name].shed_kinds else "shed"
                 deliver = partial(self._deliver_listing, name)
-                client = OpenAdrClient(account.openadr, config.base_dir, kind, clock, deliver)
+                stored = partial(self._stored_events, name)
+                client = OpenAdrClient(account.openadr, config.base_dir, kind, clock, deliver, stored)
                 self._workers[f"OpenADR {name}"] = client
                 self._openadr_problems.append(partial(getattr, client, "problem"))
 
@@ -215,14 +219,20 @@ class Daemon:
                 stack.callback(worker.stop)
 
     def _deliver_listing(self, account: str, listing: Listing) -> dict[str, str]:
+        return self._ask_site(lambda site: site.command_handler.listing(account, listing))
+
+    def _stored_events(self, account: str) -> list[Event]:
+        return self._ask_site(lambda site: site.command_handler.listed_events(account))
+
+    def _ask_site(self, ask: Callable[[Site], _Answer]) -> _Answer:
         """From an OpenADR thread, which waits for the answer."""
         from agent.openadr.source import OutageError
 
-        answer: Future[dict[str, str]] = Future()
+        answer: Future[_Answer] = Future()
 
         def take(site: Site) -> None:
             try:
-                answer.set_result(site.command_handler.listing(account, listing))
+                answer.set_result(ask(site))
             except (ValueError, sqlite3.OperationalError) as error:
                 answer.set_exception(OutageError(f"the listing could not be stored: {error}"))
 

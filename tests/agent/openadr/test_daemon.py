@@ -47,6 +47,20 @@ def test_an_event_is_priced_and_shed_for_until_the_server_deletes_it(tmp_path, m
     ]
 
 
+def test_a_restart_keeps_an_event_that_the_server_has_stopped_listing(tmp_path, mosquitto, listener, vtn):
+    # 19:00 in Alabama is 00:00 UTC.
+    vtn.events, vtn.refuses_date_start = [event("late", at("2026-07-15 18:00"), each="PT4H")], True
+    config = write_config(tmp_path, 'tariff = "LPM"', openadr("3.1", vtn.url), broker=mosquitto.url)
+    with Agent(config, "--start", "2026-07-15 18:30"):
+        assert listener.wait("heater/switch") == "OFF"
+    vtn.today = at("2026-07-15 19:30")
+    with Agent(config, "--start", "2026-07-15 19:30"):
+        eventually(lambda: vtn.requests.count("/events/late") >= 2)
+        assert "cancelled" not in str(listener.payloads("event/result"))
+        vtn.events = []
+        listener.wait("event/result", lambda result: "cancelled" in result["reason"])
+
+
 def test_prices_become_an_hourly_schedules_forecast(tmp_path, mosquitto, listener, vtn):
     vtn.events = [event("day", at("2026-07-15 14:00"), [0.04, 0.09], type="PRICE")]
     config = write_config(
