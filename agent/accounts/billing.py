@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from datetime import datetime
 
 from agent.accounts.aggregation import add_up_all
 from agent.accounts.settings import AccountSetup
@@ -10,13 +9,15 @@ from agent.ledger.database import Ledger
 from agent.ledger.intervals import Source
 from agent.ledger.tables import ClosedBill, Json
 from agent.metering.integrator import open_interval_of
-from tariffs.account.rate_plan import RatePlan
+from tariffs.account.billing_cycles import Cycle
+from tariffs.account.continued_plan import ContinuedPlan
 from tariffs.engine.biller import Biller
 from tariffs.model.intervals import Usage
 from tariffs.model.market import Market
 from tariffs.model.time_units import DAY
 
 MONTHS_LOOKED_BACK = 14
+"""This is a released name, which the agent itself does not use."""
 
 
 class AccountBilling:
@@ -29,23 +30,18 @@ class AccountBilling:
         self._base_dir = setup.base_dir
 
     def follow_closed_bills(self, until: float = math.inf) -> None:
-        """Begin the next bill where the last closed one ended, though the read dates have since changed."""
-        self.plan = self._configured_plan
+        """Begin the next bill at the instant at which the last closed one ended.
+
+        That takes a plan of its own if the read dates or the time zone have changed since a bill closed.
+        """
+        plan = self._configured_plan
         closed = [
-            bill
-            for bill in self.ledger.bills.closed(
-                self.account, latest=MONTHS_LOOKED_BACK if until == math.inf else -1
-            )
-            if bill.end <= until
+            Cycle(start, end, bill["billing_month"])
+            for start, end, bill in self.ledger.bills.closed(self.account)
+            if end <= until
         ]
-        if not closed or self.plan.cycle_at(closed[-1].end).start == closed[-1].end:
-            return
-        end, zone = closed[-1].end, self.plan.timezone
-        following = self.plan.cycle_at(end + 15 * DAY).end
-        boundaries = sorted({edge for bill in closed for edge in bill[:2]} | {following})
-        dates = [datetime.fromtimestamp(edge, zone).date() for edge in boundaries]
-        dates += [date for date in self.plan.terms.read_dates if date > dates[-1]]
-        self.plan = RatePlan(self.plan.terms.model_copy(update={"read_dates": tuple(dates)}), self._base_dir)
+        unchanged = all(plan.cycle_at(cycle.start) == cycle for cycle in closed)
+        self.plan = plan if unchanged else ContinuedPlan(plan.terms, self._base_dir, closed)
 
     def market(self, since: int) -> Market:
         return Market(
@@ -87,11 +83,15 @@ class AccountBilling:
                 yield ClosedBill(cycle.start, cycle.end, bill)
             cycle = self.plan.cycle_at(cycle.end)
 
+    def reckon(self, now: float) -> list[ClosedBill]:
+        """Work out every cycle that has usage from today's data and settings, whether closed or not."""
+        return list(self.work_out(*self._extent(now)))
+
     def bills(self, now: float) -> list[Json]:
         """Closed bills as they were closed, and the others as they stand."""
         closed = self.ledger.bills.closed(self.account)
         bills = {bill.start: bill.bill | {"closed": True} for bill in closed}
-        for start, end, bill in self.work_out(*self._extent(now)):
+        for start, end, bill in self.reckon(now):
             overlapping = [old for old in closed if old.start < end and start < old.end]
             if not overlapping:
                 bills[start] = bill | {"closed": False}

@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator
 
 from agent.accounts.billing import AccountBilling
-from agent.commands.common import month, month_start, report
+from agent.commands.common import month, report
 from agent.config import load_config
 from agent.ledger.daemon_requests import changing
 from agent.ledger.database import Ledger
@@ -24,9 +24,9 @@ def rebill(args: argparse.Namespace) -> None:
     config = load_config(args.config)
     with Ledger(config.ledger_path, create=False) as ledger:
         books = AccountBilling(ledger, config.account(config.account_id(args.account)))
-        since = month_start(args.since, books.plan.timezone) if args.since else 0
-        old = [bill for bill in ledger.bills.closed(books.account) if bill.end > since]
-        books.follow_closed_bills(until=since)
+        closed = ledger.bills.closed(books.account)
+        old = [each for each in closed if each.bill["billing_month"] >= (args.since or "")]
+        books.follow_closed_bills(until=old[0].start if old else 0)
         new = _work_out_again(books, old, time.time())
         changes = list(_changes(old, new))
         text = (

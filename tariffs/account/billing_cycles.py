@@ -10,7 +10,7 @@ from zoneinfo import ZoneInfo
 from tariffs.model.account_settings import AccountSettings
 from tariffs.model.errors import TariffError
 from tariffs.model.field_types import MONTHS_A_YEAR, month_index
-from tariffs.model.time_units import DAY
+from tariffs.model.time_units import DAY, HOUR
 from tariffs.model.tou_calendar import midnight
 
 _SHORTEST = timedelta(15)
@@ -85,3 +85,63 @@ class Cycles:
         if len(neighbours) == 2 and neighbours[1] - neighbours[0] <= _LONGEST:
             return None
         return day
+
+
+class CyclesAroundClosed(Cycles):
+    """Closed cycles keep their instants, and the others are fitted to them with no overlap and no hole.
+
+    Say June closed at midnight in Chicago, and the zone is then corrected to Denver. July runs from 23:00
+    on 30 June, Denver time, to Denver's midnight on 1 August.
+    """
+
+    def __init__(
+        self, terms: AccountSettings, zone: ZoneInfo, changes: Sequence[int], closed: Sequence[Cycle]
+    ) -> None:
+        """`changes` are the instants at which the tariff changes. Both they and `closed` are in order."""
+        super().__init__(terms, zone, [datetime.fromtimestamp(change, zone).date() for change in changes])
+        self._closed = closed
+        edges = [edge for cycle in closed for edge in (cycle.start, cycle.end)]
+        self.changes = [
+            next((edge for edge in edges if abs(edge - change) < DAY), change) for change in changes
+        ]
+        """A change that is only hours from the edge of a closed cycle takes effect at that edge."""
+
+    def at(self, instant: float) -> Cycle:
+        place = bisect_right(self._closed, instant, key=lambda cycle: cycle.start)
+        previous = self._closed[place - 1] if place else None
+        if previous and instant < previous.end:
+            return previous
+        cycle = super().at(instant)
+        if previous:
+            first = self._first_after(previous.end)
+            cycle = first if instant < first.end else cycle
+        if place == len(self._closed):
+            return cycle
+        following = self._closed[place]
+        if following.start - cycle.end >= DAY:
+            return cycle
+        is_first = previous is not None and cycle.start == previous.end
+        if following.start - cycle.start < DAY and not is_first:
+            return self.at(cycle.start - 1)  # A few hours are no bill of their own.
+        return self._between(cycle.start, following.start)
+
+    def _first_after(self, start: int) -> Cycle:
+        """Return the cycle that begins where a closed one ended. It is not cut short by a moved read date."""
+        regular = super().at(start)
+        if start - regular.start < DAY:
+            end = regular.end
+        elif regular.end - start < DAY:
+            end = super().at(regular.end).end
+        else:
+            end = super().at(start + _SHORTEST.total_seconds()).end
+        return self._between(start, min([end, *(change for change in self.changes if change > start)]))
+
+    def _between(self, start: int, end: int) -> Cycle:
+        """Hours that spill over the last midnight do not move the cycle into the next billing month."""
+        last_day = datetime.fromtimestamp(max(start, end - DAY + HOUR), self._zone)
+        return Cycle(start, end, f"{last_day:%Y-%m}")
+
+
+def day_start(instant: int, zone: ZoneInfo) -> int:
+    """Return the local midnight at or before the instant."""
+    return midnight(datetime.fromtimestamp(instant, zone), zone)

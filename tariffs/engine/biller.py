@@ -19,6 +19,7 @@ from typing import NamedTuple, Self
 from tariffs.account.cycle_rates import CycleRates
 from tariffs.account.rate_plan import RatePlan
 from tariffs.engine.determinants import Determinants
+from tariffs.engine.doubts import cycle_doubts, ratchet_doubts
 from tariffs.engine.line_items import Charges, ShareCharges
 from tariffs.engine.lookback import Lookback, look_back, month_of_use
 from tariffs.model.bill import Bill
@@ -52,7 +53,10 @@ class CycleState(NamedTuple):
 def open_cycle(tally: Determinants, earlier: Sequence[CycleState]) -> CycleState:
     """Pair a cycle's determinants, `tally`, with what the `earlier` cycles bring to its bill."""
     rules = tally.rules
-    lookback = look_back(rules, [state.tally for state in earlier])
+    history = [state.tally for state in earlier]
+    lookback = look_back(rules, history)
+    if lookback.ratchet:
+        lookback.warnings.extend(ratchet_doubts(rules, lookback.ratchet, history))
     minimum = rules.main.rates.minimum
     if minimum and minimum.per == "year" and rules.month == DECEMBER:
         lookback = _with_billed_this_year(lookback, rules, minimum.dollars, earlier)
@@ -197,6 +201,7 @@ def bill_cycle(page: CycleState) -> Bill:
         lines=charges.lines,
         total=charges.total,
         warnings=list(dict.fromkeys(_warnings(page, charges))),
+        untimed_kwh=Decimal(determinants.untimed_wh) / WH_PER_KWH,
     )
 
 
@@ -209,6 +214,7 @@ def _warnings(state: CycleState, charges: Charges) -> Iterator[str]:
         named = [" to ".join(local_text(at, rules.zone) for at in span) for span in spans[:_NAMED_SPANS]]
         more = f" and {len(spans) - len(named)} more spans" if len(spans) > len(named) else ""
         yield f"Provisional: energy is not yet charged, for there are no prices from {', '.join(named)}{more}"
+    yield from cycle_doubts(determinants)
     yield from rules.price_warnings
     for part in rules.parts:
         yield from part.schedule.warnings

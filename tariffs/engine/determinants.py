@@ -12,6 +12,7 @@ from math import ceil, hypot, isqrt
 from operator import mul, sub
 from typing import NamedTuple, Self, TypeVar
 
+from tariffs.account.billing_cycles import day_start
 from tariffs.account.cycle_rates import CycleRates, ScheduleShare
 from tariffs.account.rate_plan import RatePlan
 from tariffs.engine.energy_sums import Energy, Wh, between
@@ -36,6 +37,14 @@ class Peak(NamedTuple):
     varh: int
 
 
+class UntimedSpan(NamedTuple):
+    """Each quarter hour from `start` to `end` holds untimed energy, which comes to `wh`."""
+
+    start: int
+    end: int
+    wh: int
+
+
 PeakKey = tuple[str, TouPeriod | None]
 """A peak is filed under its measure and its period, where None stands for all hours.
 
@@ -54,6 +63,13 @@ class Determinants:
         self.wh = 0
         self.export_wh = 0
         self.estimated_wh = 0
+        self.untimed_wh = 0
+        """This much of `wh` is left out of demand."""
+        self.untimed_spans: tuple[UntimedSpan, ...] = ()
+        self._estimated = b""
+        """This has a 1 for each estimated quarter hour since `_midnight`, as far as there are any."""
+        self._midnight = day_start(rules.cycle.start, rules.zone)
+        """Hours and demand intervals count from here, as a cycle can begin at another zone's midnight."""
         self.reactive = False
         """This is true once any of the usage has had reactive energy."""
         self.energy = [Energy() for _ in rules.parts]
@@ -68,7 +84,7 @@ class Determinants:
         if plan.step_calendar is rules.main.schedule.calendar:
             self._seasons = rules.main.timetable
         elif plan.step_calendar:
-            self._seasons = plan.step_calendar.timetable(rules.cycle.start, rules.cycle.end, rules.zone)
+            self._seasons = plan.step_calendar.timetable(self._midnight, rules.cycle.end, rules.zone)
 
     def copy(self) -> Self:
         twin = copy(self)
@@ -98,7 +114,9 @@ class Determinants:
         quality = usage.quality[first:last]
         self.quarters += len(quality) - quality.count(Quality.MISSING)
         if Quality.ESTIMATED in quality:
-            self.estimated_wh += sum(compress(wh, quality.translate(_ESTIMATED_ONLY)))
+            estimated = quality.translate(_ESTIMATED_ONLY)
+            self.estimated_wh += sum(compress(wh, estimated))
+            self._estimated = self._estimated.ljust(self._place(start), b"\0") + estimated
         exports = usage.export_wh[first:last] if usage.export_wh else None
         self.export_wh += sum(exports or ())
         self._add_energy(start, wh, exports, quality, market)
@@ -106,11 +124,27 @@ class Determinants:
         if self._seasons:
             self._add_summer(self._seasons, start, wh, quality)
 
-        timed = wh  # Energy used at an unknown time is no evidence of demand.
-        if usage.untimed_wh:
-            timed = [value - usage.untimed_wh.get(place, 0) for place, value in enumerate(wh, first)]
+        timed = self._take_out_untimed(usage, first, last) if usage.untimed_wh else wh
         self.reactive |= usage.varh is not None
         self._add_demand(start, timed, usage.varh[first:last] if usage.varh else None, market)
+
+    def _take_out_untimed(self, usage: Usage, first: int, last: int) -> list[int]:
+        """Return the energy that is evidence of demand, and keep count of the rest."""
+        timed = usage.wh[first:last]
+        spans = list(self.untimed_spans)
+        for place, wh in sorted(usage.untimed_wh.items()):
+            if not (first <= place < last and wh):
+                continue
+            timed[place - first] -= wh
+            self.untimed_wh += wh
+            start = usage.start + place * QUARTER_HOUR
+            span = spans.pop() if spans and spans[-1].end == start else UntimedSpan(start, start, 0)
+            spans.append(UntimedSpan(span.start, start + QUARTER_HOUR, span.wh + wh))
+        self.untimed_spans = tuple(spans)
+        return timed
+
+    def _place(self, at: int) -> int:
+        return (at - self._midnight) // QUARTER_HOUR
 
     def _add_energy(
         self, start: int, wh: list[int], exports: list[int] | None, quality: bytearray, market: Market
@@ -145,7 +179,7 @@ class Determinants:
         """Count the imports that exports of the same hour cancel."""
         cancelled = []
         hour, used, exported = self._hour
-        first = (start - self.rules.cycle.start) // QUARTER_HOUR
+        first = self._place(start)
         for quarter, (more_used, more_exported) in enumerate(zip(wh, exports, strict=True), first):
             if quarter // QUARTERS_AN_HOUR != hour:
                 hour = quarter // QUARTERS_AN_HOUR
@@ -235,7 +269,7 @@ class Determinants:
             self.peaks[key] = peak
 
     def _window_start(self, at: int) -> int:
-        return at - (at - self.rules.cycle.start) % self.rules.demand_seconds
+        return at - (at - self._midnight) % self.rules.demand_seconds
 
     def _window_sums(self, start: int, wh: list[int], varh: list[int] | None) -> tuple[list[int], list[int]]:
         """Return, for each quarter hour, the Wh and varh of its demand interval so far."""
@@ -259,6 +293,15 @@ class Determinants:
                 last = ceil((event.end - start) / QUARTER_HOUR)
                 excluded.update(range(max(0, first), min(count, last)))
         return excluded
+
+    def estimated_peaks(self) -> Iterator[tuple[str, Peak]]:
+        """Yield the unit and the peak wherever a kW or kVA peak rests on an estimated quarter hour."""
+        if not self._estimated:
+            return
+        for (measure, _), peak in self.peaks.items():
+            quarters = slice(self._place(peak.at), self._place(peak.at + self.rules.demand_seconds))
+            if measure != "kvar" and peak.size and any(self._estimated[quarters]):
+                yield "kVA" if measure == "kVA" else "kW", peak
 
     def kilo(self, wh: float) -> Decimal:
         """Turn a demand interval's Wh into kW, or likewise into kVA or kvar."""

@@ -64,6 +64,8 @@ class Bill:
     lines: list[Line]
     total: Decimal
     warnings: list[str]
+    untimed_kwh: Decimal = Decimal(0)
+    """The part of `kwh` that is left out of demand. The JSON has it only if there is any."""
 
     def to_json(self) -> dict[str, Any]:
         return {
@@ -76,6 +78,7 @@ class Bill:
             "prices_from": self.prices_from,
             "kwh": float(self.kwh),
             "estimated_kwh": float(self.estimated_kwh),
+            **({"untimed_kwh": float(self.untimed_kwh)} if self.untimed_kwh else {}),
             "export_kwh": float(self.export_kwh),
             "max_kw": float(self.max_kw),
             "billing_demand": _number(self.billing_demand, 4),

@@ -1,7 +1,7 @@
 """Bills for people to read, and the layout that the other renderings share."""
 
 from collections.abc import Container, Iterable, Sequence
-from datetime import datetime, timedelta
+from datetime import datetime, time, timedelta
 from decimal import Decimal
 from textwrap import fill
 from typing import Any
@@ -56,21 +56,31 @@ def quantity_text(line: dict[str, Any]) -> tuple[str, str]:
     return (money(line["quantity"]), "") if line["unit"] == "$" else (_number(line["quantity"]), line["unit"])
 
 
+def _service_text(bill: dict[str, Any]) -> str:
+    """A bill that adjoins one closed in another time zone does not run from midnight to midnight."""
+    start, end = (datetime.fromisoformat(bill[key]) for key in ("start", "end"))
+    days = round((end - start) / timedelta(1))
+    if max(start.time(), end.time()) == time():
+        return f"{start.date()} through {end.date() - timedelta(1)}, {days} days"
+    return f"{start:%Y-%m-%d %H:%M} to {end:%Y-%m-%d %H:%M}, {days} days"
+
+
 def bill_text(bill_json: dict[str, Any]) -> str:
     """An itemised bill, from what `Bill.to_json` gave."""
     bill = bill_json
     year, month = bill["billing_month"].split("-")
-    start, end = (datetime.fromisoformat(bill[key]).date() for key in ("start", "end"))
     marks = ["incomplete"] * (not bill["complete"]) + ["provisional"] * bool(bill.get("provisional"))
     heading = f"{MONTHS[int(month) - 1]} {year} bill, {bill['tariff']}" + (
         f" ({', '.join(marks)})" if marks else ""
     )
     estimated = f", of which {_number(bill['estimated_kwh'])} estimated" if bill["estimated_kwh"] else ""
     facts = [
-        ("Service", f"{start} through {end - timedelta(1)}, {(end - start).days} days"),
+        ("Service", _service_text(bill)),
         ("Prices from", bill["prices_from"]),
         ("Energy", f"{_number(bill['kwh'])} kWh{estimated}"),
     ]
+    if bill.get("untimed_kwh"):
+        facts.append(("Left out of demand", f"{_number(bill['untimed_kwh'])} kWh"))
     if bill.get("export_kwh"):
         facts.append(("Exported", f"{_number(bill['export_kwh'])} kWh"))
     if bill["max_kw"]:

@@ -1,0 +1,26 @@
+"""The rate plan of an account whose bills were closed under another time zone or other read dates."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from tariffs.account.billing_cycles import Cycle, CyclesAroundClosed, day_start
+from tariffs.account.cycle_rates import CycleRates
+from tariffs.account.rate_plan import RatePlan
+from tariffs.model.account_settings import AccountSettings
+
+
+class ContinuedPlan(RatePlan):
+    """The `closed` cycles stay as they were, and the next begins at the instant at which they ended."""
+
+    def __init__(self, terms: AccountSettings, base_dir: Path, closed: Sequence[Cycle]) -> None:
+        super().__init__(terms, base_dir)
+        cycles = CyclesAroundClosed(terms, self.timezone, self._changes, closed)
+        self._cycles = cycles
+        self._changes = cycles.changes
+
+    def _new_rules(self, cycle: Cycle) -> CycleRates:
+        rules = super()._new_rules(cycle)
+        for part in rules.parts:
+            # A calendar is laid out from a local midnight, and this cycle may begin at any time of day.
+            part._span = day_start(cycle.start, self.timezone), cycle.end, self.timezone
+        return rules
