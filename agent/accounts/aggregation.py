@@ -1,12 +1,16 @@
 """Putting an account's intervals in the ledger: the sum of its meters', or a user's file."""
 
+import logging
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from agent.ledger.database import Ledger
 from agent.ledger.intervals import Entry, Source
+from agent.ledger.marks import Mark
 from tariffs.model.intervals import Interval, Quality, Usage
+
+log = logging.getLogger(__name__)
 
 
 def add_up(parts: Sequence[Interval], meters: int) -> Interval:
@@ -50,6 +54,7 @@ def post_meters(
         ledger.state.put("retracted", account, (until, outranked))
     for stale in held.keys() - {interval.start for interval in sums} if retract else ():
         ledger.intervals.retract(source, stale, stale + 1)
+    sums = _keep_marks(ledger, account, sums, held, start if retract else None)
     complete_until = min(reached.values())
     # A meter that is new to the account, or has left it, will never report these.
     waiting = ledger.intervals.provisional_before(source, start) if complete_until >= start else []
@@ -66,6 +71,38 @@ def post_meters(
     return changed
 
 
+def _keep_marks(
+    ledger: Ledger, account: str, sums: list[Interval], held: dict[int, Entry], retracted_from: int | None
+) -> list[Interval]:
+    """Apply the user's marks to the new sums, and note those as what an undo goes back to."""
+    marks = ledger.marks.of(account)
+    if not marks:
+        return sums
+    unmarked = {interval.start: interval for interval in sums}
+    marked = unmarked.copy()
+    for mark in marks:
+        if mark.undone_at is not None:
+            continue
+        # As estimates, these sums cannot displace the imported data that replaced them.
+        for start in unmarked.keys() & mark.replaced:
+            marked[start] = mark.applied_to(unmarked[start])
+        for start in list(mark.originals):
+            if start in unmarked:
+                marked[start] = mark.applied_to(unmarked[start])
+                if not (start in held and held[start].imported):
+                    mark.originals[start] = unmarked[start]
+            elif retracted_from is not None and start >= retracted_from and _is_gone(ledger, account, start):
+                # The clock was wrong, and what is recorded when that time truly comes was never marked.
+                del mark.originals[start]
+    if marks != ledger.marks.of(account):
+        ledger.marks.write(account, marks)
+    return list(marked.values())
+
+
+def _is_gone(ledger: Ledger, account: str, start: int) -> bool:
+    return not list(ledger.intervals.between(Source("account", account), start, start + 1))
+
+
 class Imported(NamedTuple):
     added: int
     improved: list[Entry]
@@ -78,20 +115,40 @@ def post_file(ledger: Ledger, account: str, usage: Usage, detailed: bool) -> Imp
     """Add a file's intervals where they are the best there is. `detailed` means hourly or finer."""
     source = Source("account", account)
     held = {entry.interval.start: entry for entry in ledger.intervals.entries(source, usage.start, usage.end)}
+    marks = ledger.marks.of(account)
+    marked = {start: mark for mark in marks if mark.in_force for start in mark.originals}
     added, improved = [], []
     unchanged = kept = 0
     for interval in usage:
         old = held.get(interval.start)
         if old is None:
             added.append(Entry(interval, imported=True))
-        elif old.interval == interval:
+            continue
+        mark = marked.get(interval.start)
+        original = mark.originals[interval.start] if mark else old.interval
+        if interval in (old.interval, original):
             unchanged += 1
+        elif mark and interval.quality is not Quality.IMPORTED:
+            kept += 1  # A file's estimate is no better than the user's.
         elif _improves(interval, old, detailed):
             improved.append(Entry(interval, old.revision + 1, imported=True))
         else:
             kept += 1
     ledger.intervals.write(source, added + improved)
+    if _end_marks(marked, improved):
+        ledger.marks.write(account, marks)
     return Imported(len(added), improved, unchanged, kept)
+
+
+def _end_marks(marked: dict[int, Mark], improved: list[Entry]) -> bool:
+    """Release the marked quarter hours that a file has replaced, and say whether there were any."""
+    starts = [entry.interval.start for entry in improved if entry.interval.start in marked]
+    for start in starts:
+        del marked[start].originals[start]
+        marked[start].replaced.append(start)
+    if starts:
+        log.warning("the file replaces marked quarter hours (%d): see `mark --list`", len(starts))
+    return bool(starts)
 
 
 def _improves(new: Interval, old: Entry, detailed: bool) -> bool:

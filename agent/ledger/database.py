@@ -10,6 +10,7 @@ from typing import Self
 from sqlite_utils import Database
 
 from agent.ledger.intervals import Intervals
+from agent.ledger.marks import Marks
 from agent.ledger.migrations import APPLICATION_ID, FORMAT, migrations
 from agent.ledger.tables import Actions, Bills, Events, HourlyPrices, State
 
@@ -64,6 +65,7 @@ class Ledger:
         self.bills = Bills(self.db)
         self.actions = Actions(self.db)
         self.state = State(self.db)
+        self.marks = Marks(self.state)
         self._data_version = self._pragma("data_version")
 
     def __enter__(self) -> Self:

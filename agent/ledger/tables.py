@@ -154,7 +154,7 @@ class Actions(_Table):
 
 
 StateKind = Literal[
-    "meter", "running_bill", "open_from", "retracted", "load", "override", "discovery", "site"
+    "meter", "running_bill", "open_from", "retracted", "load", "override", "discovery", "site", "marks"
 ]
 
 
