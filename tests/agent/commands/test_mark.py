@@ -168,3 +168,11 @@ def test_a_running_site_follows_and_a_closed_bill_waits_for_rebill(cli, tmp_path
     assert demands(cli) == pytest.approx([100, 100], rel=0.02)
     assert rig.broker.last("bill/closed")["untimed_kwh"] == pytest.approx(50, rel=0.04)
     validate("meter-agent/test/accounts/main/bill/closed", rig.broker.last("bill/closed"))
+
+
+def test_the_whole_of_a_longer_demand_interval_is_marked(cli, ledger, tmp_path):
+    (tmp_path / "hourly.toml").write_text('format = 1\nextends = "alabama-power/LPM"\ndemand_minutes = 60\n')
+    write_config(tmp_path, 'tariff = "hourly.toml"')
+    marked = cli("mark", PEAK, "--json").json
+    assert marked["marks"][0]["end"] == iso("2020-07-31 15:00")
+    assert [marked["bills"][0][side]["max_kw"] for side in ("before", "after")] == [150, 100]
