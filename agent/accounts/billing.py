@@ -16,9 +16,6 @@ from tariffs.model.intervals import Usage
 from tariffs.model.market import Market
 from tariffs.model.time_units import DAY
 
-MONTHS_LOOKED_BACK = 14
-"""This is a released name, which the agent itself does not use."""
-
 
 class AccountBilling:
     def __init__(self, ledger: Ledger, setup: AccountSetup) -> None:

@@ -57,6 +57,8 @@ class Scheduler:
 
     def stop(self) -> None:
         if self._scheduler.running:
+            # This waits for a round of jobs that is under way, which a shutdown would make fail.
+            self._scheduler.remove_all_jobs()
             self._scheduler.shutdown(wait=False)
 
     def alive(self) -> bool:
