@@ -18,7 +18,7 @@ from tariffs.model.tou_calendar import local_text, midnight
 from tariffs.ratebook.rate_components import SUMMER_SHARE
 
 _CACHED_CYCLES = 32
-_LONGEST_EVENT_DAYS = 31
+LONGEST_EVENT_DAYS = 31
 _OTHER_MONTHS_OF_A_YEAR = 11
 
 
@@ -177,10 +177,10 @@ class RatePlan:
         """Return why the event is refused, or None. It replaces any of `others` that has its id."""
         if event.end <= event.start:
             return "an event must end after it starts"
+        if event.end - event.start > LONGEST_EVENT_DAYS * DAY:
+            return f"a {event.kind} event lasts at most {LONGEST_EVENT_DAYS} days"
         if event.kind == SHED:
             return None
-        if event.end - event.start > _LONGEST_EVENT_DAYS * DAY:
-            return f"a {event.kind} event lasts at most {_LONGEST_EVENT_DAYS} days"
         try:
             schedule_set = self.rules_at(event.start).contract
         except TariffError as error:

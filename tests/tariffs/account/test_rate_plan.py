@@ -205,3 +205,10 @@ def test_suspension_limits_and_other_kinds():
     assert check(suspension(21), week) is None and check(week[0], week) is None
     assert "no suspension events" in plan("FD").check_event(week[0], [])
     assert plan("FD").check_event(week[0]._replace(kind="shed"), []) is None
+
+
+def test_a_shed_event_lasts_at_most_31_days():
+    check = plan("FD").check_event
+    assert check(event("shed", "2026-07-01 14:00", "2026-08-01 14:00"), []) is None
+    for end in ("2026-08-01 14:01", "2062-07-01 18:00"):
+        assert check(event("shed", "2026-07-01 14:00", end), []) == "a shed event lasts at most 31 days"
