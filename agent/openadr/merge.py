@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 from agent.openadr.listing import ID_PREFIX
 from agent.openadr.source import BILL_SECONDS, FOREVER, Offer, SignalSpan
-from tariffs.model.events import Event
-from tariffs.model.time_units import HOUR
+from tariffs.model.events import SHED, Event
+from tariffs.model.time_units import DAY, HOUR
 
 _PRICE_STEP = Decimal("1e-8")
 _TOP_LEVEL = Decimal(3)
@@ -49,6 +49,10 @@ def settle_events(offers: Sequence[Offer], min_level: int, kind: str, now: float
     taken: set[str] = set()
     for _, span, offer_id in _winners(claims):
         if offer_id is not None:
+            if kind == SHED and span.endless and span.start + DAY < now < span.end:
+                # The length of a shed event is limited, so an endless one goes on as a new event each day.
+                day = int(now) // DAY
+                span = span._replace(start=day * DAY, label=f"day{day}")
             name = _event_id(offer_id, span.label)
             if name in taken:
                 name = _event_id(offer_id, f"{span.label}-at{span.start}")
@@ -142,7 +146,9 @@ def _runs(spans: Iterable[SignalSpan]) -> list[SignalSpan]:
     runs: list[SignalSpan] = []
     for span in sorted(spans):
         if runs and span.start <= runs[-1].end:
-            runs[-1] = runs[-1]._replace(end=max(runs[-1].end, span.end))
+            runs[-1] = runs[-1]._replace(
+                end=max(runs[-1].end, span.end), endless=runs[-1].endless or span.endless
+            )
         else:
             runs.append(span)
     return runs

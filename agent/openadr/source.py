@@ -41,6 +41,8 @@ class SignalSpan(NamedTuple):
     value: Decimal
     label: str
     """Names the span within its event, even when the event is moved."""
+    endless: bool = False
+    """Whether `end` is only the horizon, and will move on."""
 
 
 UNREADABLE = Decimal("Infinity")
@@ -136,7 +138,9 @@ def horizon(moment: float) -> int:
 def bounded(spans: Iterable[SignalSpan], now: int) -> tuple[SignalSpan, ...]:
     """A signal's spans with "forever" cut short, or none if it is too old to touch an open bill."""
     kept = tuple(
-        span._replace(end=horizon(max(span.start, now))) if span.end > max(span.start, now) + YEAR else span
+        span._replace(end=horizon(max(span.start, now)), endless=True)
+        if span.end > max(span.start, now) + YEAR
+        else span
         for span in spans
         if span.start < min(span.end, now + YEAR)
     )

@@ -21,7 +21,7 @@ from agent.openadr.source import (
     parse_moment,
     parse_value,
 )
-from tariffs.model.time_units import DAY
+from tariffs.model.time_units import DAY, YEAR
 
 _KWH_IN_UNIT = {"KWH": 1, "MWH": 1000}
 
@@ -253,6 +253,8 @@ class _SignalReader:
             skipped = max(0, (self._now - begin - DAY) // cycle - 1)
             self.cut_at = begin + skipped * cycle if skipped else None
             spans = _repeated(spans, begin, cycle, skipped, min(end, horizon(max(begin, self._now))))
+            if end > self._now + YEAR:
+                spans = [span._replace(endless=span.end >= horizon(self._now)) for span in spans]
         kept = bounded((span._replace(end=min(span.end, end)) for span in spans), self._now)
         return kept if complete else (*kept, ALL_UNREADABLE)
 

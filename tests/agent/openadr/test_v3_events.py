@@ -293,3 +293,14 @@ def test_nothing_is_dropped_without_a_log_line(vtn, connect, caplog):
     assert rig.events() == rig.events() == rig.events() == []
     assert [caplog.text.count(repr(each["id"])) for each in vtn.events] == [1] * 16
     assert rig.client.problem is None
+
+
+@pytest.mark.parametrize(
+    "endless", [event("a", T0 - 90 * DAY, each="P9999Y"), event("a", NOW, [1, 2], duration="P9999Y")]
+)
+def test_an_endless_shed_event_stays_within_three_days(vtn, connect, endless):
+    vtn.events = [endless]
+    rig = connect(event_kind="shed")
+    for _ in range(15):
+        [(_, start, end)] = rig.events(after=17 * HOUR)
+        assert start <= rig.now < end <= start + 3 * DAY
