@@ -40,6 +40,8 @@ STEADY_SECONDS = 5
 # On an idle connection, paho's loop looks this often whether a keepalive is due.
 LOOK_SECONDS = 5
 _DISCONNECT_SECONDS = 0.2
+# AWS IoT closes the connection on a SUBSCRIBE with more.
+_TOPICS_PER_SUBSCRIBE = 8
 
 
 class _Connection(Client):
@@ -49,6 +51,8 @@ class _Connection(Client):
         super().__init__(CallbackAPIVersion.VERSION2, client_id, reconnect_on_failure=False)
         self.ended = threading.Event()
         self.end_reason = "the connection was lost"
+        self.subscribing: dict[int, Sequence[str]] = {}
+        """The topics of each SUBSCRIBE that awaits its answer, by packet id."""
 
     def loop_forever(
         self, timeout: float = LOOK_SECONDS, retry_first_connection: bool = False
@@ -76,8 +80,13 @@ class MqttClient:
         deliver: Callable[[Message | Connected], None],
         subscriptions: Sequence[str] = (),
         status_topic: str | None = None,
+        daemon_stopped: bool = False,
     ) -> None:
-        """Reads the secrets, so that a bad path is an error now. Connects only once started."""
+        """Reads the secrets, so that a bad path is an error now. Connects only once started.
+
+        The daemon is the client with a `status_topic`. A command that knows the daemon to be stopped says
+        so with `daemon_stopped`, and may then use the daemon's client id.
+        """
         self.problem: str | None = "not connected yet"
         self._settings = settings
         self._deliver = deliver
@@ -87,9 +96,8 @@ class MqttClient:
         if settings.password_file:
             self._password = read_secret(base_dir / settings.password_file, "mqtt.password_file")
         self._tls = _tls_context(settings, base_dir) if settings.tls else None
-        # Unique, or two gateways cloned from one card would keep throwing each other off the broker.
         # Kept between connections, so that the broker drops a dead one, and sends its will, first.
-        self._client_id = f"meter-agent-{secrets.token_hex(5)}"
+        self._client_id = _client_id(settings.client_id, bool(status_topic) or daemon_stopped)
         self._rate_limiter = RateLimiter()
         self._client: _Connection | None = None
         self._stop = threading.Event()
@@ -178,8 +186,10 @@ class MqttClient:
             return
         # Otherwise a command can wait 40 ms for the acknowledgement of the message before it.
         client.socket().setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        if self._subscriptions:
-            client.subscribe([(topic, 1) for topic in self._subscriptions])
+        for start in range(0, len(self._subscriptions), _TOPICS_PER_SUBSCRIBE):
+            topics = self._subscriptions[start : start + _TOPICS_PER_SUBSCRIBE]
+            _, packet_id = client.subscribe([(topic, 1) for topic in topics])
+            client.subscribing[packet_id] = topics
         self._client = client
         # `stop` sets its flag and then looks for a client, so in this order one of us sees the other.
         if self._stop.is_set():
@@ -193,9 +203,9 @@ class MqttClient:
         self._client = None
 
     def _on_subscribe(
-        self, _client: Client, _userdata: object, _mid: int, reasons: Any, _more: object
+        self, client: Any, _userdata: object, packet_id: int, reasons: Any, _more: object
     ) -> None:
-        for topic, reason in zip(self._subscriptions, reasons, strict=False):
+        for topic, reason in zip(client.subscribing.pop(packet_id, ()), reasons, strict=False):
             if reason.is_failure:
                 log.warning("the broker refuses our subscription to %s", topic)
 
@@ -210,6 +220,14 @@ class MqttClient:
             )
         ):
             self._deliver(admitted)
+
+
+def _client_id(configured: str | None, may_use_configured: bool) -> str:
+    """A broker throws a client off when another connects under the same id."""
+    if not configured:
+        # Unique, as two gateways may have been cloned from one card.
+        return f"meter-agent-{secrets.token_hex(5)}"
+    return configured if may_use_configured else f"{configured}-{secrets.token_hex(3)}"
 
 
 def _acknowledged(info: MQTTMessageInfo) -> bool:

@@ -1,5 +1,6 @@
 """The `[mqtt]` table."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Self
 from urllib.parse import urlsplit
@@ -20,6 +21,7 @@ class MqttSettings(BaseModel):
     model_config = ConfigDict(defer_build=True, extra="forbid", frozen=True)
 
     url: str
+    client_id: str | None = None
     username: str | None = None
     password_file: Path | None = None
     ca_file: Path | None = None
@@ -44,6 +46,16 @@ class MqttSettings(BaseModel):
         if not sound or parts.path.strip("/") or parts.query:
             raise ValueError("expected mqtt://HOST[:PORT] or mqtts://HOST[:PORT]")
         return url.strip()
+
+    @field_validator("client_id")
+    @classmethod
+    def _check_client_id(cls, client_id: str | None) -> str | None:
+        if client_id is None:
+            return None
+        # The length is AWS IoT's limit. Mosquitto denies all access by pattern to an id with + or #.
+        if not re.fullmatch(r"[!-~]{1,128}", client_id) or set(client_id) & set("+#"):
+            raise ValueError("a client id is 1 to 128 printable ASCII characters, without spaces, + or #")
+        return client_id
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:

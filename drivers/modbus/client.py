@@ -2,29 +2,33 @@
 
 pymodbus frames the messages. Its clients are not used: they let a late RTU reply answer the next
 request, time their waits by the wall clock, hide why a connection failed, and load pyserial for TCP.
+
+A read passes through three layers. `read` makes sure that no late reply could pass for its own,
+`_ask_reconnecting` connects again when the device hangs up, and `_ask` repeats a request that was lost.
 """
 
 import logging
-import struct
 import threading
 import time
 from collections import defaultdict
-from collections.abc import Iterator
 from typing import Self
 
-from pymodbus.framer import FramerRTU, FramerSocket
-from pymodbus.pdu import DecodePDU
-
+from drivers.modbus.framing import Reply, Request, RtuFraming, TcpFraming
+from drivers.modbus.owed import OwedReplies
+from drivers.modbus.pause import LONGEST_PAUSE_SECONDS, Pause
 from drivers.modbus.transport import Transport
 from drivers.modbus.url import NetworkUrl, Url
-from drivers.model.errors import MeterError, NoReplyError, RefusedError
+from drivers.model.errors import BadReplyError, HangUpError, LinkError, MeterError, NoReplyError, RefusedError
 
-# Each fault is reported as a MeterError; pymodbus would log it again, with a frame dump, at every poll.
-logging.getLogger("pymodbus").setLevel(logging.CRITICAL + 1)
+log = logging.getLogger(__name__)
 
 _LATEST_REPLY_SECONDS = 10.0
 """With five timeouts on top, how long a reply is thought able to trail its request."""
-_REQUEST = struct.Struct(">BHH")
+_RECONNECT_SECONDS = 3.0
+"""How long a device that has just been answering may take to accept a connection again."""
+_EARLY_REPEAT_SHARE = 0.6
+"""How far into its timeout a request is repeated to a unit that may be absent."""
+_SHORTEST_TIMEOUT_FOR_TWO = 0.25
 _EXCEPTIONS: dict[int, tuple[type[MeterError], str]] = {
     1: (RefusedError, "illegal function"),
     2: (RefusedError, "illegal address"),
@@ -34,19 +38,27 @@ _EXCEPTIONS: dict[int, tuple[type[MeterError], str]] = {
     10: (NoReplyError, "the gateway has no path to it"),
     11: (NoReplyError, "the gateway got no reply from it"),
 }
+_GATEWAY_TIMEOUT = 11
 
 
 class ModbusClient:
     """For one thread at a time. Setting `stop` cuts short a wait for a reply."""
 
     def __init__(self, url: Url, stop: threading.Event | None = None) -> None:
-        self._channel = Transport(url, stop or threading.Event())
-        self._is_rtu = not (isinstance(url, NetworkUrl) and url.scheme == "tcp")
-        self._framer = (FramerRTU if self._is_rtu else FramerSocket)(DecodePDU(False))
-        self._transaction = 0
-        self._owed: defaultdict[tuple[int, int], list[int]] = defaultdict(list)
-        """By unit and function, the sizes of requests whose replies may yet come, oldest first."""
-        self._expiry: defaultdict[tuple[int, int], float] = defaultdict(float)
+        self._stop = stop or threading.Event()
+        self._channel = Transport(url, self._stop)
+        self._is_network = isinstance(url, NetworkUrl)
+        is_tcp = isinstance(url, NetworkUrl) and url.scheme == "tcp"
+        self._framing = (TcpFraming if is_tcp else RtuFraming)(self._channel)
+        self._owed: defaultdict[tuple[int, int], OwedReplies] = defaultdict(OwedReplies)
+        """By unit and function."""
+        self._reply_seconds: dict[int, float] = {}
+        """How long each unit took over its last reply. One whose last read got none is left out."""
+        self._replied_at = float("-inf")
+        self._after_reply = Pause()
+        self._after_connecting = Pause()
+        self._hides_units = False
+        self._logged: set[str] = set()
 
     def __enter__(self) -> Self:
         return self
@@ -56,94 +68,205 @@ class ModbusClient:
 
     def read(self, unit: int, function: int, address: int, size: int, timeout: float) -> bytes:
         """The bytes of `size` registers."""
+        request = Request(unit, function, address, size)
+        # Where replies do not name their meter, only its size tells this one from a silent neighbour's.
+        while self._hides_units and request.size in self._owed_by_others(request):
+            request = request._replace(size=request.size + 2)
         owed = self._owed[unit, function]
-        if size in owed and time.monotonic() > self._expiry[unit, function]:
-            # Some meters ignore a request that they dislike, so the proof below may never come.
-            owed[:] = [other for other in owed[-1:] if other != size]
-        if size in owed:
-            # An RTU reply does not say which request it answers, and some gateways pass a late one
-            # on as current. But a meter answers in order: once it has answered a request of another
-            # size, the earlier reply can no longer come.
-            unused = (other for other in range(2, 126, 2) if other not in owed)
-            marker = owed[-1] if owed[-1] != size else next(unused, 1)
+        if marker := owed.marker_for(request.size, time.monotonic()):
             try:
-                self._exchange(unit, function, address, marker, timeout)
+                self._exchange(request._replace(size=marker), timeout)
             except RefusedError:
-                owed[:] = [marker]
-        self._expiry[unit, function] = time.monotonic() + _LATEST_REPLY_SECONDS + 5 * timeout
-        return self._exchange(unit, function, address, size, timeout)
+                owed.sizes = [marker]
+        try:
+            return self._exchange(request, timeout)[: 2 * size]
+        except RefusedError as refusal:
+            if request.size == size:
+                raise
+            raise MeterError(
+                f"{refusal}; the read was widened, as the gateway hides unit ids and another meter is silent"
+            ) from None
+        finally:
+            owed.proof_needed_until = owed.may_come_until
 
-    def _exchange(self, unit: int, function: int, address: int, size: int, timeout: float) -> bytes:
-        self._transaction = self._framer.next_transaction_id(self._transaction)
-        frame = self._framer.encode(_REQUEST.pack(function, address, size), unit, self._transaction)
-        self._channel.send(frame, timeout)
-        deadline = time.monotonic() + timeout + (13 + 2 * size) * self._channel.byte_seconds
-        owed = self._owed[unit, function]
-        repeated = size in owed
-        if not repeated:
-            owed.append(size)
-        replies = (
-            self._rtu_replies(frame, size, deadline) if self._is_rtu else self._tcp_replies(unit, deadline)
-        )
-        for reply in replies:
-            if reply[0] == function and len(reply) == 2 + 2 * size and reply[1] == 2 * size:
-                owed[:] = [size] if repeated else []
-                return reply[2:]
-            if reply[0] == function and len(reply) // 2 - 1 in owed[:-1]:
-                continue
-            kind, cause = MeterError, f"a reply of the wrong length or function ({reply[:8].hex(' ')})"
-            if reply[0] == function | 0x80:
-                kind, name = _EXCEPTIONS.get(reply[1], (MeterError, "unknown"))
-                cause = f"exception {reply[1]} ({name})"
-            if kind is not NoReplyError and len(owed) == 1 and not repeated:
-                owed.clear()
-            raise kind(
-                f"unit {unit}, registers {address} to {address + size - 1}, function {function}: {cause}"
-            )
-        if isinstance(self._channel.url, NetworkUrl):
-            self._channel.close()  # The socket may be half open.
-        raise NoReplyError(f"no reply from unit {unit} at {self._channel.url} within {timeout:g} s")
+    def _exchange(self, request: Request, timeout: float) -> bytes:
+        self._framing.begin(request)
+        try:
+            pdu = self._ask_reconnecting(request, timeout)
+            return self._registers(request, pdu)
+        except NoReplyError:
+            self._reply_seconds.pop(request.unit, None)
+            if not self._reply_seconds:
+                self._framing.forget()
+            raise
 
-    def _tcp_replies(self, unit: int, deadline: float) -> Iterator[bytes]:
-        buffer = b""
-        while data := self._channel.receive(deadline):
-            buffer += data
-            while len(buffer) > 8:
-                if buffer[2:5] != b"\0\0\0" or buffer[5] < 3:
-                    self._channel.close()
-                    raise MeterError(f"the reply from {self._channel.url} is not Modbus TCP; try rtu-tcp://")
-                used, sender, transaction, reply = self._framer.decode(buffer)
-                if not used:
-                    break
-                buffer = buffer[used:]
-                if transaction == self._transaction and (sender == unit or unit in (0, 255)):
-                    yield reply
+    def _ask_reconnecting(self, request: Request, timeout: float) -> bytes:
+        just_replied = time.monotonic() < self._replied_at + _RECONNECT_SECONDS
+        was_answering = request.unit in self._reply_seconds or (just_replied and bool(self._reply_seconds))
+        deadline = time.monotonic() + timeout + _RECONNECT_SECONDS
+        failures = 0
+        while True:
+            try:
+                return self._ask(request, timeout)
+            except LinkError as error:
+                first_hang_up = isinstance(error, HangUpError) and not failures
+                may_return = was_answering and time.monotonic() < deadline
+                if not self._is_network or not (first_hang_up or may_return):
+                    raise
+                if self._stop.wait(min(0.02 * failures, 0.2) if was_answering else 0.1):
+                    raise
+                failures += 1
 
-    def _rtu_replies(self, request: bytes, size: int, deadline: float) -> Iterator[bytes]:
-        """Sound frames from the unit asked, wherever they lie among noise, echo and others' replies."""
-        buffer = b""
-        while data := self._channel.receive(deadline):
-            buffer = (buffer[-512:] + data).removeprefix(request)
-            while found := _find_frame(buffer, request[0], request[1]):
-                reply, buffer = found
-                yield reply
-            # A serial port hands over a few bytes at a time: sleep through the rest of the reply.
-            time.sleep(min(max(5 + 2 * size - len(buffer), 0) * self._channel.byte_seconds, 0.1))
-        if buffer:
+    def _ask(self, request: Request, timeout: float) -> bytes:
+        """The reply's PDU."""
+        pause, gap = self._pause(timeout)
+        self._send(request, timeout)
+        is_new = self._channel.frames_sent == 1
+        if is_new and pause is self._after_reply:
+            pause, gap = self._after_connecting, 0.0
+        known = request.unit in self._reply_seconds
+        # A unit that may be absent gets both tries within one timeout, so that it costs no more.
+        early = not known and timeout >= _SHORTEST_TIMEOUT_FOR_TWO and gap <= 2 * LONGEST_PAUSE_SECONDS
+        first_wait = _EARLY_REPEAT_SHARE * timeout if early else timeout
+        pdu = self._receive(request, first_wait)
+        if pdu and not (known and _is_gateway_timeout(pdu)):
+            pause.answered(gap)
+        elif known:
+            pdu = self._ask_again(request, timeout, pause, gap)
+        elif early:
+            pdu = self._ask_again_early(request, first_wait, timeout - first_wait)
+        if pdu:
+            self._log_quirks()
+            return pdu
+        # The socket may be half open. A new one is kept for one more read, as its device may be deaf still.
+        if self._framing.seen or (self._is_network and not (early and is_new)):
             self._channel.close()
-            raise NoReplyError(
-                f"no sound reply from unit {request[0]} at {self._channel.url}, only stray bytes; "
-                "check the speed, parity and wiring, and that no two meters share a unit id"
-            )
+        where = f"unit {request.unit} at {self._channel.url}"
+        if self._framing.seen:
+            raise BadReplyError(f"asked {where}, and got only {self._framing.seen}")
+        raise NoReplyError(f"no reply from {where} within {timeout:g} s")
+
+    def _ask_again(self, request: Request, timeout: float, pause: Pause, gap: float) -> bytes | None:
+        """For a unit that has been answering: on the same connection, and then on a new one."""
+        wait = min(timeout / 4 + 2 * self._reply_seconds[request.unit], timeout)
+        was_first = self._channel.frames_sent == 1
+        if self._wait_until(max(self._replied_at, self._channel.opened_at) + LONGEST_PAUSE_SECONDS):
+            return None
+        self._send(request, timeout)
+        if pdu := self._receive(request, wait):
+            if not _is_gateway_timeout(pdu):
+                pause.lost(gap)
+                self._log_lost(was_first)
+            return pdu
+        if not self._is_network or was_first or self._stop.is_set():
+            return None
+        self._channel.close()
+        self._pause(timeout)
+        self._send(request, timeout)
+        if pdu := self._receive(request, wait):
+            self._log_once("stops answering on a connection; making a new one when it does")
+        return pdu
+
+    def _ask_again_early(self, request: Request, waited: float, left: float) -> bytes | None:
+        if self._framing.seen or self._stop.is_set():
+            return self._receive(request, left)  # A reply may be arriving.
+        was_first = self._channel.frames_sent == 1
+        self._send(request, left)
+        pdu = self._receive(request, left)
+        # A unit that was only slow answers both, and the next request must not queue behind that.
+        if pdu and not self._channel.hangs_up and not self._second_reply_comes(request, waited + left):
+            self._log_lost(was_first)
+        return pdu
+
+    def _second_reply_comes(self, request: Request, wait: float) -> bool:
+        try:
+            return any(self._framing.replies(request, time.monotonic() + wait))
+        except LinkError:
+            return False
+        finally:
+            self._replied_at = time.monotonic()
+
+    def _pause(self, timeout: float) -> tuple[Pause, float]:
+        """Wait as long as the device needs. Returns the pause that applies, and the actual gap."""
+        self._wait_until(self._replied_at + self._after_reply.seconds)
+        if self._after_connecting.seconds:
+            self._channel.connect(timeout)
+            if not self._channel.frames_sent:
+                self._stop.wait(self._after_connecting.seconds)
+                return self._after_connecting, self._after_connecting.seconds
+        return self._after_reply, time.monotonic() - self._replied_at
+
+    def _wait_until(self, moment: float) -> bool:
+        """Returns whether the client has been told to stop."""
+        left = moment - time.monotonic()
+        return self._stop.wait(left) if left > 0 else self._stop.is_set()
+
+    def _send(self, request: Request, timeout: float) -> None:
+        self._framing.send(timeout)
+        latest = time.monotonic() + _LATEST_REPLY_SECONDS + 5 * timeout
+        self._owed[request.unit, request.function].sent(request.size, latest)
+
+    def _receive(self, request: Request, wait: float) -> bytes | None:
+        began = time.monotonic()
+        deadline = began + wait + (13 + 2 * request.size) * self._channel.byte_seconds
+        for reply in self._framing.replies(request, deadline):
+            self._replied_at = time.monotonic()
+            if not self._may_be_late(request, reply):
+                self._reply_seconds[request.unit] = self._replied_at - began
+                return reply.pdu
+        return None
+
+    def _may_be_late(self, request: Request, reply: Reply) -> bool:
+        size = len(reply.pdu) // 2 - 1
+        if reply.sender != request.unit:
+            self._hides_units = True
+            if size in self._owed_by_others(request):
+                self._framing.seen = f"a reply from unit {reply.sender}, which may be another meter's"
+                return True
+            self._log_once(f"answers as unit {reply.sender} whichever unit is asked; reading it all the same")
+        earlier = self._owed[request.unit, request.function].sizes
+        return reply.pdu[0] == request.function and size != request.size and size in earlier
+
+    def _owed_by_others(self, request: Request) -> set[int]:
+        now = time.monotonic()
+        return {
+            size
+            for (unit, function), owed in self._owed.items()
+            if unit != request.unit and function == request.function and now < owed.may_come_until
+            for size in owed.sizes
+        }
+
+    def _registers(self, request: Request, pdu: bytes) -> bytes:
+        owed = self._owed[request.unit, request.function]
+        if pdu[0] == request.function and len(pdu) - 2 == pdu[1] == 2 * request.size:
+            owed.answered(request.size)
+            return pdu[2:]
+        kind, cause = MeterError, f"a reply of the wrong length or function ({pdu[:8].hex(' ')})"
+        if pdu[0] == request.function | 0x80:
+            kind, name = _EXCEPTIONS.get(pdu[1], (MeterError, "unknown"))
+            cause = f"exception {pdu[1]} ({name})"
+        if kind is not NoReplyError:
+            owed.refused()
+        raise kind(f"{request}: {cause}")
+
+    def _log_lost(self, was_first: bool) -> None:
+        which = "the first request on a connection" if was_first else "a request"
+        self._log_once(f"missed {which} and answered its repeat; asking again when that happens")
+
+    def _log_quirks(self) -> None:
+        if self._framing.quirk:
+            self._log_once(f"{self._framing.quirk}; reading it all the same")
+        if self._channel.hangs_up:
+            self._log_once("closes its connections; connecting again when it does")
+        for pause, event in ((self._after_reply, "each reply"), (self._after_connecting, "connecting")):
+            if pause.settled:
+                self._log_once(f"needs a pause after {event}; waiting {1000 * pause.seconds:.0f} ms")
+
+    def _log_once(self, lesson: str) -> None:
+        if lesson not in self._logged:
+            self._logged.add(lesson)
+            log.info("the device at %s %s", self._channel.url, lesson)
 
 
-def _find_frame(buffer: bytes, unit: int, function: int) -> tuple[bytes, bytes] | None:
-    """The first reply in `buffer` with a right checksum, and what follows it."""
-    start = -1
-    while 0 <= (start := buffer.find(unit, start + 1)) <= len(buffer) - 5:
-        if buffer[start + 1] & 0x7F == function:
-            end = start + 3 + (buffer[start + 2] if buffer[start + 1] == function else 0)
-            checksum = buffer[end : end + 2]
-            if len(checksum) == 2 and FramerRTU.check_CRC(buffer[start:end], int.from_bytes(checksum)):
-                return buffer[start + 1 : end], buffer[end + 2 :]
-    return None
+def _is_gateway_timeout(pdu: bytes) -> bool:
+    return pdu[0] >= 0x80 and pdu[1] == _GATEWAY_TIMEOUT

@@ -10,7 +10,7 @@ from contextlib import suppress
 from typing import Protocol
 
 from drivers.modbus.url import SerialUrl, Url
-from drivers.model.errors import LinkError
+from drivers.model.errors import HangUpError, LinkError
 
 _STOP_CHECK_SECONDS = 0.2
 
@@ -24,6 +24,11 @@ class Transport:
     def __init__(self, url: Url, stop: threading.Event) -> None:
         self.url = url
         self.byte_seconds = 11 / url.baud if isinstance(url, SerialUrl) else 0.0
+        self.opened_at = float("-inf")
+        self.frames_sent = 0
+        """Since the socket or port was last opened."""
+        self.hangs_up = False
+        """Whether the device has ever closed a connection."""
         self._stop = stop
         self._port: _Port | None = None
         self._descriptor = -1
@@ -33,18 +38,23 @@ class Transport:
         """Send `frame`, first discarding whatever arrived unasked."""
         if self.byte_seconds:
             time.sleep(max(3.5 * self.byte_seconds, 0.00175))  # The silence that separates RTU frames.
-        try:
-            # Many devices hang up on an idle client; that shows here, and is no reason to fail a poll.
-            if self._port and self._waiter.poll(0) and not os.read(self._descriptor, 65536):
-                self.close()
-        except OSError:
-            self.close()
-        if not self._port:
-            self._open(timeout)
+        self.connect(timeout)
+        self.frames_sent += 1
         try:
             os.write(self._descriptor, frame)
         except OSError as error:
-            raise self._lost(error.strerror) from None
+            raise self._lost(error) from None
+
+    def connect(self, timeout: float) -> None:
+        """Make sure that the socket or port is open, with nothing waiting to be read."""
+        try:
+            # Many devices hang up on an idle client; that shows here, and is no reason to fail a poll.
+            if self._port and self._waiter.poll(0) and not os.read(self._descriptor, 65536):
+                self._lost(None)
+        except OSError as error:
+            self._lost(error)
+        if not self._port:
+            self._open(timeout)
 
     def receive(self, deadline: float) -> bytes:
         """The next bytes to arrive, or none once `deadline` has passed on the monotonic clock."""
@@ -56,8 +66,8 @@ class Transport:
                 except BlockingIOError:
                     continue
                 except OSError as error:
-                    raise self._lost(error.strerror) from None
-                raise self._lost("closed by the other end")
+                    raise self._lost(error) from None
+                raise self._lost(None)
         return b""
 
     def close(self) -> None:
@@ -75,12 +85,21 @@ class Transport:
                 self._port = socket.create_connection((self.url.host, self.url.port), timeout)
         except (OSError, ValueError, termios.error) as error:
             raise LinkError(f"cannot open {self.url}: {_cause(error, self.url)}") from None
+        self.opened_at = time.monotonic()
+        self.frames_sent = 0
         self._descriptor = self._port.fileno()
         self._waiter.register(self._descriptor, select.POLLIN)
 
-    def _lost(self, cause: str | None) -> LinkError:
+    def _lost(self, error: OSError | None) -> LinkError:
+        """Close this end too, and say why. Without an error, the stream has simply ended."""
         self.close()
-        return LinkError(f"lost {self.url}: {cause}")
+        if isinstance(self.url, SerialUrl) or not isinstance(error, ConnectionError | None):
+            return LinkError(f"lost {self.url}: {error.strerror if error else 'closed by the other end'}")
+        self.hangs_up = True
+        return HangUpError(
+            f"lost {self.url}: {'reset' if error else 'closed'} by the device before it answered; "
+            "if it allows only one connection, another program may be holding that"
+        )
 
 
 def _open_serial(url: SerialUrl) -> _Port:

@@ -17,8 +17,16 @@ class NoReplyError(MeterError):
     """Nothing usable came back in time."""
 
 
+class BadReplyError(NoReplyError):
+    """Something came back, but it was spoilt, or not the answer to this request."""
+
+
 class LinkError(NoReplyError):
     """The socket or serial port could not be opened, or broke."""
+
+
+class HangUpError(LinkError):
+    """The device closed the connection before it had answered."""
 
 
 class RefusedError(MeterError):
