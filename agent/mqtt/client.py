@@ -25,7 +25,7 @@ from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode
 
 from agent.mqtt.protocol import Connected, Message, Receipt
 from agent.mqtt.rate_limit import RateLimiter
-from agent.mqtt.settings import MqttSettings
+from agent.mqtt.settings import LONGEST_CLIENT_ID, MqttSettings
 from agent.text import read_secret
 from agent.tls import TlsFileError, client_context
 from agent.waiting import wait_until
@@ -227,7 +227,10 @@ def _client_id(configured: str | None, may_use_configured: bool) -> str:
     if not configured:
         # Unique, as two gateways may have been cloned from one card.
         return f"meter-agent-{secrets.token_hex(5)}"
-    return configured if may_use_configured else f"{configured}-{secrets.token_hex(3)}"
+    if may_use_configured:
+        return configured
+    suffix = f"-{secrets.token_hex(3)}"
+    return configured[: LONGEST_CLIENT_ID - len(suffix)] + suffix
 
 
 def _acknowledged(info: MQTTMessageInfo) -> bool:

@@ -7,6 +7,8 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, field_validator, model_validator
 
+LONGEST_CLIENT_ID = 128  # This is AWS IoT's limit.
+
 
 def _check_topic(topic: str) -> str:
     if not 0 < len(topic) <= 256 or not topic.isprintable() or set(topic) & set("+#") or topic[0] == "$":
@@ -52,9 +54,12 @@ class MqttSettings(BaseModel):
     def _check_client_id(cls, client_id: str | None) -> str | None:
         if client_id is None:
             return None
-        # The length is AWS IoT's limit. Mosquitto denies all access by pattern to an id with + or #.
-        if not re.fullmatch(r"[!-~]{1,128}", client_id) or set(client_id) & set("+#"):
-            raise ValueError("a client id is 1 to 128 printable ASCII characters, without spaces, + or #")
+        # Mosquitto denies all access by pattern to an id with + or #.
+        sound = re.fullmatch("[!-~]+", client_id) and not set(client_id) & set("+#")
+        if not sound or len(client_id) > LONGEST_CLIENT_ID:
+            raise ValueError(
+                f"a client id is 1 to {LONGEST_CLIENT_ID} printable ASCII characters, without spaces, + or #"
+            )
         return client_id
 
     @model_validator(mode="after")

@@ -13,9 +13,10 @@ import time
 from collections import defaultdict
 from typing import Self
 
-from drivers.modbus.framing import Reply, Request, RtuFraming, TcpFraming
+from drivers.modbus.framing import GATEWAY_UNITS, Reply, Request, RtuFraming, TcpFraming
 from drivers.modbus.owed import OwedReplies
 from drivers.modbus.pause import LONGEST_PAUSE_SECONDS, Pause
+from drivers.modbus.request_limit import RequestLimit
 from drivers.modbus.transport import Transport
 from drivers.modbus.url import NetworkUrl, Url
 from drivers.model.errors import BadReplyError, HangUpError, LinkError, MeterError, NoReplyError, RefusedError
@@ -24,11 +25,12 @@ log = logging.getLogger(__name__)
 
 _LATEST_REPLY_SECONDS = 10.0
 """With five timeouts on top, how long a reply is thought able to trail its request."""
-_RECONNECT_SECONDS = 3.0
+_RECONNECT_SECONDS = 2.0
 """How long a device that has just been answering may take to accept a connection again."""
 _EARLY_REPEAT_SHARE = 0.6
 """How far into its timeout a request is repeated to a unit that may be absent."""
 _SHORTEST_TIMEOUT_FOR_TWO = 0.25
+"""A shorter timeout leaves no time for the reply to that repeat."""
 _EXCEPTIONS: dict[int, tuple[type[MeterError], str]] = {
     1: (RefusedError, "illegal function"),
     2: (RefusedError, "illegal address"),
@@ -57,6 +59,9 @@ class ModbusClient:
         self._replied_at = float("-inf")
         self._after_reply = Pause()
         self._after_connecting = Pause()
+        self._limit = RequestLimit()
+        self._served = 0
+        """How many requests the connection had carried before the present one."""
         self._hides_units = False
         self._logged: set[str] = set()
 
@@ -103,15 +108,19 @@ class ModbusClient:
     def _ask_reconnecting(self, request: Request, timeout: float) -> bytes:
         just_replied = time.monotonic() < self._replied_at + _RECONNECT_SECONDS
         was_answering = request.unit in self._reply_seconds or (just_replied and bool(self._reply_seconds))
-        deadline = time.monotonic() + timeout + _RECONNECT_SECONDS
+        deadline = float("inf")
         failures = 0
         while True:
             try:
                 return self._ask(request, timeout)
             except LinkError as error:
                 first_hang_up = isinstance(error, HangUpError) and not failures
+                if first_hang_up:
+                    self._limit.ended_after(self._served)
+                deadline = min(deadline, time.monotonic() + _RECONNECT_SECONDS)
                 may_return = was_answering and time.monotonic() < deadline
                 if not self._is_network or not (first_hang_up or may_return):
+                    self._reply_seconds.clear()  # So that the link's other units do not each wait too.
                     raise
                 if self._stop.wait(min(0.02 * failures, 0.2) if was_answering else 0.1):
                     raise
@@ -121,22 +130,26 @@ class ModbusClient:
         """The reply's PDU."""
         pause, gap = self._pause(timeout)
         self._send(request, timeout)
-        is_new = self._channel.frames_sent == 1
+        self._served = self._channel.frames_sent - 1
+        is_new = not self._served
         if is_new and pause is self._after_reply:
             pause, gap = self._after_connecting, 0.0
         known = request.unit in self._reply_seconds
         # A unit that may be absent gets both tries within one timeout, so that it costs no more.
-        early = not known and timeout >= _SHORTEST_TIMEOUT_FOR_TWO and gap <= 2 * LONGEST_PAUSE_SECONDS
-        first_wait = _EARLY_REPEAT_SHARE * timeout if early else timeout
-        pdu = self._receive(request, first_wait)
+        early = not known and timeout >= _SHORTEST_TIMEOUT_FOR_TWO
+        pdu = self._receive(
+            request, _EARLY_REPEAT_SHARE * timeout if early else self._allow(request, timeout)
+        )
         if pdu and not (known and _is_gateway_timeout(pdu)):
             pause.answered(gap)
         elif known:
             pdu = self._ask_again(request, timeout, pause, gap)
         elif early:
-            pdu = self._ask_again_early(request, first_wait, timeout - first_wait)
+            pdu = self._ask_again_early(request, timeout)
         if pdu:
             self._log_quirks()
+            if self._limit.use_up(self._channel.frames_sent):
+                self._channel.close()
             return pdu
         # The socket may be half open. A new one is kept for one more read, as its device may be deaf still.
         if self._framing.seen or (self._is_network and not (early and is_new)):
@@ -148,34 +161,39 @@ class ModbusClient:
 
     def _ask_again(self, request: Request, timeout: float, pause: Pause, gap: float) -> bytes | None:
         """For a unit that has been answering: on the same connection, and then on a new one."""
-        wait = min(timeout / 4 + 2 * self._reply_seconds[request.unit], timeout)
-        was_first = self._channel.frames_sent == 1
+        wait = self._allow(request, min(timeout / 4 + 2 * self._reply_seconds[request.unit], timeout))
         if self._wait_until(max(self._replied_at, self._channel.opened_at) + LONGEST_PAUSE_SECONDS):
             return None
         self._send(request, timeout)
         if pdu := self._receive(request, wait):
             if not _is_gateway_timeout(pdu):
                 pause.lost(gap)
-                self._log_lost(was_first)
+                self._log_lost()
             return pdu
-        if not self._is_network or was_first or self._stop.is_set():
+        if not self._is_network or not self._served or self._stop.is_set():
             return None
         self._channel.close()
         self._pause(timeout)
         self._send(request, timeout)
         if pdu := self._receive(request, wait):
+            self._limit.ended_after(self._served)
             self._log_once("stops answering on a connection; making a new one when it does")
         return pdu
 
-    def _ask_again_early(self, request: Request, waited: float, left: float) -> bytes | None:
+    def _ask_again_early(self, request: Request, timeout: float) -> bytes | None:
+        """For a unit that may be absent: in what is left of the timeout."""
+        left = self._allow(request, (1 - _EARLY_REPEAT_SHARE) * timeout)
         if self._framing.seen or self._stop.is_set():
             return self._receive(request, left)  # A reply may be arriving.
-        was_first = self._channel.frames_sent == 1
-        self._send(request, left)
+        self._send(request, timeout)
         pdu = self._receive(request, left)
         # A unit that was only slow answers both, and the next request must not queue behind that.
-        if pdu and not self._channel.hangs_up and not self._second_reply_comes(request, waited + left):
-            self._log_lost(was_first)
+        if (
+            pdu
+            and not self._channel.hangs_up
+            and not self._second_reply_comes(request, self._allow(request, timeout))
+        ):
+            self._log_lost()
         return pdu
 
     def _second_reply_comes(self, request: Request, wait: float) -> bool:
@@ -206,10 +224,13 @@ class ModbusClient:
         latest = time.monotonic() + _LATEST_REPLY_SECONDS + 5 * timeout
         self._owed[request.unit, request.function].sent(request.size, latest)
 
+    def _allow(self, request: Request, seconds: float) -> float:
+        """Adds the time that the request and its reply spend on a serial line."""
+        return seconds + (13 + 2 * request.size) * self._channel.byte_seconds
+
     def _receive(self, request: Request, wait: float) -> bytes | None:
         began = time.monotonic()
-        deadline = began + wait + (13 + 2 * request.size) * self._channel.byte_seconds
-        for reply in self._framing.replies(request, deadline):
+        for reply in self._framing.replies(request, began + wait):
             self._replied_at = time.monotonic()
             if not self._may_be_late(request, reply):
                 self._reply_seconds[request.unit] = self._replied_at - began
@@ -223,7 +244,8 @@ class ModbusClient:
             if size in self._owed_by_others(request):
                 self._framing.seen = f"a reply from unit {reply.sender}, which may be another meter's"
                 return True
-            self._log_once(f"answers as unit {reply.sender} whichever unit is asked; reading it all the same")
+            if request.unit not in GATEWAY_UNITS:
+                self._log_once(f"answers as unit {reply.sender} for other units; reading it all the same")
         earlier = self._owed[request.unit, request.function].sizes
         return reply.pdu[0] == request.function and size != request.size and size in earlier
 
@@ -249,23 +271,25 @@ class ModbusClient:
             owed.refused()
         raise kind(f"{request}: {cause}")
 
-    def _log_lost(self, was_first: bool) -> None:
-        which = "the first request on a connection" if was_first else "a request"
-        self._log_once(f"missed {which} and answered its repeat; asking again when that happens")
+    def _log_lost(self) -> None:
+        which = "a request" if self._served else "the first request on a connection"
+        self._log_once(f"missed {which} and answered its repeat; asking again when it does", logging.INFO)
 
     def _log_quirks(self) -> None:
         if self._framing.quirk:
             self._log_once(f"{self._framing.quirk}; reading it all the same")
         if self._channel.hangs_up:
-            self._log_once("closes its connections; connecting again when it does")
+            self._log_once("closes its connections; connecting again when it does", logging.INFO)
+        if self._limit.requests:
+            self._log_once("serves only so many requests on a connection; closing each when it has had them")
         for pause, event in ((self._after_reply, "each reply"), (self._after_connecting, "connecting")):
             if pause.settled:
                 self._log_once(f"needs a pause after {event}; waiting {1000 * pause.seconds:.0f} ms")
 
-    def _log_once(self, lesson: str) -> None:
+    def _log_once(self, lesson: str, level: int = logging.WARNING) -> None:
         if lesson not in self._logged:
             self._logged.add(lesson)
-            log.info("the device at %s %s", self._channel.url, lesson)
+            log.log(level, "the device at %s %s", self._channel.url, lesson)
 
 
 def _is_gateway_timeout(pdu: bytes) -> bool:

@@ -18,7 +18,8 @@ from drivers.model.errors import MeterError
 logging.getLogger("pymodbus").setLevel(logging.CRITICAL + 1)
 
 _PDU = struct.Struct(">BHH")
-_GATEWAY_UNITS = (0, 255)
+GATEWAY_UNITS = (0, 255)
+"""Over Modbus TCP these mean the device itself, and name no meter behind it."""
 _CHECK_WIRING = "check the speed, parity and wiring, and that no two meters share a unit id"
 
 
@@ -40,7 +41,7 @@ class Request(NamedTuple):
 class Reply(NamedTuple):
     pdu: bytes
     sender: int
-    """The unit asked, or the 0 or 255 of a gateway that does not say which meter answered."""
+    """The unit asked, unless either is one of `GATEWAY_UNITS`."""
 
 
 class Framing(ABC):
@@ -93,9 +94,7 @@ class TcpFraming(Framing):
                 sender, transaction, pdu = frame
                 if not self._is_ours(transaction):
                     self.seen = f"a reply with transaction id {transaction} instead of {self._transaction}"
-                elif request.unit in _GATEWAY_UNITS:
-                    yield Reply(pdu, request.unit)
-                elif sender == request.unit or sender in _GATEWAY_UNITS:
+                elif sender in (request.unit, *GATEWAY_UNITS) or request.unit in GATEWAY_UNITS:
                     yield Reply(pdu, sender)
                 else:
                     self.seen = f"a reply from unit {sender} instead of unit {request.unit}"

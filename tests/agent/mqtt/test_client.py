@@ -1,6 +1,7 @@
 """The connection to the broker, against Mosquitto and against servers that misbehave."""
 
 import queue
+import re
 import socket
 import subprocess
 import sys
@@ -21,8 +22,8 @@ DISCONNECT = b"\xe0\x00"
 
 
 @contextmanager
-def running(url, deliver=lambda _: None, **options):
-    client = mqtt.MqttClient(MqttSettings(url=url), Path(), deliver, **options)
+def running(url, deliver=lambda _: None, client_id=None, **options):
+    client = mqtt.MqttClient(MqttSettings(url=url, client_id=client_id), Path(), deliver, **options)
     client.start()
     try:
         yield client
@@ -143,3 +144,54 @@ os._exit(0)
         listener.send("after", "x")
         listener.wait("after")
         assert listener.payloads("status") == ["offline"]
+
+
+def test_subscriptions_go_eight_at_a_time_and_a_refusal_names_its_own_topic(server, caplog):
+    topics = [f"in/{number:02}" for number in range(18)]
+    with running(url_of(server), subscriptions=topics) as client, accept(server) as peer:
+        packets = []
+        for _ in range(3):
+            kind, length = peer.recv(2, socket.MSG_WAITALL)
+            assert kind == 0x82
+            body = peer.recv(length, socket.MSG_WAITALL)
+            packets.append((body[:2], re.findall(r"in/\d\d", body.decode())))
+        assert [asked for _, asked in packets] == [topics[:8], topics[8:16], topics[16:]]
+        for packet_id, asked in reversed(packets):
+            codes = bytes(0x80 if topic in ("in/03", "in/10") else 1 for topic in asked)
+            peer.sendall(bytes([0x90, 2 + len(codes)]) + packet_id + codes)
+        eventually(lambda: "in/03" in caplog.text)
+        assert client.connected
+    assert re.findall(r"subscription to (\S+)", caplog.text) == ["in/10", "in/03"]
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ({"status_topic": "s"}, "store-12"),
+        ({"daemon_stopped": True}, "store-12"),
+        ({}, "store-12-[0-9a-f]{6}"),
+    ],
+)
+def test_a_command_takes_the_daemons_id_only_if_the_daemon_is_stopped(server, options, expected):
+    with running(url_of(server), client_id="store-12", **options), server.accept()[0] as peer:
+        connect = peer.recv(1024)
+    assert re.fullmatch(expected, connect[14 : 14 + connect[13]].decode())
+
+
+def test_a_command_gets_onto_a_broker_that_wants_a_prefix_and_leaves_the_daemon_on(tmp_path):
+    delivered = queue.Queue()
+    with (
+        Mosquitto(tmp_path, "allow_anonymous true\nclientid_prefixes store-12") as broker,
+        running(broker.url, delivered.put, "store-12", subscriptions=["in"], status_topic="s") as daemon,
+    ):
+        assert isinstance(delivered.get(timeout=30), Connected)
+        eventually(daemon.publish("out", "so the subscription is in place", qos=1))
+        with running(broker.url, client_id="store-12") as command:
+            eventually(lambda: command.publish("in", "x"))
+            assert isinstance(delivered.get(timeout=30), Message)
+
+
+@pytest.mark.parametrize("client_id", ["", "a b", "a\n", "a\0", "café", "a+", "#", "x" * 129])
+def test_a_client_id_that_brokers_refuse_is_refused_in_the_config(client_id):
+    with pytest.raises(ValueError, match="a client id is 1 to 128"):
+        MqttSettings(url="mqtt://127.0.0.1", client_id=client_id)
