@@ -8,6 +8,7 @@ with ModbusClient(meter.url) as link:
 import logging
 import time
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Protocol
 
@@ -18,7 +19,7 @@ from drivers.net_counter import NetSplitter
 from drivers.registers.decoding import Decoder, Output, RegisterBlock, plan_blocks
 from drivers.registers.profile_loader import load_profile
 from drivers.registers.profile_schema import COUNTERS, Profile, RegisterLayout
-from drivers.registers.sunspec import Finder
+from drivers.registers.sunspec import Finder, SunSpecMeter, listed
 from drivers.settings import MeterSettings
 
 log = logging.getLogger(__name__)
@@ -49,7 +50,7 @@ def plan_outputs(layout: RegisterLayout, settings: MeterSettings, pulses: bool) 
             factor = -factor
         if pulses:
             factor *= 1000 * ((settings.kvarh_per_pulse if "varh" in name else settings.kwh_per_pulse) or 0)
-        if factor and name != "export_varh":
+        if factor and name != "export_varh" and point in layout.points_read:
             outputs[point] = Output(name, factor)
     return outputs
 
@@ -61,13 +62,16 @@ class Meter:
         overrides = settings.model_dump(include={"word_order", "function"}, exclude_none=True)
         self.profile = load_profile(settings.profile, base_dir).model_copy(update=overrides)
         _check_fit(self.profile, settings)
+        self.warn: Callable[[str], None] = log.warning
+        """Is told of a doubt about the set-up, once. A command puts its own way of warning here."""
+        self._warned: str | None = None
         self._decoder: Decoder | None = None
         self._base = settings.address_offset
         self._layout: RegisterLayout = self.profile
         self._outputs: dict[str, Output] = {}
         self._polls_to_replan = 0
         self._missing: list[int] = []
-        self._finder = Finder()
+        self._finder = Finder(settings.sunspec_meter)
         self._net = NetSplitter()
 
     @property
@@ -77,7 +81,10 @@ class Meter:
         text = self.profile.word_order + "".join(
             layout.model_dump_json(
                 exclude_defaults=True,
-                exclude={"points": {"__all__": {"sentinels", "step"}}, "scales": {"__all__": {"typical"}}},
+                exclude={
+                    "points": {"__all__": {"sentinels", "step", "skip"}},
+                    "scales": {"__all__": {"typical"}},
+                },
             )
             for layout in layouts
         )
@@ -88,8 +95,25 @@ class Meter:
         """Whether metering is to set this meter's export against its import of the same moment."""
         return self.profile.phases_apart if self.settings.net_phases is None else self.settings.net_phases
 
+    @property
+    def sunspec_meters(self) -> list[SunSpecMeter] | None:
+        """The meters under this unit id, or None until a poll has found a SunSpec device."""
+        return self._finder.meters
+
+    @property
+    def warning(self) -> str | None:
+        """Why this may not be the meter that the user means, and after a colon, what to do."""
+        meters = self.sunspec_meters or []
+        if len(meters) < 2 or self.settings.sunspec_meter is not None:
+            return None
+        return (
+            f"unit {self.settings.unit} at {self.url} has {len(meters)} meters, {listed(meters)}, and the "
+            "first is being read: set sunspec_meter to the position or name of the one that you mean"
+        )
+
     def read(self, link: RegisterSource, monotonic: float | None = None) -> Reading:
         """Poll the meter. The import counter is read last, so the time of return is its time."""
+        is_new_search = self._decoder is None
         try:
             reading = self.read_any(link)
             if "net_wh" in self._outputs:
@@ -102,6 +126,9 @@ class Meter:
         except MeterError:
             self._decoder = None  # It may come back as another meter, or with other firmware.
             raise
+        if is_new_search and (warning := self.warning) and warning != self._warned:
+            self._warned = warning
+            self.warn(warning)
         return reading
 
     def read_any(self, link: RegisterSource, partial: bool = False) -> Reading:
@@ -208,6 +235,8 @@ def _check_fit(profile: Profile, settings: MeterSettings) -> None:
             f"profile {name} measures one direction only, so reversed = true would leave nothing "
             "to bill; correct the wiring instead"
         )
+    if settings.sunspec_meter is not None and not profile.sunspec:
+        raise ProfileError(f"profile {name} is not a SunSpec one, so it takes no sunspec_meter")
     if settings.address_offset:
         if profile.sunspec:
             raise ProfileError(f"profile {name} finds its own addresses, so it takes no address_offset")

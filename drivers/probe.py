@@ -8,13 +8,13 @@ from typing import Literal, NamedTuple
 
 from drivers.meter import Meter
 from drivers.modbus.client import ModbusClient
-from drivers.modbus.url import SerialUrl, Url, parse_url
+from drivers.modbus.url import NetworkUrl, SerialUrl, Url, parse_url
 from drivers.model.errors import LinkError, MeterError, NoReplyError
 from drivers.model.reading import Reading
 from drivers.registers.decoding import swap_bytes
 from drivers.registers.profile_loader import builtin_ids, load_profile
 from drivers.registers.profile_schema import Fingerprint, Profile
-from drivers.registers.sunspec import MARKER_ADDRESSES
+from drivers.registers.sunspec import MARKER_ADDRESSES, SunSpecMeter, grid_meter
 from drivers.settings import MeterSettings
 
 SERIAL_SETTINGS = [
@@ -24,6 +24,21 @@ SERIAL_SETTINGS = [
 ]
 """Those that meters leave the factory with come first."""
 
+_USUAL_SERIAL_UNITS = (1, 2, 3, 126, 247)
+_USUAL_NETWORK_UNITS = (1, 2, 3, 200, 240, 126, 247, 255)
+"""Siemens uses 126, and a Fronius inverter passes its meter on as 200 or 240."""
+_COMMONEST_SETTINGS = [
+    (9600, "8N1"),
+    (19200, "8N1"),
+    (9600, "8E1"),
+    (19200, "8E1"),
+    (2400, "8N1"),
+    (38400, "8N1"),
+    (19200, "8N2"),
+]
+_SOLAREDGE = Fingerprint(address=40004, registers=16, text="SolarEdge")
+"""The maker's name in the inverter's common model. Its meters show export as positive power."""
+_NO_METER_MODEL = "it is a SunSpec device, such as an inverter, with no meter under this unit id"
 _FIRST_KNOCKS = [(3, 0), (4, 0)]
 _MAINS_HERTZ = (45, 65)
 _MAINS_VOLTS = (50, 40_000)
@@ -42,13 +57,21 @@ class ProbeResult(NamedTuple):
     alternatives: list[str]
     """Other profiles that fit as well."""
     reading: Reading | None
+    sunspec_meter: int | str | None = None
+    """Set where the unit has several meters, each of which is a finding."""
+    invert_power: bool = False
+
+    @property
+    def table(self) -> dict[str, object]:
+        """The keys that its config needs."""
+        extras = {"sunspec_meter": self.sunspec_meter, "invert_power": self.invert_power}
+        keys: dict[str, object] = {"profile": self.profile, "url": self.url, "unit": self.unit}
+        return keys | {key: value for key, value in extras.items() if value}
 
     def config(self, name: str = "main") -> str:
         """The table to paste into the config file."""
-        keys = {"profile": self.profile, "url": self.url, "unit": self.unit}
-        return "\n".join(
-            [f"[meters.{name}]", *(f"{key} = {json.dumps(value)}" for key, value in keys.items())]
-        )
+        lines = [f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in self.table.items()]
+        return "\n".join([f"[meters.{name}]", *lines])
 
 
 class _Fit(NamedTuple):
@@ -58,6 +81,7 @@ class _Fit(NamedTuple):
     reading: Reading
     error: str | None
     power_address: int
+    sunspec_meters: list[SunSpecMeter] | None
 
     @property
     def power(self) -> float:
@@ -94,7 +118,7 @@ def probe(
     timeout_seconds: float = 0.6,
     progress: Callable[[str], None] = lambda _: None,
 ) -> list[ProbeResult]:
-    """One finding for each of `units` that answers. Raises MeterError if the link cannot be opened."""
+    """A finding for each meter that answers under `units`. Raises MeterError if the link cannot be opened."""
     given = parse_url(url)
     places = [given]
     if try_serial_settings:
@@ -102,7 +126,7 @@ def probe(
             raise ValueError("only an rtu:// URL has serial settings to try; a gateway keeps its own")
         others = (given._replace(baud=baud, format=framing) for baud, framing in SERIAL_SETTINGS)
         places += [other for other in others if other != given]
-    profiles = {name: profile for name in builtin_ids() if not (profile := load_profile(name)).pulses}
+    profiles = _profiles()
     # Nearly every meter answers any address, if only to refuse it. For the rest, a lone unit is also
     # asked for an address of each profile, which a scan has no time for.
     knocks = _FIRST_KNOCKS if len(units) * len(places) > 1 else _all_knocks(profiles.values())
@@ -117,6 +141,57 @@ def probe(
         if findings:
             return findings
     return []
+
+
+def find_meter(
+    url: str, try_serial_settings: bool = False, timeout_seconds: float = 0.6
+) -> list[ProbeResult]:
+    """The findings of the first of the usual unit ids that answers, or of a meter behind it."""
+    given = parse_url(url)
+    profiles = _profiles()
+    attempts = [(place, unit, _FIRST_KNOCKS) for place, unit in _likeliest_first(given, try_serial_settings)]
+    # A meter that ignores the addresses it lacks is rare and slow to find, unless it is a SunSpec one.
+    attempts[0] = (given, 1, [*_FIRST_KNOCKS, (3, MARKER_ADDRESSES[0])])
+    attempts.append((given, 1, _all_knocks(profiles.values())))
+    inverter: list[ProbeResult] = []
+    for place, unit, knocks in attempts:
+        if inverter and str(place) != inverter[0].url:
+            continue
+        try:
+            findings = _probe_line(place, [unit], knocks, profiles, timeout_seconds, lambda _: None)
+        except LinkError:
+            if (place, unit) == (given, 1):
+                raise
+            continue  # An adapter may refuse a setting, and a gateway may hang up on a unit that it lacks.
+        if findings and findings[0].reason != _NO_METER_MODEL:
+            return findings
+        inverter = inverter or findings
+    return inverter
+
+
+def _likeliest_first(given: Url, try_serial_settings: bool) -> list[tuple[Url, int]]:
+    """Each usual unit id on the link as given, and then at other serial settings."""
+    units = (
+        _USUAL_NETWORK_UNITS
+        if isinstance(given, NetworkUrl) and given.scheme == "tcp"
+        else _USUAL_SERIAL_UNITS
+    )
+    pairs: list[tuple[Url, int]] = [(given, unit) for unit in units]
+    if not (try_serial_settings and isinstance(given, SerialUrl)):
+        return pairs
+    settings = dict.fromkeys([(given.baud, given.format), *_COMMONEST_SETTINGS, *SERIAL_SETTINGS])
+    # A pair is as rare as the product of its two ranks. Leaving out those rarer than unit 1 at the last
+    # setting keeps the search of a dead line short.
+    ranked = sorted(
+        (setting_rank * unit_rank, given._replace(baud=baud, format=framing), unit)
+        for setting_rank, (baud, framing) in enumerate(settings, 1)
+        for unit_rank, unit in enumerate(units, 1)
+    )
+    return pairs + [(place, unit) for rank, place, unit in ranked if place != given and rank <= len(settings)]
+
+
+def _profiles() -> dict[str, Profile]:
+    return {name: profile for name in builtin_ids() if not (profile := load_profile(name)).pulses}
 
 
 def _all_knocks(profiles: Iterable[Profile]) -> list[tuple[int, int]]:
@@ -143,7 +218,31 @@ def _probe_line(
                 progress(f"{place}: unit {unit} answers; trying {name} ({number} of {len(profiles)})")
                 settings = MeterSettings(profile=name, url=str(place), unit=unit, timeout_seconds=timeout)
                 fits.append(_fit(Meter(settings, Path()), snapshot))
-            findings.append(_conclude(str(place), unit, fits))
+            finding = _conclude(str(place), unit, fits)
+            meters = next((fit.sunspec_meters for fit in fits if fit.profile == finding.profile), None)
+            findings += _each_sunspec_meter(finding, meters, snapshot, timeout) if meters else [finding]
+    return findings
+
+
+def _each_sunspec_meter(
+    finding: ProbeResult, meters: list[SunSpecMeter], link: _Snapshot, timeout: float
+) -> list[ProbeResult]:
+    def meter_of(found: ProbeResult) -> Meter:
+        return Meter(MeterSettings.model_validate(found.table | {"timeout_seconds": timeout}), Path())
+
+    finding = finding._replace(invert_power=_bears(_SOLAREDGE, meter_of(finding), link))
+    findings = []
+    for meter in meters:
+        found = finding
+        if len(meters) > 1:
+            reason = f"of its {len(meters)} meters, this is {meter}"
+            if meter == grid_meter(meters):
+                reason += ", by its name the grid's"
+            found = finding._replace(sunspec_meter=meter.choice_among(meters), reason=reason)
+        fit = _fit(meter_of(found), link)
+        if fit.error:
+            found = found._replace(reason=f"{found.reason}, but {fit.error}")
+        findings.append(found._replace(reading=None if fit.error else fit.reading))
     return findings
 
 
@@ -168,7 +267,9 @@ def _fit(meter: Meter, link: _Snapshot) -> _Fit:
     # A bare model code can match by chance, so nonsense readings outweigh it.
     identified = any(mark.text or score >= 0 for mark in marks) or bool(profile.sunspec and not error)
     power_address = profile.points["kw"].address[0] if "kw" in profile.points else 0
-    return _Fit(meter.settings.profile, identified, score, reading, error, power_address)
+    return _Fit(
+        meter.settings.profile, identified, score, reading, error, power_address, meter.sunspec_meters
+    )
 
 
 def _bears(mark: Fingerprint, meter: Meter, link: _Snapshot) -> bool:
@@ -212,6 +313,8 @@ def _conclude(url: str, unit: int, fits: list[_Fit]) -> ProbeResult:
         )
     if best.score <= 0:
         reason = "it answers, but no built-in profile reads sensible values"
+        if any(fit.sunspec_meters == [] for fit in fits):
+            reason = _NO_METER_MODEL
         return ProbeResult(url, unit, None, "unknown", reason, [], None)
     # A single-phase profile can read a three-phase meter's counter rightly, and its first phase as if
     # it were the whole. The total is the larger, and its registers come after those of the phases.

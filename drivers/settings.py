@@ -16,6 +16,7 @@ _SCALE_KEYS = (
     "word_order",
     "function",
     "address_offset",
+    "sunspec_meter",
 )
 
 
@@ -38,6 +39,22 @@ class MeterSettings(BaseModel):
     word_order: Literal["high-first", "low-first"] | None = None
     function: Literal[3, 4] | None = None
     address_offset: int = Field(default=0, ge=-65535, le=65535)
+    sunspec_meter: int | str | None = None
+    """Which of several SunSpec meters under one unit id: its position, from 1, or one of its names."""
+
+    @field_validator("sunspec_meter", mode="before")
+    @classmethod
+    def _check_sunspec_meter(cls, choice: object) -> object:
+        if isinstance(choice, str):
+            choice = choice.strip()
+            # A flag gives a position as text. A longer run of digits is a serial number.
+            if choice.isdecimal() and len(choice) <= 2:
+                choice = int(choice)
+        is_position = type(choice) is int and 1 <= choice <= 99
+        is_name = isinstance(choice, str) and choice != ""
+        if not (choice is None or is_position or is_name):
+            raise ValueError("give the meter's position, from 1 to 99, or its name or serial number as text")
+        return choice
 
     @field_validator("url")
     @classmethod

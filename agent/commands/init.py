@@ -12,8 +12,8 @@ from agent.config import Config, find_config, load_config, reader
 from agent.setup.checks.permissions import check_files
 from agent.setup.installation import service_of
 from agent.setup.wizard.config_writer import refuse_to_replace
-from agent.setup.wizard.interview import NONE, interview
-from agent.setup.wizard.prompts import Questions
+from agent.setup.wizard.interview import interview
+from agent.setup.wizard.prompts import NONE, Questions
 
 
 def init_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,10 +22,11 @@ def init_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--site", metavar="ID", help="its name in MQTT topics (default: home)")
     meter = parser.add_argument_group("the meter")
     meter.add_argument("--url", help=f"a URL, a host or a serial port; {NONE} for prices alone")
-    meter.add_argument("--unit", metavar="N", help="default: 1")
+    meter.add_argument("--unit", metavar="N", help="default: the first of the usual ones to answer")
     meter.add_argument("--profile", metavar="ID", help="in place of probing, so the meter need not be there")
     meter.add_argument("--multiplier", metavar="N", help="CT ratio x PT ratio (default: 1)")
     meter.add_argument("--kwh-per-pulse", metavar="KWH", help="for a pulse counter")
+    meter.add_argument("--sunspec-meter", metavar="WHICH", help="of several under one unit: position or name")
     account = parser.add_argument_group("the account")
     account.add_argument("--tariff", metavar="ID", help="an id from `tariffs list`, or a path")
     account.add_argument("--rider", action="append", metavar="ID")

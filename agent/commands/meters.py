@@ -4,6 +4,7 @@ import argparse
 import signal
 import sys
 import threading
+from collections import Counter
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,7 @@ from drivers.model.reading import Reading
 from drivers.registers.profile_loader import load_profile
 from drivers.settings import MeterSettings
 from drivers.simulator import RecordedLoad, SimulatedLoad, SimulatedMeter, Simulator, SyntheticLoad
+from drivers.simulator.loads import OpposedPhases
 from drivers.wiring_check import SetupCheck, cts_look_reversed
 
 _WATCH_STEP_SECONDS = 0.4
@@ -62,6 +64,7 @@ def read_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--word-order", choices=("high-first", "low-first"))
     group.add_argument("--function", type=int, choices=(3, 4))
     group.add_argument("--address-offset", type=int, metavar="N")
+    group.add_argument("--sunspec-meter", metavar="WHICH", help="of several under one unit: position or name")
 
 
 def read(args: argparse.Namespace) -> int | None:
@@ -111,6 +114,7 @@ def _settings(keys: dict[str, Any]) -> MeterSettings:
 
 def _read_one(meter: Meter, watch_seconds: float, prefix: str = "") -> tuple[dict[str, Any], str]:
     clock, check = Clock(), SetupCheck(patience=0)
+    meter.warn = lambda text: warn([prefix + text])
     with ModbusClient(meter.url) as client:
         reading, time = meter.read(client), clock.time()
         check.add(clock.monotonic(), reading)
@@ -176,7 +180,7 @@ def probe(args: argparse.Namespace) -> int | None:
             f"no meter answers at {args.url}. Try --unit all; on a serial line, --scan-serial or swapping "
             "A and B; on a gateway, the other of tcp:// and rtu-tcp://"
         )
-    names = ["main"] if len(findings) == 1 else [f"unit{finding.unit}" for finding in findings]
+    names = _table_names(findings)
     data = [
         {
             **{key: value for key, value in finding._asdict().items() if key != "reading"},
@@ -188,11 +192,24 @@ def probe(args: argparse.Namespace) -> int | None:
     return None if any(finding.profile for finding in findings) else 1
 
 
+def _table_names(findings: list[probing.ProbeResult]) -> list[str]:
+    if len(findings) == 1:
+        return ["main"]
+    names = []
+    positions: Counter[int] = Counter()
+    for finding in findings:
+        positions[finding.unit] += 1
+        suffix = f"-{positions[finding.unit]}" if finding.sunspec_meter else ""
+        names.append(f"unit{finding.unit}{suffix}")
+    return names
+
+
 def _describe(finding: probing.ProbeResult, name: str) -> str:
     """All but the config is a comment, so that the whole can be pasted."""
     if finding.profile is None:
         return (
-            f"# Cannot tell what unit {finding.unit} is: {finding.reason}.\n# It needs a profile of its own."
+            f"# Cannot tell what unit {finding.unit} is: {finding.reason}.\n"
+            "# It needs a profile of its own, or the meter has another unit id."
         )
     profile = load_profile(finding.profile)
     verb = {"identified": "is", "plausible": "looks like", "guess": "may be"}[finding.certainty]
@@ -218,6 +235,12 @@ def simulate_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--load", choices=("home", "store"), help="the synthetic load (default: home)")
     parser.add_argument("--scale", type=positive, metavar="N", help="multiplies the synthetic load")
     parser.add_argument("--kwh-per-pulse", type=positive, default=0.01, metavar="KWH", help="default: 0.01")
+    parser.add_argument(
+        "--opposed-kw",
+        type=positive,
+        metavar="KW",
+        help="count phases apart, with this much more going in on one phase and out on another",
+    )
     clock_arguments(parser)
 
 
@@ -240,6 +263,8 @@ def simulate(args: argparse.Namespace) -> None:
             clock = FastClock(usage.start, args.speed or 1.0, args.anchor)
         elif not usage.start <= clock.time() < usage.end:
             warn([f"{args.start} is outside {args.file}, where the meter stands idle"])
+    if args.opposed_kw:
+        load = OpposedPhases(load, args.opposed_kw, clock.time())
     meter = SimulatedMeter(profile, load, clock, args.kwh_per_pulse)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with Simulator(args.url, dict.fromkeys(args.unit, meter)) as simulator:

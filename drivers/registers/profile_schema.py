@@ -57,6 +57,8 @@ class Point(_ProfileTable):
     magnitude: bool = False
     step: float = Field(default=0, ge=0, le=1e15)
     rollover: Product | None = None
+    skip: bool = False
+    """It is never read. Deleting a counter instead would change the identity of those that remain."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -120,7 +122,7 @@ class RegisterLayout(_ProfileTable):
                 known.append(name)
             elif name not in COUNTERS and (user.step or user.rollover):
                 raise ValueError(f"{name} is not a counter, so it takes no step or rollover")
-        if self.points and not self.points.keys() & {"kw", "import_wh"}:
+        if self.points and not self.points_read & {"kw", "import_wh"}:
             raise ValueError("points must include kw or import_wh")
         if "net_wh" in self.points and self.points.keys() & {"import_wh", "export_wh"}:
             raise ValueError("net_wh is for meters without import_wh and export_wh")
@@ -132,6 +134,10 @@ class RegisterLayout(_ProfileTable):
         if end > 65536:
             raise ValueError("a value runs past address 65535")
         return self
+
+    @property
+    def points_read(self) -> set[str]:
+        return {name for name, point in self.points.items() if not point.skip}
 
     def registers(self) -> set[tuple[int, str]]:
         """The address and type of everything named."""
@@ -189,7 +195,7 @@ class Profile(RegisterLayout):
     update_seconds: float = Field(default=0, ge=0, le=900)
     import_only: bool = False
     phases_apart: bool = False
-    """Its import and export counters add up each phase's own, so both can move at once."""
+    """Its import and export counters add up each phase's own, or may, so both can move at once."""
     pulses: bool = False
     identify: list[Fingerprint] = Field(default=[], max_length=8)
     sunspec: list[SunSpecModel] = []

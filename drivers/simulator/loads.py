@@ -20,6 +20,19 @@ class SimulatedLoad(Protocol):
     def state(self, at: float) -> LoadState: ...
 
 
+class OpposedPhases(NamedTuple):
+    """`load` on a meter that counts phases apart, with `kw` more in on one phase and out on another."""
+
+    load: SimulatedLoad
+    kw: float
+    start: float
+
+    def state(self, at: float) -> LoadState:
+        state = self.load.state(at)
+        wh = 1000 * self.kw * max(at - self.start, 0) / 3600
+        return state._replace(import_wh=state.import_wh + wh, export_wh=state.export_wh + wh)
+
+
 class RecordedLoad:
     """Energy by the step from `start`, at constant power within each. It is idle before and after.
 

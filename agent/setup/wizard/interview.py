@@ -2,7 +2,6 @@
 
 import re
 import sys
-import textwrap
 import tomllib
 from functools import partial
 from pathlib import Path
@@ -12,25 +11,17 @@ from agent.config import Config
 from agent.config.reader import anchored
 from agent.mqtt.settings import MqttSettings
 from agent.setup.wizard.config_writer import ConfigDraft, Table
-from agent.setup.wizard.prompts import Questions, checked, say
+from agent.setup.wizard.meter_questions import meter_table
+from agent.setup.wizard.prompts import NONE, Questions, checked, say
 from agent.text import read_text
 from agent.web.settings import WebSettings
-from drivers.meter import Meter
-from drivers.modbus.client import ModbusClient
-from drivers.model.errors import MeterError
-from drivers.probe import ProbeResult, probe
-from drivers.registers.profile_loader import builtin_ids as profile_ids
-from drivers.registers.profile_loader import load_profile
-from drivers.settings import MeterSettings
 from tariffs.model.account_settings import AccountSettings
 from tariffs.ratebook import catalog
 from tariffs.ratebook.schedule import Schedule
 
-NONE = "none"
-_SERIAL_PORTS = Path("/dev/serial/by-id")
 _PASSWORD_BYTES = 1024
 _DEPENDENT_FLAGS = {
-    "url": ("unit", "profile", "multiplier", "kwh_per_pulse"),
+    "url": ("unit", "profile", "multiplier", "kwh_per_pulse", "sunspec_meter"),
     "mqtt": ("mqtt_username", "mqtt_password_file", "mqtt_ca_file"),
     "web": ("web_password_file",),
 }
@@ -40,7 +31,7 @@ def interview(questions: Questions, database: Path) -> ConfigDraft:
     _refuse_idle_flags(questions.flags)
     site = questions.ask("site", "A name for this site", partial(checked, Config, "site"), "home")
     draft = ConfigDraft({"": {"site": site, "database": database}})
-    if meter := _meter(questions):
+    if meter := meter_table(questions):
         draft.tables["meters.main"] = meter | {"account": "main"}
     account = _account(questions)
     _broker(questions, draft)
@@ -52,91 +43,8 @@ def interview(questions: Questions, database: Path) -> ConfigDraft:
 def _refuse_idle_flags(flags: dict[str, Any]) -> None:
     for main, others in _DEPENDENT_FLAGS.items():
         for flag in others:
-            if flags[flag] and (flags[main] or "").lower() == NONE:
+            if flags.get(flag) and (flags[main] or "").lower() == NONE:
                 raise ValueError(f"--{flag.replace('_', '-')} has no use with --{main} {NONE}")
-
-
-def _meter(questions: Questions) -> Table | None:
-    ports = sorted(map(str, _SERIAL_PORTS.glob("*"))) if questions.interactive else []
-    question = "The meter's address or serial port (such as 192.168.1.20 or /dev/ttyUSB0)"
-    while url := questions.ask("url", question, _meter_url, next(iter(ports), None)):
-        unit = _meter_key(questions, url, "unit", "Its Modbus unit id", "1")
-        try:
-            table = _identify(questions, url, unit)
-        except MeterError as error:
-            if not questions.interactive or questions.flags["url"]:
-                raise MeterError(f"{error}. With --profile, the config is written all the same") from None
-            say(f"  {error}")
-            if questions.confirm("Try another address or unit id", default=True):
-                continue
-            table = {"profile": _profile(questions), "url": url, "unit": unit}
-        if load_profile(table["profile"]).pulses or questions.flags["kwh_per_pulse"]:
-            table["kwh_per_pulse"] = _meter_key(questions, url, "kwh_per_pulse", "kWh in one pulse")
-        ratio = "CT ratio x PT ratio, unless the meter applies them itself"
-        table["multiplier"] = _meter_key(questions, url, "multiplier", ratio, "1")
-        _show_reading(Meter(MeterSettings(**table), Path()))
-        return table
-    return None
-
-
-def _meter_key(questions: Questions, url: str, key: str, question: str, default: str | None = None) -> Any:
-    return questions.ask(key, question, partial(checked, MeterSettings, key, profile="any", url=url), default)
-
-
-def _meter_url(text: str) -> str | None:
-    if text.lower() == NONE:
-        return None
-    url = text if "://" in text else f"rtu://{text}" if text.startswith("/") else f"tcp://{text}"
-    return str(checked(MeterSettings, "url", url, profile="any"))
-
-
-def _identify(questions: Questions, url: str, unit: int) -> Table:
-    if questions.flags["profile"]:
-        return {"profile": _profile(questions), "url": url, "unit": unit}
-    say(f"Asking unit {unit} at {url} what it is")
-    findings = probe(url, [unit])
-    if not findings and url.startswith("rtu:") and "?" not in url:
-        say("No answer; trying the other usual speeds and parities, which takes about a minute")
-        findings = probe(url, [unit], try_serial_settings=True)
-    if not findings:
-        raise MeterError(f"unit {unit} does not answer at {url}; `probe --unit all` searches further")
-    found = findings[0]
-    return {"profile": _settle(questions, found), "url": found.url, "unit": unit}
-
-
-def _settle(questions: Questions, found: ProbeResult) -> str:
-    if found.profile and found.certainty != "guess":
-        say(f"Found {load_profile(found.profile).name}: {found.reason}")
-        return found.profile
-    # The wrong profile can give readings that look right, and a bill that is not.
-    candidates = ", ".join(filter(None, [found.profile, *found.alternatives]))
-    doubt = f"cannot tell which meter this is: {found.reason}" + (candidates and f" (it may be {candidates})")
-    if not questions.interactive:
-        raise MeterError(doubt)
-    say(f"  {doubt}")
-    return _profile(questions, found.profile)
-
-
-def _profile(questions: Questions, default: str | None = None) -> str:
-    def take(name: str) -> str:
-        if name == "?":
-            raise ValueError(textwrap.fill(", ".join(profile_ids()), 76, subsequent_indent="  "))
-        load_profile(name)
-        return anchored(name)
-
-    return questions.ask("profile", "Its profile (? lists them)", take, default)
-
-
-def _show_reading(meter: Meter) -> None:
-    try:
-        with ModbusClient(meter.url) as client:
-            values, counters = meter.read(client)
-    except MeterError as error:
-        print(f"warning: the meter cannot be read yet: {error}", file=sys.stderr)
-        return
-    shown = [f"{values['kw']:,.2f} kW"] if "kw" in values else []
-    shown += [f"{counters['import_wh'].value / 1000:,.1f} kWh"] if "import_wh" in counters else []
-    say(f"It reads {' and '.join(shown)}: hold that against its display")
 
 
 def _account(questions: Questions) -> Table:

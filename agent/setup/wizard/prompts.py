@@ -10,6 +10,7 @@ from pydantic import BaseModel, ValidationError
 from drivers.model.errors import MeterError
 
 T = TypeVar("T")
+NONE = "none"
 
 
 def say(text: str = "") -> None:
