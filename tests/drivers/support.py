@@ -43,6 +43,25 @@ class Words:
         return self.registers(function, address, size)
 
 
+def solaredge(*meters, ending="FFFF 0000"):
+    """An inverter and its meters, each (role, watts, imported Wh), laid out as SolarEdge's note has it."""
+
+    def common(model, role, serial):
+        texts = (b"SolarEdge", model, role.encode(), b"1", serial.encode())
+        return struct.pack(">HH32s32s16s16s32sH", 1, 65, *texts, 1)
+
+    chain = b"SunS" + common(b"SE7600H-US", "", "7E00") + struct.pack(">HH100x", 102, 50)
+    for position, (role, watts, imported) in enumerate(meters, 1):
+        chain += common(b"WND-3Y-400-MB", role, f"60600{position}")
+        chain += struct.pack(">HH32xh54xI118x", 202, 105, watts, imported)
+    return Words({40000: chain + bytes.fromhex(ending)}, strict=True)
+
+
+SOLAR = ("Production", 5000, 12_000)
+GRID = ("Export+Import", -3000, 7_000_000)
+HOUSE = ("Consumption", -8000, 9_000_000)
+
+
 class Steady:
     def __init__(self, kw=48.0, kvar=14.0, import_wh=123_000.0, export_wh=4000.0, import_varh=56_000.0):
         self.now = LoadState(kw, kvar, import_wh, export_wh, import_varh)

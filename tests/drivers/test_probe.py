@@ -1,3 +1,4 @@
+import contextlib
 import random
 import struct
 import tomllib
@@ -7,12 +8,12 @@ import pytest
 from drivers.modbus.client import ModbusClient
 from drivers.modbus.url import parse_url
 from drivers.model.clock import Clock
-from drivers.model.errors import LinkError, RefusedError
-from drivers.probe import probe
+from drivers.model.errors import LinkError, NoReplyError, RefusedError
+from drivers.probe import find_meter, probe
 from drivers.registers.profile_loader import builtin_ids
 from drivers.settings import MeterSettings
 from drivers.simulator import SimulatedMeter, Simulator
-from tests.drivers.support import LOOPBACK, Steady, Words, cable
+from tests.drivers.support import GRID, LOOPBACK, SOLAR, Steady, Words, cable, solaredge
 from tests.needs import free_port
 
 
@@ -108,3 +109,70 @@ def test_a_silent_unit_is_no_finding_and_a_closed_port_is_an_error():
         assert probe(simulator.url, timeout_seconds=0.02) == []
     with pytest.raises(LinkError, match="refused"):
         probe(f"tcp://127.0.0.1:{free_port()}")
+
+
+@pytest.mark.parametrize(
+    ("roles", "choices"),
+    [
+        (("Production", "Export+Import"), ["Production", "Export+Import"]),
+        (("Production", "Production", ""), [1, 2, 3]),
+        (('a"\n[b]', "2"), ['a"[b]', 2]),
+    ],
+)
+def test_each_sunspec_meter_of_a_unit_gets_a_config(roles, choices):
+    device = solaredge(*[(role, -1000 * kw, 5) for kw, role in enumerate(roles, 1)])
+    with Simulator(LOOPBACK, {1: device}) as simulator:
+        findings = probe(simulator.url, timeout_seconds=10)
+    tables = [tomllib.loads(finding.config())["meters"]["main"] for finding in findings]
+    assert [table["sunspec_meter"] for table in tables] == choices
+    assert [finding.reading.values["kw"] for finding in findings] == [1, 2, 3][: len(roles)]
+
+
+@pytest.fixture
+def line(monkeypatch):
+    """Wires up devices by URL and unit. It returns the list of requests that would have timed out."""
+
+    def wire(devices):
+        silences = []
+
+        class Link(contextlib.nullcontext):
+            def __init__(self, url):
+                super().__init__(self)
+                self.url = str(url)
+
+            def read(self, unit, function, address, size, timeout):
+                if (self.url, unit) not in devices:
+                    silences.append(unit)
+                    raise NoReplyError
+                return devices[self.url, unit].registers(function, address, size)
+
+        monkeypatch.setattr("drivers.probe.ModbusClient", Link)
+        return silences
+
+    return wire
+
+
+@pytest.mark.parametrize(
+    ("settings", "unit", "most_silences"),
+    [
+        ("9600&format=8N1", 2, 3),
+        ("19200&format=8N1", 1, 11),
+        ("19200&format=8N1", 2, 17),
+        ("19200&format=8N2", 126, 130),
+        ("115200&format=8O1", 1, 130),
+    ],
+)
+def test_the_usual_units_are_tried_at_the_usual_speeds(line, settings, unit, most_silences):
+    url = f"rtu:///dev/meter?baud={settings}"
+    silences = line({(url, unit): simulated("abb-b23")})
+    [finding] = find_meter("rtu:///dev/meter", try_serial_settings=True)
+    assert (finding.url, finding.unit, finding.profile) == (url, unit, "abb-b23")
+    assert len(silences) <= most_silences
+
+
+def test_the_search_goes_past_an_inverter_but_not_past_an_unknown_meter(line):
+    url = "tcp://127.0.0.1:502"
+    line({(url, 1): solaredge(), (url, 240): solaredge(SOLAR, GRID)})
+    assert [finding.unit for finding in find_meter(url)] == [240, 240]
+    line({(url, 1): Words({}), (url, 2): simulated("abb-b23")})
+    assert [(finding.unit, finding.profile) for finding in find_meter(url)] == [(1, None)]

@@ -5,6 +5,7 @@ import shlex
 import subprocess
 import sys
 import tomllib
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -14,10 +15,11 @@ from hypothesis import strategies as st
 from agent.config import load_config
 from agent.setup.wizard.config_writer import ConfigDraft
 from drivers.model.clock import Clock
+from drivers.probe import probe
 from drivers.simulator import SimulatedMeter, Simulator
 from tariffs.ratebook import catalog
 from tests.broker import PATIENCE
-from tests.drivers.support import LOOPBACK, Steady, Words, cable
+from tests.drivers.support import GRID, HOUSE, LOOPBACK, SOLAR, Steady, Words, cable, solaredge
 from tests.needs import ROOT
 from tests.refusing import refusing
 
@@ -31,6 +33,8 @@ def url():
         1: SimulatedMeter("sunspec", Steady(), Clock()),
         2: Words({}),
         3: SimulatedMeter("pulse-counter-32", Steady(), Clock()),
+        4: solaredge(SOLAR, GRID, HOUSE),
+        5: solaredge(SOLAR, HOUSE),
     }
     with Simulator(LOOPBACK, devices) as simulator:
         yield simulator.url
@@ -238,3 +242,35 @@ def test_the_manuals_example_works(cli, url):
     Path("password.txt").write_text("s3cret")
     assert cli(*shlex.split(re.sub(r"--url \S+", f"--url {url}", line))).status == 0
     assert load_config(CONFIG).accounts["main"].past_peaks == {"2026-07": 410}
+
+
+def test_of_several_sunspec_meters_the_grids_is_proposed(at_a_terminal, url):
+    flags = f"--site s --url {url} --unit 4 --mqtt none --web none"
+    outcome = at_a_terminal(["7", "", "", "FD", ""], *flags.split())
+    assert "matches none" in outcome.err
+    assert "It reads 3.00 kW and 7,000.0 kWh" in outcome.err
+    assert load_config(CONFIG).meters["main"].sunspec_meter == "Export+Import"
+
+
+def test_sunspec_meters_whose_names_do_not_tell_need_the_flag(cli, url):
+    flags = ("--url", url, "--unit", 5, "--tariff", "FD")
+    outcome = cli("init", *flags)
+    assert (outcome.status, CONFIG.exists()) == (2, False)
+    assert "--sunspec-meter is needed" in outcome.err
+    assert "Consumption" in outcome.err
+    assert cli("init", *flags, "--sunspec-meter", 2).status == 0
+    assert load_config(CONFIG).meters["main"].sunspec_meter == 2
+
+
+@pytest.mark.slow
+def test_a_meter_on_unit_2_is_found(cli):
+    with cable() as (near, far), Simulator(far, {2: SimulatedMeter("abb-b23", Steady(), Clock())}):
+        assert cli("init", "--url", near.partition("?")[0], "--tariff", "FD").status == 0
+    assert load_config(CONFIG).meters["main"].unit == 2
+
+
+def test_another_unit_is_named_but_not_taken_for_the_one_stated(cli, url, monkeypatch):
+    monkeypatch.setattr("agent.setup.wizard.meter_questions.probe", partial(probe, timeout_seconds=0.01))
+    outcome = cli("init", "--url", url, "--unit", 9, "--tariff", "FD")
+    assert (outcome.status, CONFIG.exists()) == (1, False)
+    assert "but unit 1 does" in outcome.err

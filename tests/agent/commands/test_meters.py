@@ -10,7 +10,7 @@ import pytest
 from agent.cli import main
 from drivers.model.clock import Clock
 from drivers.simulator import RecordedLoad, SimulatedMeter, Simulator
-from tests.drivers.support import LOOPBACK, Steady, Words
+from tests.drivers.support import GRID, LOOPBACK, SOLAR, Steady, Words, solaredge
 from tests.needs import free_port
 
 
@@ -136,3 +136,13 @@ def test_simulate_serves_a_synthetic_store(run):
     with simulating("--load store --start 2026-07-20T15:30") as url:
         message = json.loads(run(f"read --url {url} --profile eastron-sdm630 --watch 0 --json")[1])
     assert 280 < message["kw"] < 420
+
+
+def test_two_sunspec_meters_are_both_named_and_one_can_be_read(run):
+    with Simulator(LOOPBACK, {1: solaredge(SOLAR, GRID)}) as simulator:
+        tables = tomllib.loads(run(f"probe --url {simulator.url}")[1])["meters"]
+        read = f"read --url {simulator.url} --profile sunspec --invert-power --watch 0 --json"
+        assert "Export+Import" in run(read)[2]
+        status, out, err = run(f"{read} --sunspec-meter 2")
+    assert [table["sunspec_meter"] for table in tables.values()] == ["Production", "Export+Import"]
+    assert (status, err, json.loads(out)["kw"]) == (0, "", 3)

@@ -4,12 +4,13 @@ Every meter shows the same site: 48 kW, 14 kvar, 50 kVA, power factor 0.96, 277 
 100,000 kWh imported, 2,000 kWh exported, 30,000 kvarh lagging and 500 kvarh leading.
 """
 
+import re
 import struct
 
 import pytest
 
 from drivers.registers.profile_loader import builtin_ids, load_profile
-from tests.drivers.support import Words, flat, meter
+from tests.drivers.support import Words, flat, meter, own_profile
 from tests.needs import ROOT
 
 SITE = {
@@ -222,7 +223,7 @@ CASES = [
         4,
         each(low, "f", {1013: 48e3, 1015: 50e3, 1020: 277, 1033: 60, 1162: 1e8, 1164: 2e6})
         | {1178: low("f", 9e6, 1e5), 1198: low("f", 1e7, 1e5), 1218: low("f", 11e6, 3e5)},
-        "kvar power_factor",
+        "kvar power_factor import_varh",
     ),
     ("pulse-counter-16", 3, {0: "C350 7530"}, f"{NO_POWER} power_factor volts hertz export_wh"),
     ("pulse-counter-32", 3, {0: "0000 C350 0000 7530"}, f"{NO_POWER} power_factor volts hertz export_wh"),
@@ -267,6 +268,57 @@ def test_requests_keep_to_the_meters_limit(name, limit):
     device = Words(words, function)
     meter(name).read(device)
     assert max(size for _, size in device.requests) <= limit
+
+
+def test_the_manual_says_of_every_profile_whether_it_is_netted():
+    section = (ROOT / "docs/meters.md").read_text().partition("## Phases that flow opposite ways")[2]
+    rows = [line.split("|") for line in section.partition("\n## ")[0].splitlines() if line.startswith("| ")]
+    netted = {name: row[3].strip() == "yes" for row in rows for name in re.findall("`(.+?)`", row[4])}
+    assert netted == {name: load_profile(name).phases_apart for name in builtin_ids()}
+
+
+@pytest.mark.parametrize(("setting", "nets"), [(None, False), (True, True)])
+def test_a_profile_of_ones_own_is_netted_only_on_request(tmp_path, setting, nets):
+    profile = own_profile(tmp_path, 'import_wh = { address = 0, type = "u32" }')
+    assert meter(profile, net_phases=setting).nets_phases is nets
+
+
+# The checksums that release 733fabf stores with a meter's counts. Under another, the counts are not compared.
+RELEASED_COUNTERS = {
+    "abb-b23": "0d02e85d",
+    "accuenergy-acurev1310": "40f36eed",
+    "accuenergy-acuvim2": "6f9ef5e4",
+    "carlo-gavazzi-em24-ethernet": "48a1a4c9",
+    "carlo-gavazzi-em24": "3c45c6b3",
+    "carlo-gavazzi-em300": "48a1a4c9",
+    "carlo-gavazzi-em500": "d386aef4",
+    "ccs-wattnode": "5f71d852",
+    "dent-powerscout3037": "0a1bb7a3",
+    "eastron-sdm120": "ff7b1f24",
+    "eastron-sdm230": "ff7b1f24",
+    "eastron-sdm630": "ff7b1f24",
+    "eastron-sdm72": "cb2562ec",
+    "eig-shark100": "01037eaa",
+    "janitza-umg": "62dd8f92",
+    "pulse-counter-16": "666689cc",
+    "pulse-counter-32": "07aeb872",
+    "schneider-iem3000": "867c4dd5",
+    "schneider-ion6200": "00cc074d",
+    "schneider-ion8650": "8de233bf",
+    "schneider-pm2000": "867c4dd5",
+    "schneider-pm5000": "867c4dd5",
+    "shelly-pro3em": "5a5d2df3",
+    "siemens-pac2200": "71c5c93a",
+    "siemens-pac3200": "7306ae43",
+    "sunspec": "02505792",
+    "veris-e50": "4962fd42",
+    "veris-e51": "aceb4eec",
+}
+
+
+@pytest.mark.parametrize(("name", "checksum"), RELEASED_COUNTERS.items())
+def test_counters_keep_their_released_identity(name, checksum):
+    assert meter(name, **PULSES if "pulse" in name else {}).scale_identity.endswith(f" counters={checksum}")
 
 
 def test_the_example_in_dents_guide():

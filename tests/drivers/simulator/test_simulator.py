@@ -11,6 +11,7 @@ from drivers.modbus.url import parse_url
 from drivers.model.clock import Clock
 from drivers.registers.profile_loader import builtin_ids
 from drivers.simulator import RecordedLoad, SimulatedMeter, Simulator, SyntheticLoad
+from drivers.simulator.loads import OpposedPhases
 from tests.drivers.support import LOOPBACK, Steady, cable, flat, meter
 from tests.needs import program
 
@@ -112,3 +113,9 @@ def test_a_synthetic_load_peaks_on_summer_afternoons(kind, least, most):
     assert least < peak < most
     assert load.state(at("2026-07-20T03:00")).kw < peak / 2
     assert load.state(at("2026-01-20T15:30")).kw < peak * 0.75
+
+
+def test_opposed_phases_move_both_counters_and_not_the_power():
+    load = OpposedPhases(RecordedLoad(0, 3600, [1000]), kw=2, start=0)
+    state = load.state(1800)
+    assert (state.kw, state.import_wh, state.export_wh) == (1, 1500, 1000)
