@@ -6,6 +6,7 @@ from typing import Any
 
 from tariffs.model.errors import TariffError
 from tariffs.model.field_types import plain
+from tariffs.urdb.fuel import stated_fuel
 from tariffs.urdb.record import Record, Table, one_line, to_number
 from tariffs.urdb.tiers import is_priced, read_structure
 
@@ -27,7 +28,6 @@ _CONDITIONS = {
     "phasewiring": "{} wiring",
 }
 _AMOUNT = re.compile(r"(?i)\$\s?\.?\d|\d\s?(¢|cents?\b|%|percent)|does not fit")
-_FUEL = re.compile(r"(?i)fuel|energy cost|power (cost|supply)")
 _QUOTED = 300
 
 
@@ -46,12 +46,30 @@ def included(record: Record, prices: Table) -> list[str]:
         return ["fuel_per_kwh", "monthly_fee"]
     if prices["fuel_cents"]:
         record.notes.append("Fuel is at the record's monthly prices until the account sets fuel_per_kwh")
-    elif _FUEL.search(str(record.fields.get("energycomments"))):
+    elif stated_fuel(record) == "included":
         record.cautions.append(
             "By its energycomments, the record already includes fuel: do not set fuel_per_kwh"
         )
         return ["fuel_per_kwh"]
     return []
+
+
+def not_included(record: Record, prices: Table) -> list[str]:
+    """The account's adjustments without which a bill is short."""
+    if record.is_alabama_power or prices["fuel_cents"] or stated_fuel(record) != "extra":
+        return []
+    record.cautions.append("By the record's own words, fuel is not included: set fuel_per_kwh from a bill")
+    return ["fuel_per_kwh"]
+
+
+def unknown_date(record: Record) -> str:
+    """The warning for a record with no start date, with the other dates that it has."""
+    facts = ["The date of these prices is unknown, for the record has no startdate that can be read"]
+    if record.end:
+        facts.append(f"its enddate is {record.end}")
+    if edited := record.last_edited():
+        facts.append(f"it was last edited in {edited:%Y-%m}, and the prices may be older")
+    return "; ".join(facts)
 
 
 def eligibility(record: Record) -> Table:

@@ -16,6 +16,10 @@ from tariffs.urdb.charges import RecordCharges
 from tariffs.urdb.layout import add_comments, add_section
 from tariffs.urdb.record import Record, Table, one_line
 
+UNDATED = "1900-01"
+"""The version of prices whose date is unknown. It is earlier than any usage."""
+UNKNOWN_DATE = "an unknown date"
+
 _NERC = [
     *("Jan 1", "last Monday of May", "Jul 4"),
     *("first Monday of September", "fourth Thursday of November", "Dec 25"),
@@ -55,18 +59,17 @@ class TariffDraft:
     def __init__(self, record: Record, today: date, export: str | None = None) -> None:
         self.record = record
         try:
+            if not record.start:
+                record.warnings.append(applicability.unknown_date(record))
             self._prices = RecordCharges(record, export)
             self.included = applicability.included(record, self._prices.version)
+            self.not_included = applicability.not_included(record, self._prices.version)
             self._eligibility = applicability.eligibility(record)
             self._source = record.text("source", 400)
             applicability.name_the_rest(record, today)
         except RecursionError:
             raise TariffError("a value is nested too deeply") from None
-        self.prices_from = f"{record.start or record.end or today:%Y-%m}"
-        if not record.start:
-            record.assume(
-                f"the prices are those of {self.prices_from}, for want of a startdate that can be read"
-            )
+        self.prices_from = f"{record.start:%Y-%m}" if record.start else UNKNOWN_DATE
         for said in (record.unbilled, record.warnings, record.export_warnings, record.notes):
             said[:] = dict.fromkeys(said)
 
@@ -93,6 +96,7 @@ class TariffDraft:
             "timezone": timezone,
             "demand_minutes": prices.demand_minutes,
             "included": self.included,
+            "not_included": self.not_included,
             "warnings": record.warnings,
             "export_warnings": record.export_warnings,
         }
@@ -104,12 +108,17 @@ class TariffDraft:
             unbilled = ", ".join(record.unbilled)
             add_comments(document, [f"Not billed, wholly or in part (see the warnings): {unbilled}"])
         add_comments(document, record.cautions, "- ")
+        if not record.start:
+            advice = (
+                f"prices.{UNDATED} stands for {UNKNOWN_DATE}: put in the rate sheet's month, if you find it"
+            )
+            add_comments(document, [advice], "- ")
         add_section(document, "", top)
         for key, calendar in prices.calendars.items():
             add_section(document, key, days_off if self.needs_holidays else {})
             for name, season in calendar["seasons"].items():
                 add_section(document, f"{key}.seasons.{name}", season)
-        add_section(document, f"prices.{self.prices_from}", prices.version)
+        add_section(document, f"prices.{self.prices_from if record.start else UNDATED}", prices.version)
         add_section(document, "eligibility", self._eligibility)
         if record.notes:
             document.add(tomlkit.nl())

@@ -117,6 +117,8 @@ class Record:
         self.start, self.end = (to_day(self.fields.get(key)) for key in ("startdate", "enddate"))
         number = self.text("eiaid").removesuffix(".0")
         self.is_alabama_power = number == _ALABAMA_POWER or self.utility.lower().startswith("alabama power")
+        self.has_energy_adj = False
+        """Whether any price of energy has an `adj`. It is known once the tiers are read."""
         self.unbilled: list[str] = []
         """The fields that are left out, wholly or in part."""
         self.warnings: list[str] = []
@@ -133,6 +135,13 @@ class Record:
     @property
     def title(self) -> str:
         return ", ".join(filter(None, (self.utility, self.name)))
+
+    def last_edited(self) -> date | None:
+        """When OpenEI's entry was last changed, which is not when its prices took effect."""
+        revisions = self.fields.get("revisions")
+        edits = [self.fields.get("latestupdate"), *(revisions if isinstance(revisions, list) else [])]
+        days = (to_day(edit.get("date", edit) if isinstance(edit, dict) else edit) for edit in edits)
+        return max(filter(None, days), default=None)
 
     def take(self, key: str) -> Any:
         return self.fields.pop(key, None)

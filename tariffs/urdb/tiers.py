@@ -2,6 +2,7 @@
 
 import re
 from decimal import Decimal
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 from tariffs.model.errors import TariffError
@@ -118,6 +119,7 @@ class Blocks:
         for place, tier in enumerate(tiers):
             if max(abs(tier.price), abs(tier.sell or ZERO)) > _DEAREST_KWH:
                 raise TariffError(f"{self.key}: a rate is too large to be the price of a kWh")
+            self.record.has_energy_adj |= bool(tier.adj)
             if len(tiers) > 1 and tier.unit:  # Without one, a tier goes on in the unit of the last.
                 unit = unit_of(tier.unit, self.key, energy=True)
             block: Table = {"up_to": tier.limit and _tidy(tier.limit / unit.kw)}
@@ -138,6 +140,7 @@ class Blocks:
             (blocks if inner is None else inner).append(block | {"cents": _tidy(tier.price * 100)})
             if not tier.limit:
                 inner = None
+        blocks = self._nest_trailing(self._nest_leading(blocks))
         if len({block.get("unit") for block in blocks if block["up_to"]}) > 1:
             self.record.assume(
                 f"the tiers of {self.key}, in mixed units, follow one another and are not nested"
@@ -146,6 +149,35 @@ class Blocks:
             if "blocks" in block:
                 block.update(_one_or_many(self._rising(block.pop("blocks"))))
         return _one_or_many(self._rising(blocks))
+
+    def _nest_leading(self, blocks: list[Table]) -> list[Table]:
+        """Put the kWh tiers that open a list within the first tier per kW, whose own price comes last.
+
+        So "10,000 kWh, 100,000 kWh, 200 kWh/kW, 400 kWh/kW" splits the first 200 kWh per kW in three.
+        """
+        leading = list(takewhile(lambda block: block["up_to"] and not _is_per_kw(block), blocks))
+        rest = blocks[len(leading) :]
+        if not (leading and rest and rest[0]["up_to"] and "cents" in rest[0]):
+            return blocks
+        # One limit of each kind is the usual way to write "the first 500 kWh, then up to 200 kWh per kW".
+        if len(leading) == 1 and not any(block["up_to"] and _is_per_kw(block) for block in rest[1:]):
+            return blocks
+        outer = dict(rest[0])
+        outer["blocks"] = [*leading, {"up_to": None, "cents": outer.pop("cents")}]
+        self.record.assume(f"the kWh tiers that open {self.key} lie within the first {_limit_of(outer)}")
+        return [outer, *rest[1:]]
+
+    def _nest_trailing(self, blocks: list[Table]) -> list[Table]:
+        """Move kWh tiers that follow the open last tier to the one nest that lacks an open tier."""
+        end = next((place for place, block in enumerate(blocks, 1) if not block["up_to"]), len(blocks))
+        trailing = blocks[end:]
+        unfinished = [block for block in blocks[:end] if block.get("blocks") and block["blocks"][-1]["up_to"]]
+        if not trailing or len(unfinished) != 1 or any(map(_is_per_kw, trailing)):
+            return blocks
+        (outer,) = unfinished
+        outer["blocks"] += trailing
+        self.record.assume(f"the kWh tiers that end {self.key} lie within the tier of {_limit_of(outer)}")
+        return blocks[:end]
 
     def _rising(self, blocks: list[Table]) -> list[Table]:
         """Those that energy or demand can reach, with the last one open."""
@@ -177,6 +209,14 @@ class Blocks:
 def _divides(following: list[Tier]) -> bool:
     """Whether these tiers split up a block per kW that has no rate of its own, and so is their heading."""
     return len(following) == 2 and following[0].unit.lower() in ("", "kwh", "kwh daily")
+
+
+def _is_per_kw(block: Table) -> bool:
+    return "/kW" in block.get("unit", "")
+
+
+def _limit_of(block: Table) -> str:
+    return f"{plain(block['up_to'])} {block['unit']}"
 
 
 def _price_of(block: Table) -> Table:

@@ -46,6 +46,13 @@ def test_the_file_serves_as_an_accounts_tariff(cli):
     assert [(price["period"], price["price"]) for price in prices] == [("on-peak", 0.3), ("off-peak", 0.1)]
 
 
+def test_it_says_that_the_date_is_unknown_and_fuel_is_extra(cli, saved):
+    saved(RECORD | {"startdate": None, "energycomments": "Rates exclude fuel"})
+    result = cli("tariffs", "import", "rate.json", *SITE)
+    assert "with prices from an unknown date" in result.out and "fuel is not included" in result.err
+    assert written()["not_included"] == ["fuel_per_kwh"] and "is unknown" in written()["warnings"][0]
+
+
 def test_it_names_what_it_does_not_bill(cli, saved):
     saved(RECORD | {"demandreactivepowercharge": 0.66, "stormrider": 2})
     result = cli("tariffs", "import", "rate.json", *SITE, "--json")

@@ -63,6 +63,24 @@ def view(path, usage):
             ],
             ["150.00", "280.00", "150.00", "500.00", "320.00"],
         ),
+        (
+            # The last tier belongs to the first 2,000 kWh: 300, 700 and 1,000. Then 2,000 and 3,200.
+            [
+                *[(0, 200, "kWh/kW"), (0.5, 300, "kWh"), (0.4, 1000, "kWh")],
+                *[(0.2, 400, "kWh/kW"), (0.1, None, "kWh/kW"), (0.3, None, "kWh")],
+            ],
+            ["150.00", "280.00", "300.00", "400.00", "320.00"],
+        ),
+        (
+            # The first 2,000 kWh end before the limit of 5,000: 300 and 1,700. Then 2,000 and 3,200.
+            [(0.5, 300, "kWh"), (0.4, 5000, "kWh"), (0.3, 200, "kWh/kW"), (0.2, 400), (0.1,)],
+            ["150.00", "680.00", "400.00", "320.00"],
+        ),
+        (
+            # The first 2,000 kWh are 300, 700 and 1,000. Then 5,200.
+            [(0.5, 300, "kWh"), (0.4, 1000, "kWh"), (0.3, 200, "kWh/kW"), (0.1,)],
+            ["150.00", "280.00", "300.00", "520.00"],
+        ),
     ],
 )
 def test_tiers_of_7200_kwh_at_10_kw(tmp_path, rows, expected):
@@ -72,6 +90,12 @@ def test_tiers_of_7200_kwh_at_10_kw(tmp_path, rows, expected):
 @pytest.mark.parametrize(
     ("rows", "expected", "said"),
     [
+        (
+            # The nest is whole, so the last tier has no place.
+            [(0, 200, "kWh/kW"), (0.5, 300, "kWh"), (0.4,), (0.1, None, "kWh/kW"), (0.3, None, "kWh")],
+            ["150.00", "680.00", "520.00"],
+            "Not billed: a tier at 30¢",
+        ),
         ([(0.1, 1000), (0.5, 400), (0.2,)], ["100.00", "1240.00"], "at 50¢ whose limit of 400 does not rise"),
         ([(0.1, 500, "kWh"), (0.2, 200, "kWh/kW"), (0.3,)], ["50.00", "300.00", "1560.00"], "mixed units"),
         ([(None, 1000), (0.2,)], ["0.00", "1240.00"], "a rate of 0 where a tier has none"),
@@ -264,6 +288,16 @@ def test_what_is_assumed_of_exports_is_said_only_when_there_are_some(tmp_path):
     path = imported(tmp_path, record())
     assert last_bill(path, steady(1, *APRIL)).warnings == []
     assert warns(last_bill(path, exporting(steady(1, *APRIL), 1, *APRIL)), "Assumed: net metering")
+
+
+@pytest.mark.parametrize("dates", [{}, {"startdate": "soon"}, {"enddate": "2020-06-30"}])
+def test_prices_with_no_start_are_of_unknown_date_and_serve_for_old_usage(tmp_path, dates):
+    raw = record(startdate=None, revisions=[1300000000, 1400000000]) | dates
+    bill = last_bill(imported(tmp_path, raw), steady(1, "2009-04-01", "2009-05-01"))
+    assert bill.total == 72
+    assert warns(bill, "date of these prices is unknown") and warns(bill, "last edited in 2014-05")
+    assert bool(warns(bill, "enddate is 2020-06-30")) == ("enddate" in dates)
+    assert not warns(bill, "as early as")
 
 
 def test_the_schedule_shows_its_further_rules(tmp_path):

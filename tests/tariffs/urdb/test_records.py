@@ -273,3 +273,12 @@ def test_real_records(tmp_path):
         path = imported(tmp_path, file.read_text(), days="nerc")
         runs_like_any_other(path)
         assert "not known, which holds" not in path.read_text()
+
+    faults = shared("urdb-faults")
+    assert draft((faults / "fuel-not-included.json").read_text()).not_included == ["fuel_per_kwh"]
+    # Both take 100 kW for 600 hours. Georgia: $38 + 70 kW × $7.80, then 25, 2,975, 7,000, 10,000, 20,000
+    # and 20,000 kWh for $0.72, $484.85, $1,085.68, $1,423.73, $856.06 and $788.26.
+    # Grantville: $50, then 10,000 kWh at 10.5¢ and at 9.5¢, and 20,000 at 5.5¢ and at 5¢.
+    for name, total in (("georgia-pls11", "5223.30"), ("grantville-nested-undated", "4150.00")):
+        path = imported(tmp_path, (faults / f"{name}.json").read_text())
+        assert str(last_bill(path, steady(100, "2024-04-01", "2024-04-26")).total) == total
