@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 from drivers.meter import Meter
 from drivers.modbus.client import ModbusClient
 from drivers.modbus.url import NetworkUrl, SerialUrl, Url, parse_url
-from drivers.model.errors import LinkError, MeterError, NoReplyError
+from drivers.model.errors import BadReplyError, LinkError, MeterError, NoReplyError
 from drivers.model.reading import Reading
 from drivers.registers.decoding import swap_bytes
 from drivers.registers.profile_loader import builtin_ids, load_profile
@@ -117,8 +117,13 @@ def probe(
     try_serial_settings: bool = False,
     timeout_seconds: float = 0.6,
     progress: Callable[[str], None] = lambda _: None,
+    bad_replies: list[str] | None = None,
 ) -> list[ProbeResult]:
-    """A finding for each meter that answers under `units`. Raises MeterError if the link cannot be opened."""
+    """A finding for each meter that answers under `units`. Raises MeterError if the link cannot be opened.
+
+    What came back and could not be used is described in `bad_replies`.
+    """
+    bad_replies = [] if bad_replies is None else bad_replies
     given = parse_url(url)
     places = [given]
     if try_serial_settings:
@@ -132,7 +137,7 @@ def probe(
     knocks = _FIRST_KNOCKS if len(units) * len(places) > 1 else _all_knocks(profiles.values())
     for place in places:
         try:
-            findings = _probe_line(place, units, knocks, profiles, timeout_seconds, progress)
+            findings = _probe_line(place, units, knocks, profiles, timeout_seconds, progress, bad_replies)
         except LinkError as error:
             if place is given:
                 raise
@@ -144,9 +149,13 @@ def probe(
 
 
 def find_meter(
-    url: str, try_serial_settings: bool = False, timeout_seconds: float = 0.6
+    url: str,
+    try_serial_settings: bool = False,
+    timeout_seconds: float = 0.6,
+    bad_replies: list[str] | None = None,
 ) -> list[ProbeResult]:
     """The findings of the first of the usual unit ids that answers, or of a meter behind it."""
+    bad_replies = [] if bad_replies is None else bad_replies
     given = parse_url(url)
     profiles = _profiles()
     attempts = [(place, unit, _FIRST_KNOCKS) for place, unit in _likeliest_first(given, try_serial_settings)]
@@ -158,7 +167,9 @@ def find_meter(
         if inverter and str(place) != inverter[0].url:
             continue
         try:
-            findings = _probe_line(place, [unit], knocks, profiles, timeout_seconds, lambda _: None)
+            findings = _probe_line(
+                place, [unit], knocks, profiles, timeout_seconds, lambda _: None, bad_replies
+            )
         except LinkError:
             if (place, unit) == (given, 1):
                 raise
@@ -206,12 +217,13 @@ def _probe_line(
     profiles: dict[str, Profile],
     timeout: float,
     progress: Callable[[str], None],
+    bad_replies: list[str],
 ) -> list[ProbeResult]:
     findings = []
     with ModbusClient(place) as link:
         for unit in units:
             progress(f"{place}: trying unit {unit}")
-            if not any(_answers(link, unit, *knock, timeout) for knock in knocks):
+            if not any(_answers(link, unit, *knock, timeout, bad_replies) for knock in knocks):
                 continue
             fits, snapshot = [], _Snapshot(link)
             for number, name in enumerate(profiles, 1):
@@ -246,11 +258,16 @@ def _each_sunspec_meter(
     return findings
 
 
-def _answers(link: ModbusClient, unit: int, function: int, address: int, timeout: float) -> bool:
+def _answers(
+    link: ModbusClient, unit: int, function: int, address: int, timeout: float, bad_replies: list[str]
+) -> bool:
     try:
         link.read(unit, function, address, 2, timeout)
     except LinkError:
         raise
+    except BadReplyError as error:
+        bad_replies.append(str(error))
+        return False
     except MeterError as error:
         return not isinstance(error, NoReplyError)
     return True

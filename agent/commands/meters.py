@@ -172,10 +172,14 @@ def probe_arguments(parser: argparse.ArgumentParser) -> None:
 def probe(args: argparse.Namespace) -> int | None:
     for unit in args.unit:
         _settings({"profile": "any", "url": args.url, "unit": unit, "timeout_seconds": args.timeout_seconds})
-    findings = probing.probe(args.url, args.unit, args.scan_serial, args.timeout_seconds, _show_progress)
+    bad_replies: list[str] = []
+    findings = probing.probe(
+        args.url, args.unit, args.scan_serial, args.timeout_seconds, _show_progress, bad_replies
+    )
     if sys.stderr.isatty():
         _show_progress("")
     if not findings:
+        warn(bad_replies[:1])
         raise MeterError(
             f"no meter answers at {args.url}. Try --unit all; on a serial line, --scan-serial or swapping "
             "A and B; on a gateway, the other of tcp:// and rtu-tcp://"

@@ -72,8 +72,11 @@ def _identify(questions: Questions, url: str, unit: int) -> Table:
 def _find_any(url: str, may_scan: bool) -> ProbeResult:
     others = "unit ids, speeds and parities are tried, for up to two minutes" if may_scan else "ids are tried"
     say(f"If no meter answers there, the other usual {others}")
-    findings = find_meter(url, may_scan)
+    bad_replies: list[str] = []
+    findings = find_meter(url, may_scan, bad_replies=bad_replies)
     if not findings:
+        for reply in bad_replies[:1]:
+            say(f"Something is there: {reply}")
         raise MeterError(
             f"unit 1 does not answer at {url}, nor do the other usual ones; "
             "`probe --unit all` searches further"

@@ -10,7 +10,7 @@ import pytest
 from agent.cli import main
 from drivers.model.clock import Clock
 from drivers.simulator import RecordedLoad, SimulatedMeter, Simulator
-from tests.drivers.support import GRID, LOOPBACK, SOLAR, Steady, Words, solaredge
+from tests.drivers.support import GRID, LOOPBACK, SOLAR, Steady, Words, scripted, solaredge
 from tests.needs import free_port
 
 
@@ -146,3 +146,15 @@ def test_two_sunspec_meters_are_both_named_and_one_can_be_read(run):
         status, out, err = run(f"{read} --sunspec-meter 2")
     assert [table["sunspec_meter"] for table in tables.values()] == ["Production", "Export+Import"]
     assert (status, err, json.loads(out)["kw"]) == (0, "", 3)
+
+
+def test_probe_says_what_it_saw_of_a_reply_that_it_could_not_use(cli):
+    def flipped(request):
+        frame = bytearray(request.framed(request.pdu()))
+        frame[4] ^= 1
+        request.send(frame)
+
+    with scripted("rtu-tcp", flipped) as url:
+        result = cli("probe", "--url", url, "--unit", "1-2", "--timeout", 0.1)
+    assert result.status == 1
+    assert "a bad CRC" in result.err
