@@ -8,7 +8,7 @@ class NetSplitter:
 
     Import is the net count plus all export so far. Any other fall, such as a glitch or a reset,
     so shows in the import counter, to be judged like that of any meter. The export count starts
-    afresh with the process, which can lose energy across a restart but never invents any.
+    afresh with the process, so across a restart only the difference of the two counts holds.
     """
 
     def __init__(self) -> None:

@@ -8,6 +8,8 @@ _RATIO = 1.5
 """The least disagreement that counts. The smallest usual mistakes are factors of 1.73 and 2."""
 _ASSUMED_LAG = 120.0
 """Seconds by which a counter may trail, until it has shown how often it moves."""
+_LONGEST_REFRESH = 360.0
+"""Some meters refresh their counters only every five minutes."""
 _LONGEST_GAP = 120.0
 _LONGEST_WINDOW = 6 * 3600.0
 _STARTING_KW = 0.05
@@ -106,11 +108,13 @@ class SetupCheck:
             window.largest_step = max(window.largest_step, imported + exported)
             window.moves += 1
             window.still = 0.0
-        if window.moves >= 3 or window.seconds > 2 * _ASSUMED_LAG:
+        if window.moves >= 3 or window.seconds > _LONGEST_REFRESH:
             self._judge(window, count.resolution + (export.resolution if export and window.exported else 0))
 
     def _judge(self, window: _Window, resolution: float) -> None:
         lag = min(2 * window.longest_still, _ASSUMED_LAG) if window.moves >= 3 else _ASSUMED_LAG
+        if window.largest_step > 2 * resolution:  # It waits for a refresh, and not for a whole step.
+            lag = max(lag, min(window.longest_still, _LONGEST_REFRESH))
         # A meter that gives whole kilowatts shows a small load as none.
         blur_kw = 1.0 if window.whole_kw else _STARTING_KW
         slack = 2 * resolution + (window.peak_kw * lag + blur_kw * window.seconds) / 3.6

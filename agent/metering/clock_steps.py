@@ -257,8 +257,10 @@ class ClockStepTracker:
         self, position: IntervalCursor, time: float, monotonic: float, stepped: float
     ) -> IntervalCursor | None:
         """Return the cursor to go back to, if a step of `stepped` seconds takes an earlier one back."""
-        over_a_day_behind = time < position.time - DAY
-        candidates = [jump.position for jump in self.leaps if over_a_day_behind and time < jump.landed]
+        # The meter may have been silent since the step, for so long that the clock has caught up again.
+        earliest = min(time, position.time + stepped) if stepped < -DAY else time
+        over_a_day_behind = earliest < position.time - DAY
+        candidates = [jump.position for jump in self.leaps if over_a_day_behind and earliest < jump.landed]
         if self.doubt and self.doubt.applies(monotonic, stepped):
             candidates.append(self.doubt.position)
         for cursor in candidates:
@@ -286,6 +288,15 @@ class ClockStepTracker:
         """Expect a step the other way. After a reboot `stepped` is zero, and the clock may be slow."""
         direction = BACKWARDS if stepped > 0 else FORWARDS
         self.doubt = RollbackPoint(position, direction, monotonic + CORRECTION_SECONDS)
+
+    def went_back(self, cursor: IntervalCursor) -> None:
+        """Note that all since `cursor` was taken back, so that no later cursor may be returned to."""
+        if self.doubt and self.doubt.position.time >= cursor.time:
+            self.doubt = self.doubt._replace(position=cursor)
+        self.leaps = [
+            jump._replace(position=cursor) if jump.position.time >= cursor.time else jump
+            for jump in self.leaps
+        ]
 
     def saved(self) -> list[Any]:
         return [self.doubt, self.leaps]

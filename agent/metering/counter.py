@@ -60,9 +60,18 @@ class Bounds(NamedTuple):
     possible: float
     """A move up to this is believed once the next count agrees. Any more is another meter's count."""
     since_reset: float
-    """A meter that was reset can have counted this much since. One that shows more was used elsewhere."""
+    """The site could draw this much if the clock has missed a day."""
     onward: float
     """A count confirms a suspect if it is at most this far beyond it. Across a gap this is zero."""
+    from_zero: float | None = None
+    """By the evidence, a meter that was reset has counted at most this. Left out, it is `since_reset`."""
+
+
+class Restart(NamedTuple):
+    """The last count of one series, and the first of the next."""
+
+    before: float
+    after: float
 
 
 class Unclaimed(NamedTuple):
@@ -96,6 +105,7 @@ class Counter:
     suspects: list[float] = field(default_factory=list)
     """Counts that have yet to be believed: the first two of their series, and the latest."""
     restarts: int = field(default=0, init=False)
+    last_restart: Restart | None = field(default=None, init=False)
     _suspect_step: float = field(default=0.0, init=False)
     """The step between the last two suspects."""
     _tolerated_fall: float = field(default=0.0, init=False)
@@ -137,15 +147,20 @@ class Counter:
         self.unclaimed = None
         self.suspects.clear()
 
-    def claim(self, plausible: float, since_reset: float = 0.0) -> float:
-        """Add as much of the last restart's energy as the site could have drawn. Return the Wh added."""
+    def claim(self, plausible: float, since_reset: float = 0.0, from_zero: float | None = None) -> float:
+        """Add as much of the last restart's energy as the site could have drawn. Return the Wh added.
+
+        A count above `from_zero` was not reset. It was rolled back or is another meter's, and adds nothing.
+        """
+        if from_zero is None:
+            from_zero = max(plausible, since_reset)
         unclaimed = self.unclaimed
         if not unclaimed:
             return 0.0
         wh = unclaimed.claimed
         if unclaimed.if_wrapped is not None and unclaimed.if_wrapped <= plausible:
             wh = unclaimed.if_wrapped
-        elif unclaimed.if_reset <= max(plausible, since_reset):
+        elif unclaimed.if_reset <= from_zero:
             wh = max(unclaimed.claimed, unclaimed.if_reset)
         added_wh = wh - unclaimed.claimed
         self.offset += added_wh
@@ -234,6 +249,7 @@ class Counter:
         assert self.raw is not None
         self._tolerated_fall = 0.0
         self.restarts += 1
+        self.last_restart = Restart(self.raw, first)
         if self._resume_former(count.value, bounds):
             return
         # A lower count may have wrapped or been reset. A higher one is a replacement's own past.
@@ -243,7 +259,7 @@ class Counter:
             self.unclaimed = Unclaimed(if_wrapped, if_reset=first)
         self.former = Series(self.raw, self.offset)
         self._move(count.value, _step(first, count, bounds.possible))
-        self.claim(bounds.plausible, bounds.since_reset)
+        self.claim(bounds.plausible, bounds.since_reset, bounds.from_zero)
 
     def _resume_former(self, value: float, bounds: Bounds) -> bool:
         """Go back to the series before the restart, if `value` belongs to it. Say whether it does."""

@@ -9,14 +9,21 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from agent.metering.counter import Bounds, Counter, CounterState, Unclaimed
+from agent.metering.power_witness import LONGEST_REFRESH_SECONDS, NEGLIGIBLE_WH, Move, PowerWitness
 from agent.metering.units import trapezoid_wh, wh_from_watts
 from drivers.model.reading import Count
 from tariffs.model.time_units import DAY
 
-# Some meters refresh their counters only about once a minute.
-LONGEST_REFRESH_SECONDS = 120
 # A counter that steps by no more than this needs no help from the power readings.
 FINE_STEP_WH = 1
+# In a gap up to this long, the load is taken to have been no higher than any that is known.
+SHORT_GAP_SECONDS = 1800
+# In a longer one it may have been this many times as high.
+LONG_GAP_FACTOR = 3
+# A count fits a reset if this many times the known load would have reached it from zero.
+RESET_FACTOR = 1.25
+# Totals that differ by less than this differ by rounding.
+ROUNDING_WH = 1e-4
 
 
 class Span(NamedTuple):
@@ -58,6 +65,12 @@ class _Standstill:
     """The part of `drawn_wh` that the level could not follow, in the open interval."""
     overdue_wh: float = 0.0
     """The part of `drawn_wh` that the level could not follow, in intervals that have closed."""
+    closed_seconds: float = 0.0
+    """The part of `seconds` that is in intervals that have closed."""
+    stale_seconds: float = 0.0
+    """For how long the power reading has not changed either, and so may be out of date."""
+    opposed_wh: float = 0.0
+    """What the opposite counter has counted beyond the power readings, as when phases are counted apart."""
 
 
 @dataclass
@@ -67,6 +80,23 @@ class EnergyRegister:
     """The meter has this counter. Otherwise power readings are all there is."""
     level: float = 0.0
     """The Wh so far. It never falls, and is within one count of the counter's total."""
+    withheld: float = field(default=0.0, init=False)
+    """The part of the counter's total that has been netted against the opposite flow, or waits to be."""
+    witness: PowerWitness = field(default_factory=PowerWitness, init=False)
+    peak_watts: float = field(default=0.0, init=False)
+    """The highest demand that is known for this kind of energy, if any is."""
+    counted_wh: float = field(default=0.0, init=False)
+    """How far the latest reading moved the counter."""
+    drawn_wh: float = field(default=0.0, init=False)
+    """The energy of the latest span according to the power readings."""
+    caught_up_wh: float = field(default=0.0, init=False)
+    """What the latest reading added that was used before its span, but in the open interval."""
+    misled: bool = field(default=False, init=False)
+    """The latest count shows that the level has followed a power reading that was out of date."""
+    _followed_total: float = field(default=0.0, init=False)
+    """The total with which the level was last brought into line."""
+    _first_count: bool = field(default=False, init=False)
+    _watts_before: float | None = field(default=None, init=False)
     _estimate: float = field(default=0.0, init=False)
     """The best guess at the Wh so far. Unlike the level, a count can pull it back."""
     _last_watts: float | None = field(default=None, init=False)
@@ -83,48 +113,120 @@ class EnergyRegister:
 
     def __post_init__(self) -> None:
         self._estimate = self.level
+        self._followed_total = self.total
 
     @property
     def total(self) -> float:
         """The Wh so far, as far as the meter has counted."""
-        return self.counter.total if self.counted else self.level
+        return self.counter.total - self.withheld if self.counted else self.level
+
+    @property
+    def count_believed(self) -> bool:
+        return self._count_believed
+
+    @property
+    def watts(self) -> float:
+        """The latest power reading in this register's direction."""
+        return self._last_watts or 0.0
+
+    @property
+    def seen_step_wh(self) -> float:
+        return self._seen_step_wh
 
     def update(self, count: Count | None, watts: float | None, span: Span) -> float | None:
-        """Take a reading. Return the Wh that it added but that were used earlier, or None if it is no use."""
+        """Take a reading. Return the Wh that it added but that are no demand now, or None if it is no use."""
+        return self.follow(count, span) if self.take(count, watts, span) else None
+
+    def take(self, count: Count | None, watts: float | None, span: Span, opposed_wh: float = 0.0) -> bool:
+        """Give a count to the counter, as the first half of `update`. Say whether the reading is of use.
+
+        The count may pass what the power readings show by `opposed_wh`.
+        """
         drawn_wh = self._drawn_wh(watts, span)
         had_count = self._count_believed
+        # Netted phases count more than the power readings show, so the last move is a guide to the next.
+        gross_wh = max(opposed_wh, self.counted_wh if self.withheld else 0.0)
+        self.drawn_wh = drawn_wh
+        self.counted_wh = 0.0
+        self.caught_up_wh = 0.0
+        self.misled = False
+        if had_count or self._watts_before is None:
+            self._watts_before = self._last_watts
         self._last_watts = watts
         self._count_believed = False
         self._uncounted_wh = drawn_wh if self.counted else 0.0
         if count is None:
-            if self.counted or watts is None:
-                return None
-            self.level += drawn_wh
-            return 0.0
+            return not self.counted and watts is not None
         if not self.counted:
             self.counted = True
-            self.counter.offset = self.level
+            self.counter.offset = self.level + self.withheld
 
-        first_count = self.counter.state is CounterState.UNREAD
+        self._first_count = self.counter.state is CounterState.UNREAD
         total_before = self.counter.total
         missed = self._missed
-        bounds = self._bounds(count, drawn_wh, span.after(missed) if missed else span)
+        bounds = self._bounds(count, drawn_wh + gross_wh, span.after(missed) if missed else span)
         if had_count and span.gap:  # This counter is over the gap already, and waits for another.
             bounds = bounds._replace(likely=bounds.onward)
         if not self.counter.update(count, bounds):
-            return None
+            return False
         self._count_believed = True
         self._uncounted_wh = 0.0
-        self._missed = None
+        if not self._first_count:
+            self.counted_wh = self.counter.total - total_before
+        return True
 
-        if first_count or missed or span.gap or watts is None:
-            late_wh = max(0.0, self.counter.total - self.level - drawn_wh) if missed else 0.0
+    def follow(self, count: Count | None, span: Span) -> float:
+        """Move the level, as the second half of `update`. Return the Wh added that are no demand now."""
+        if count is None:
+            self.level += self.drawn_wh
+            return 0.0
+        missed = self._missed
+        self._missed = None
+        moved_wh = self.total - self._followed_total
+        self._followed_total = self.total
+        watts = self._last_watts
+
+        if self._first_count or missed or span.gap or watts is None:
+            late_wh = 0.0
+            if missed:
+                late_wh = max(0.0, self.total - self.level - self.drawn_wh)
+            elif watts is not None and not self._first_count:
+                late_wh = self._judge_gap(watts, span, count.resolution)
             self._follow_counter_alone()
             return late_wh
-        if self.counter.total == total_before:
-            self._follow_power(drawn_wh, watts, span.seconds, count.resolution)
+        if moved_wh < ROUNDING_WH:
+            self._follow_power(watts, span.seconds, count.resolution)
             return 0.0
-        return self._align_with_counter(self.counter.total - total_before, drawn_wh, count.resolution)
+        return self._align_with_counter(moved_wh, watts, span.seconds, count.resolution)
+
+    def rise_to(self, count: Count | None) -> float:
+        """Return how far a count is above the last that was believed."""
+        raw = self.counter.raw
+        return max(0.0, count.value - raw) if count and raw is not None else 0.0
+
+    def note_opposed(self, wh: float) -> None:
+        """Allow for energy that went out on one phase while it came in on another."""
+        self._standstill.opposed_wh += wh
+
+    def forget_standstill(self, count: Count | None) -> None:
+        """Note that the time since the counter last moved is to be placed again, as a gap."""
+        self._standstill = _Standstill()
+        # What looked like a freeze may have been one large step that the profile does not declare.
+        if _is_round_step(self.rise_to(count)):
+            self._seen_step_wh = self.rise_to(count)
+
+    def pull_back(self, placed_wh: float) -> None:
+        """Bring the level back to the counter, but not below what stays placed."""
+        if self._count_believed:
+            self.level = max(self.total, placed_wh)
+            self._estimate = self.level
+
+    def most_from_zero(self, span: Span) -> float:
+        """Return the most that a counter could have counted in the span, by the loads that are known."""
+        watts = self.witness.high_watts
+        if span.seconds > SHORT_GAP_SECONDS or self._last_watts is None:
+            watts = max(watts, self.peak_watts) or span.ceiling_w
+        return wh_from_watts(RESET_FACTOR * watts, span.seconds)
 
     def coast(self, span: Span, by_power: bool) -> None:
         """Note that the span is being placed, though this register's count may be missing or suspect."""
@@ -135,16 +237,22 @@ class EnergyRegister:
             self._estimate += self._uncounted_wh
             self.level = max(self.level, self._estimate)
 
-    def claim(self, plausible: float) -> None:
+    def claim(self, plausible: float, from_zero: float | None = None) -> None:
         """Add the energy of the counter's last restart, if that is no more than `plausible` Wh."""
-        wh = self.counter.claim(plausible)
+        wh = self.counter.claim(plausible, from_zero=from_zero)
+        self._followed_total += wh
         self.level += wh
         self._estimate += wh
 
-    def interval_closed(self) -> None:
-        """Note that the energy which the counter has held back so far belongs to a closed interval."""
+    def interval_closed(self, open_seconds: float = 0.0, span_seconds: float = 1.0) -> None:
+        """Note that the energy which the counter has held back so far belongs to a closed interval.
+
+        Of the span that closed it, `open_seconds` are in the new interval.
+        """
         self._standstill.overdue_wh += self._standstill.held_wh
         self._standstill.held_wh = 0.0
+        self._standstill.closed_seconds = max(0.0, self._standstill.seconds - open_seconds)
+        self.witness.interval_closed(open_seconds / span_seconds)
 
     def saved(self) -> dict[str, Any]:
         counter = self.counter
@@ -157,6 +265,11 @@ class EnergyRegister:
             "missed": self._missed,
             "counted": self.counted,
             "level": self.level,
+            "withheld": self.withheld,
+            "witness": self.witness.saved(),
+            "watts": self._last_watts,
+            "behind": [self._standstill.held_wh, self._standstill.overdue_wh],
+            "seen": [self._seen_step_wh, self._seen_refresh_seconds],
         }
 
     @classmethod
@@ -165,6 +278,13 @@ class EnergyRegister:
         counter = Counter(saved["raw"], saved["offset"], saved["former"], unclaimed, saved["suspects"])
         register = cls(counter, saved["counted"], saved["level"])
         register._missed = Span(*saved["missed"]) if saved["missed"] else None
+        if "witness" in saved:  # Older ledgers have none of these.
+            register.withheld = saved["withheld"]
+            register.witness = PowerWitness.restored(saved["witness"])
+            register._last_watts = saved["watts"]
+            register._standstill.held_wh, register._standstill.overdue_wh = saved["behind"]
+            register._seen_step_wh, register._seen_refresh_seconds = saved["seen"]
+            register._followed_total = register.total
         return register
 
     def _drawn_wh(self, watts: float | None, span: Span) -> float:
@@ -187,37 +307,81 @@ class EnergyRegister:
             possible=plausible + wh_from_watts(span.ceiling_w, longest_seconds),
             since_reset=plausible + wh_from_watts(span.ceiling_w, min(span.unknown_seconds, DAY)),
             onward=span.most_wh(span.poll_seconds) + slack_wh if span.poll_seconds else 0.0,
+            from_zero=self.most_from_zero(span) + slack_wh,
         )
+
+    def _judge_gap(self, watts: float, span: Span, resolution: float) -> float:
+        """Return the Wh of a gap that were used before it, or that the loads around it contradict."""
+        wh = self.total - self.level
+        standstill = self._standstill
+        known_watts = max(self.witness.high_watts, self.peak_watts)
+        if span.seconds <= SHORT_GAP_SECONDS:
+            likely_watts = max(watts, self._watts_before or 0.0)
+            most_watts = known_watts
+        else:
+            likely_watts = known_watts
+            most_watts = LONG_GAP_FACTOR * max(known_watts, span.ceiling_w)
+        behind_wh = standstill.held_wh + standstill.overdue_wh
+        move = Move(
+            wh=wh,
+            seconds=span.seconds,
+            by_power_wh=behind_wh + wh_from_watts(likely_watts, span.seconds),
+            most_wh=behind_wh + wh_from_watts(most_watts, span.seconds) + max(0.0, standstill.opposed_wh),
+            step_wh=2 * max(resolution, self._seen_step_wh),
+        )
+        if wh <= self._seen_step_wh:  # Part of a single large step may have been used before the gap.
+            return max(0.0, wh - move.by_power_wh)
+        return max(0.0, min(wh, self.witness.judge_gap(move) + standstill.overdue_wh))
 
     def _follow_counter_alone(self) -> None:
         """Raise the level to the counter's total, where no power readings lead up to this count."""
-        self.level = max(self.level, self.counter.total)
+        self.level = max(self.level, self.total)
         self._estimate = self.level
         self._standstill = _Standstill()
 
-    def _follow_power(self, drawn_wh: float, watts: float, seconds: float, resolution: float) -> None:
+    def _follow_power(self, watts: float, seconds: float, resolution: float) -> None:
         """Follow the power readings while the counter stands still, up to where its next count must be."""
+        standstill = self._standstill
+        standstill.drawn_wh += self.drawn_wh
+        standstill.seconds += seconds
+        standstill.stale_seconds = standstill.stale_seconds + seconds if watts == self._watts_before else 0.0
         step_wh = max(resolution, self._seen_step_wh, wh_from_watts(watts, self._seen_refresh_seconds))
+        if standstill.seconds <= self._seen_refresh_seconds:
+            step_wh = max(step_wh, standstill.drawn_wh)
         lead_wh = step_wh if step_wh > FINE_STEP_WH else 0
-        by_power = self._estimate + drawn_wh
-        self._estimate = min(by_power, self.counter.total + lead_wh)
+        by_power = self._estimate + self.drawn_wh
+        self._estimate = min(by_power, self.total + lead_wh)
         self.level = max(self.level, self._estimate)
-        self._standstill.held_wh += min(drawn_wh, by_power - self._estimate)
-        self._standstill.drawn_wh += drawn_wh
-        self._standstill.seconds += seconds
+        standstill.held_wh += min(self.drawn_wh, by_power - self._estimate)
 
-    def _align_with_counter(self, moved_wh: float, drawn_wh: float, resolution: float) -> float:
-        """Correct the level by a counter that has just moved. Return the Wh added that were used earlier."""
+    def _align_with_counter(self, moved_wh: float, watts: float, seconds: float, resolution: float) -> float:
+        """Correct the level by a counter that has just moved. Return the Wh added that are no demand now."""
+        standstill = self._standstill
+        drawn_wh = self.drawn_wh
+        contradicted_wh = self._judge_move(moved_wh, watts, seconds, resolution)
         self._learn_step(moved_wh, drawn_wh, resolution)
-        total = self.counter.total
+        total = self.total
         step_wh = max(resolution, self._seen_step_wh)
         coarse = step_wh > FINE_STEP_WH
         by_power = self._estimate + drawn_wh
         shortfall_wh = max(0.0, total - max(self.level, by_power))
-        earlier_wh = self._standstill.overdue_wh
-        if coarse and not self._standstill.from_step:
+        earlier_wh = standstill.overdue_wh + contradicted_wh
+        if coarse and not standstill.from_step:
             # Until it first moves, nobody knows how much of a count had been used already.
             earlier_wh = max(earlier_wh, step_wh)
+        slack_wh = 2 * resolution + NEGLIGIBLE_WH
+        was_stale = 0 < standstill.seconds <= min(standstill.stale_seconds, LONGEST_REFRESH_SECONDS)
+        if was_stale and watts != self._watts_before and not contradicted_wh:
+            self.misled = abs(total - by_power) > slack_wh
+        if standstill.seconds and shortfall_wh > slack_wh and self.witness.trusted:
+            # The counter has caught up. Each part of the time gets no more than the new power would use.
+            rise_watts = max(0.0, watts - (self._watts_before or 0.0))
+            span_wh = max(0.0, wh_from_watts(watts, seconds) - drawn_wh)
+            if standstill.closed_seconds:
+                open_seconds = standstill.seconds - standstill.closed_seconds
+                open_wh = standstill.held_wh + wh_from_watts(rise_watts, open_seconds) + span_wh
+                earlier_wh = max(earlier_wh, shortfall_wh - open_wh)
+            self.caught_up_wh = max(0.0, shortfall_wh - earlier_wh - span_wh)
 
         # The counter moved within this poll, so the truth is no more than one poll's energy beyond it.
         lead_wh = min(drawn_wh, step_wh) if coarse else 0
@@ -226,12 +390,34 @@ class EnergyRegister:
         self._standstill = _Standstill(from_step=True)
         return min(shortfall_wh, earlier_wh)
 
+    def _judge_move(self, moved_wh: float, watts: float, seconds: float, resolution: float) -> float:
+        """Return the Wh of a move that the power readings since the last one contradict."""
+        standstill = self._standstill
+        high_watts = max(self.witness.high_watts, watts)
+        watts_before = self._watts_before or 0.0
+        earlier_wh = standstill.drawn_wh + max(0.0, standstill.opposed_wh)
+        by_power_wh = earlier_wh + self.drawn_wh
+        most_wh = earlier_wh + wh_from_watts(high_watts, seconds)
+        if watts or watts_before:  # The power reading may be refreshed as rarely as the counter.
+            stale_seconds = min(standstill.stale_seconds, LONGEST_REFRESH_SECONDS)
+            most_wh += wh_from_watts(max(0.0, high_watts - watts_before), stale_seconds)
+        if standstill.drawn_wh > resolution:  # Its last count may have been up to a poll old.
+            most_wh += wh_from_watts(high_watts, seconds)
+            one_refresh_wh = wh_from_watts(high_watts, LONGEST_REFRESH_SECONDS)
+            if not standstill.from_step and (moved_wh <= one_refresh_wh or _is_round_step(moved_wh)):
+                # Its first count was older still. That energy was used earlier, and is no fault.
+                return max(0.0, moved_wh - by_power_wh)
+        # A netted total carries the steps of two counters.
+        step_wh = 2 * resolution if self.withheld or standstill.opposed_wh > 0 else resolution
+        return self.witness.judge(Move(moved_wh, standstill.seconds + seconds, by_power_wh, most_wh, step_wh))
+
     def _learn_step(self, moved_wh: float, drawn_wh: float, resolution: float) -> None:
         """Notice a counter that moves in larger steps, or more rarely, than its profile says."""
         standstill = self._standstill
-        self._seen_step_wh = 0.0
-        self._seen_refresh_seconds = 0.0
         if standstill.drawn_wh <= resolution:  # The profile explains why it stood still.
+            if not standstill.seconds or moved_wh <= 2 * resolution:
+                self._seen_step_wh = 0.0
+                self._seen_refresh_seconds = 0.0
             return
         by_power_wh = standstill.drawn_wh + drawn_wh
         matches_power = math.isclose(moved_wh, by_power_wh, rel_tol=0.3)

@@ -1,8 +1,8 @@
 """One meter's readings to its intervals, whatever the clock does.
 
 `Integrator.add` counts a reading's energy, judges the clock, and then places the energy in time. Energy is
-never dropped for want of a time to put it in. What cannot be placed, because the clock went back or cannot
-be right, goes into the open interval as untimed: billed, but never counted as demand.
+never dropped for want of a time to put it in. What cannot be placed, because the clock went back or the power
+readings contradict it, goes into the open interval as untimed: billed, but never counted as demand.
 
 A steady 6 kW is read every ten minutes from noon, so each poll adds 1,000 Wh. The boundary at 12:15 is
 halfway between two polls, where the counter stood at 6,500 Wh:
@@ -34,10 +34,13 @@ from typing import Any, NamedTuple, assert_never
 from agent.metering.clock_steps import ClockCheck, ClockReading, ClockState, ClockStepTracker, UncertainStop
 from agent.metering.counter_slope import SLOPE_SECONDS, CounterSlope
 from agent.metering.energy_register import EnergyRegister, Span
+from agent.metering.freeze import FreezeWatch
 from agent.metering.interval_cursor import IntervalCursor, Totals
 from agent.metering.meter_registers import LateEnergy, MeterRegisters
+from agent.metering.netting import PhaseNetter
 from agent.metering.site_load import SURPRISE, SiteLoad
-from agent.metering.units import wh_from_kw, wh_from_watts
+from agent.metering.units import WATTS_PER_KW, wh_from_kw, wh_from_watts
+from agent.metering.unsaved_energy import UnsavedEnergy
 from drivers.model.reading import Reading
 from tariffs.model.intervals import Interval
 from tariffs.model.time_units import DAY, QUARTER_HOUR, quarter_start
@@ -54,6 +57,7 @@ LONGEST_SWITCH_SECONDS = 30
 class _CountedReading(NamedTuple):
     """A reading whose counts are believed, with the evidence for placing its energy in time."""
 
+    reading: Reading
     clock: ClockCheck
     span: Span
     totals: Totals
@@ -71,8 +75,20 @@ class _CountedReading(NamedTuple):
 
 
 class Integrator:
-    def __init__(self, poll_seconds: float, identity: str, saved: dict[str, Any] | None = None) -> None:
-        """`identity` says what the counts mean. Counts saved under another one are not compared."""
+    def __init__(
+        self,
+        poll_seconds: float,
+        identity: str,
+        saved: dict[str, Any] | None = None,
+        *,
+        nets_phases: bool = False,
+        net_counter: bool = False,
+    ) -> None:
+        """`identity` says what the counts mean. Counts saved under another one are not compared.
+
+        With `nets_phases`, import and export of the same moment cancel. `net_counter` says that the two
+        counts were split from a single net one.
+        """
         self.gap_seconds = max(MIN_GAP_SECONDS, GAP_POLLS * poll_seconds)
         self.position: IntervalCursor | None = None
         """The cursor up to which energy has been placed. There is none until the clock has been set."""
@@ -98,17 +114,39 @@ class Integrator:
         self._unplaced_opening: Totals | None = None
         """The totals at which counting began, while there is no interval to put the energy in."""
         self._uncertain_stop: UncertainStop | None = None
+        self._net_counter = net_counter
+        self._freeze = FreezeWatch()
+        self._unsaved: UnsavedEnergy | None = None
+        """Set after a start, while a total may be below one that was published before a kill."""
+        self._awaits_first_reading = bool(saved)
         if saved:
             self._restore(saved)
+        if nets_phases:
+            saved_netter = saved.get("netter") if saved else None
+            self._registers.netter = PhaseNetter.restored(saved_netter) if saved_netter else PhaseNetter()
 
     @property
     def import_wh(self) -> float | None:
+        """The lifetime total. It is None while it is unknown, or may be below one given before a kill."""
         imported = self._registers.imported
-        return imported.total if imported.counted or self._last_believed else None
+        return self._sure_total(imported) if self.has_counted else None
 
     @property
-    def export_wh(self) -> float:
-        return self._registers.exported.total
+    def export_wh(self) -> float | None:
+        return self._sure_total(self._registers.exported)
+
+    @property
+    def has_counted(self) -> bool:
+        return self._registers.imported.counted or self._last_believed is not None
+
+    @property
+    def registers(self) -> MeterRegisters:
+        return self._registers
+
+    @property
+    def freeze(self) -> FreezeWatch | None:
+        """What is known of the freeze, while the counters stand still under load."""
+        return self._freeze if self._freeze.frozen else None
 
     @property
     def lag_seconds(self) -> float:
@@ -128,7 +166,12 @@ class Integrator:
         """Take a reading. Any intervals that it completes are added to `closed`."""
         now = ClockReading(time, monotonic)
         clock = ClockCheck(self._last_believed or now, now, resumed=not self._believed_in_this_run)
+        if self._awaits_first_reading:
+            self._awaits_first_reading = False
+            self._unsaved = UnsavedEnergy(self._registers, self.position, now, self._net_counter)
         counted = self._count(reading, clock)
+        if self._unsaved and self._unsaved.is_made_up(reading, monotonic):
+            self._unsaved = None
         if not counted:
             return
         self._last_believed = now
@@ -142,6 +185,13 @@ class Integrator:
         if verdict.rollback_to:
             self._roll_back(verdict.rollback_to)
         self._place(counted, verdict.state)
+        if not self._freeze.stands_still(counted.reading):
+            self._freeze = self._freeze.after_move(counted.reading, self.position, counted.span.poll_seconds)
+        elif verdict.state not in (ClockState.STEADY, ClockState.REBOOTED):
+            self._freeze.since = self.position  # An earlier cursor is by another clock.
+
+    def _sure_total(self, register: EnergyRegister) -> float | None:
+        return None if self._unsaved and self._unsaved.may_lack(register) else register.total
 
     # Counting: how much energy has been used.
 
@@ -156,9 +206,20 @@ class Integrator:
         known_kw = self._site_load.known_kw(kw, kw_before)
         span = self._span(clock, self._site_load.ceiling_w(known_kw, has_power_reading=kw is not None))
         self._last_poll_monotonic = clock.now.monotonic
-        late = self._registers.update(reading, span)
+        registers = self._registers
+        registers.imported.peak_watts = WATTS_PER_KW * self._site_load.peak_kw
+        registers.see_power(reading, span.poll_seconds)
+        if self._net_counter:
+            reading = registers.carry_on_net(reading, span)
+        frozen_span = self._watch_for_freeze(reading, span)
+        if self._freeze.frozen and not frozen_span:
+            return None
+        span = frozen_span or span
+        late = registers.update(reading, span)
         if late is None:
             return None
+        if frozen_span:
+            self._take_back_standstill()
 
         restarted = self.restarts != self._restarts_placed
         self._restarts_placed = self.restarts
@@ -166,7 +227,36 @@ class Integrator:
             self._uncertain_stop = UncertainStop(span.seconds)
         elif self._uncertain_stop:
             self._claim_for_stop(self._uncertain_stop, clock, span)
-        return _CountedReading(clock, span, self._registers.levels, late, restarted, kw, kw_before, known_kw)
+        return _CountedReading(
+            reading, clock, span, registers.levels, late, restarted, kw, kw_before, known_kw
+        )
+
+    def _watch_for_freeze(self, reading: Reading, span: Span) -> Span | None:
+        """Notice a freeze. If this reading ends one, return the span from its beginning, as a gap."""
+        freeze = self._freeze
+        if not freeze.since or not self._last_believed:
+            return None
+        seen_step_wh = self._registers.imported.seen_step_wh
+        if freeze.stands_still(reading):
+            if not freeze.frozen:
+                freeze.note_still(reading, span, seen_step_wh)
+                if freeze.frozen:
+                    self._take_back_standstill()
+            return None
+        seconds_still = max(0.0, self._last_believed.time - freeze.since.time)
+        if not freeze.ends_freeze(reading, span, seconds_still, seen_step_wh):
+            return None
+        self._registers.forget_standstill(reading)
+        return span._replace(seconds=span.seconds + seconds_still, gap=True)
+
+    def _take_back_standstill(self) -> None:
+        """Go back to where the counts last moved."""
+        since = self._freeze.since
+        assert since
+        if since.start < self._cursor.start:
+            self._roll_back(since)
+        self.position = since
+        self.doubts.went_back(since)
 
     def _span(self, clock: ClockCheck, ceiling_w: float) -> Span:
         seconds = clock.longest_seconds(self.position)
@@ -183,7 +273,8 @@ class Integrator:
         """Add the energy of a restarted counter that fits in the stop, as long as that now seems."""
         stop = stop.extended(clock, self.position, self._registers.imported.level, span.ceiling_w)
         for register in self._registers:
-            register.claim(span.most_wh(stop.seconds))
+            from_zero = register.most_from_zero(span._replace(seconds=stop.seconds))
+            register.claim(span.most_wh(stop.seconds), from_zero)
         self._uncertain_stop = stop if stop.seconds_left > 0 else None
 
     def _update_power(self, counted: _CountedReading) -> None:
@@ -204,8 +295,15 @@ class Integrator:
         return totals.wh - self._cursor.totals.wh
 
     def _allow_for_counter(self, counted: _CountedReading) -> None:
-        """Leave out late reactive energy, and mark the open interval if the counter restarted in it."""
+        """Correct the open interval by what the counters have shown of the time before this span."""
+        imported = self._registers.imported
+        reactive = self._registers.reactive
         self.position = self._cursor.without_varh(counted.late.varh)
+        cleared = (imported.witness.take_cleared_wh(), reactive.witness.take_cleared_wh())
+        if any(cleared):
+            self.position = self._cursor.with_cleared(*cleared)
+        if imported.caught_up_wh or reactive.caught_up_wh:
+            self.position = self._cursor.with_caught_up(imported.caught_up_wh, reactive.caught_up_wh)
         if counted.counter_restarted:  # What the old count had reached by then is lost.
             self.position = self._cursor._replace(estimated=True)
 
@@ -258,15 +356,28 @@ class Integrator:
 
     def _place_steadily(self, counted: _CountedReading) -> None:
         """Place a reading by a clock that is believed, as nearly all are."""
+        misled = self._registers.imported.misled or self._registers.exported.misled
+        if misled and self._freeze.since:
+            counted = self._take_back_stale_power(counted, self._freeze.since)
         seconds = counted.time - self._cursor.time
         wh = self._wh_to_place(counted.totals)
         most_wh = wh_from_watts(SURPRISE * counted.span.ceiling_w, max(seconds, QUARTER_HOUR))
         timed_wh = min(counted.clock.timed_wh(wh, seconds), most_wh)
         gap = counted.span.gap or counted.counter_restarted
         all_timed = timed_wh == wh and not counted.late.wh
-        if all_timed and not gap and seconds <= LONGEST_SWITCH_SECONDS:
+        if all_timed and not gap and (misled or seconds <= LONGEST_SWITCH_SECONDS):
             self._advance_to_load_switch(counted)
         self._advance(counted.time, counted.totals, timed_wh, gap, counted.late.wh)
+
+    def _take_back_stale_power(self, counted: _CountedReading, since: IntervalCursor) -> _CountedReading:
+        """Go back to the last count, since the power was refreshed only with it. Return what to place."""
+        self._take_back_standstill()
+        for register, placed_wh in zip(self._registers, since.totals, strict=True):
+            register.pull_back(placed_wh)
+        totals = self._registers.levels
+        reactive_late = 0.0 if self._registers.reactive.misled else counted.late.varh
+        self.position = self._cursor.without_varh(reactive_late)
+        return counted._replace(totals=totals, late=LateEnergy(0.0, 0.0), kw_before=self._freeze.kw)
 
     def _advance_to_load_switch(self, counted: _CountedReading) -> None:
         """Find a switch of load next to a boundary. Spread evenly, it would always shave a peak."""
@@ -282,20 +393,21 @@ class Integrator:
         """Place a reading after a step of known size. The energy of any time that it lost is untimed."""
         seconds = counted.time - self._cursor.time
         timed_wh = counted.clock.timed_wh(self._wh_to_place(counted.totals), seconds)
-        self._advance(counted.time, counted.totals, timed_wh, gap=seconds > self.gap_seconds)
+        self._advance(counted.time, counted.totals, timed_wh, seconds > self.gap_seconds, counted.late.wh)
 
     def _place_after_unchecked_time(self, counted: _CountedReading) -> None:
         """Place a reading by the wall clock alone. Energy beyond the site's known load is untimed."""
         seconds = counted.time - self._cursor.time
         timed_wh = self._site_load.credible_wh(seconds, self.kw or 0.0)
-        self._advance(counted.time, counted.totals, timed_wh, gap=seconds > self.gap_seconds)
+        self._advance(counted.time, counted.totals, timed_wh, seconds > self.gap_seconds, counted.late.wh)
 
     def _advance(self, time: float, totals: Totals, timed_wh: float, gap: bool, late_wh: float = 0.0) -> None:
         """Move the cursor on, and close the intervals that it passes.
 
-        At most `timed_wh` of the energy counts as demand, and `late_wh` of it is known to be from earlier.
+        At most `timed_wh` of the energy counts as demand. `late_wh` of it is from earlier, or contradicted.
         """
         cursor = self._cursor
+        seconds = time - cursor.time
         wh = self._wh_to_place(totals)
         if timed_wh < wh:
             untimed_share = 1 - timed_wh / wh
@@ -311,7 +423,7 @@ class Integrator:
             self.closed += closed
             self._site_load.learn(closed, gap)
             for register in self._registers:
-                register.interval_closed()
+                register.interval_closed(time - cursor.start, seconds)
 
     # Saving: the keys, and the order of each tuple's fields, are the ledger's format.
 
@@ -329,6 +441,8 @@ class Integrator:
             "peak_kw": self._site_load.peak_kw,
             "recent_kw": self._site_load.recent_kw,
             "intervals_seen": self._site_load.intervals_seen,
+            "freeze": self._freeze.saved(),
+            "netter": self._registers.netter.saved() if self._registers.netter else None,
         }
 
     def _restore(self, saved: dict[str, Any]) -> None:
@@ -341,6 +455,8 @@ class Integrator:
         self._last_believed = ClockReading(*saved["last"]) if saved["last"] else None
         if saved["identity"] == self._identity:
             self._site_load = SiteLoad(saved["peak_kw"], saved["recent_kw"], saved["intervals_seen"])
+            if "freeze" in saved:
+                self._freeze = FreezeWatch.restored(saved["freeze"])
         else:
             self._registers.start_over()
 

@@ -66,6 +66,17 @@ class IntervalCursor(NamedTuple):
             return self
         return self._replace(totals=_plus_varh(self.totals, varh), opening=_plus_varh(self.opening, varh))
 
+    def with_cleared(self, wh: float, varh: float) -> "IntervalCursor":
+        """Count energy of the open interval as demand after all, which had been contradicted."""
+        return self._replace(
+            opening=_plus_varh(self.opening, -varh), untimed_wh=max(0.0, self.untimed_wh - wh)
+        )
+
+    def with_caught_up(self, wh: float, varh: float) -> "IntervalCursor":
+        """Add energy that was used in the open interval, before the cursor's time."""
+        total_wh, export_wh, total_varh = self.totals
+        return self._replace(totals=Totals(total_wh + wh, export_wh, total_varh + varh))
+
     def with_untimed(self, totals: Totals) -> "IntervalCursor":
         """Put the energy up to `totals` into the open interval as untimed, without moving on in time."""
         start = Totals(*self.totals)

@@ -1,10 +1,14 @@
 """A meter as the daemon sees it: whether it answers, and what it has yet to put in the ledger."""
 
 import logging
-from typing import Any
+from typing import Any, NamedTuple
 
 from agent.metering.clock_steps import CORRECTION_SECONDS
+from agent.metering.counter import Counter
+from agent.metering.freeze import FreezeWatch
 from agent.metering.integrator import Integrator
+from agent.metering.power_witness import Move
+from agent.metering.units import average_kw
 from drivers.meter import Meter
 from drivers.model.reading import Reading
 from drivers.polling import Poll
@@ -15,18 +19,39 @@ log = logging.getLogger(__name__)
 # One lost frame is everyday life on RS-485.
 FAILURES_TO_OFFLINE = 3
 LONGEST_UNSAVED_SECONDS = 1800
+# A doubt about one count stays in the health for this long.
+NOTICE_SECONDS = 3600
+# A load this far above any that was saved is saved too, so that after a kill it can vouch for its energy.
+SURGE_FACTOR = 1.25
+SURGE_WATTS = 1000
+SURGE_SAVE_SECONDS = 60
+
+
+class _Notice(NamedTuple):
+    text: str
+    until: float
 
 
 class LiveMeter:
     def __init__(self, name: str, meter: Meter, saved: dict[str, Any] | None, monotonic: float) -> None:
         self.name = name
-        self.integrator = Integrator(meter.settings.poll_seconds, meter.scale_identity, saved)
+        self.integrator = Integrator(
+            meter.settings.poll_seconds,
+            meter.scale_identity,
+            saved,
+            nets_phases=meter.nets_phases,
+            net_counter="net_wh" in meter.profile.points,
+        )
         self.online: bool | None = None
         self.error: str | None = None
         self.must_save = False
         """A kill now would lose the count that later ones are measured from."""
         self._check = SetupCheck()
         self._problem: str | None = None
+        self._notices: dict[str, _Notice] = {}
+        """The latest doubt about each counter's count."""
+        self._contradicted: dict[str, Move | None] = {}
+        self._saved_high_watts = self._high_watts()
         self._failures = 0
         self._fresh_seconds = max(15.0, 3.5 * meter.settings.poll_seconds)
         self._placed_at = monotonic
@@ -35,7 +60,7 @@ class LiveMeter:
 
     @property
     def problem(self) -> str | None:
-        """Why the readings look like a wrong set-up."""
+        """Why the readings are in doubt, or look like a wrong set-up."""
         return self._problem
 
     @property
@@ -53,7 +78,7 @@ class LiveMeter:
     def is_fresh(self, monotonic: float) -> bool:
         """Say whether its open interval is good enough to switch loads by."""
         recent = monotonic - self._placed_at <= self._fresh_seconds
-        return bool(self.online) and self._placed_in_this_run and recent
+        return bool(self.online) and self._placed_in_this_run and recent and not self.integrator.freeze
 
     def is_away(self, monotonic: float) -> bool:
         """Say whether the account's other meters should stop waiting for it."""
@@ -65,6 +90,7 @@ class LiveMeter:
         self.integrator.retracted_from = None
         self.must_save = False
         self._saved_at = monotonic
+        self._saved_high_watts = self._high_watts()
 
     def take(self, poll: Poll) -> None:
         """Take the result of a poll, whether or not the meter answered."""
@@ -73,7 +99,8 @@ class LiveMeter:
             return
         self._note_answer()
         self._integrate(poll.time, poll.monotonic, poll.reading)
-        self._check_setup(poll.monotonic, poll.reading)
+        self._note_contradictions(poll.monotonic)
+        self._update_problem(poll.monotonic, poll.reading)
 
     def _note_failure(self, error: str | None) -> None:
         self._failures += 1
@@ -94,9 +121,12 @@ class LiveMeter:
         integrator = self.integrator
         cursor_before = integrator.position
         restarts_before = integrator.restarts
-        self.must_save |= integrator.import_wh is None
+        was_frozen = integrator.freeze is not None
+        self.must_save |= not integrator.has_counted
         integrator.add(time, monotonic, reading)
-        if integrator.position is not cursor_before:
+        if integrator.freeze:
+            self.must_save |= not was_frozen
+        elif integrator.position is not cursor_before:
             self._placed_at = monotonic
             self.must_save |= not self._placed_in_this_run
             self._placed_in_this_run = True
@@ -107,10 +137,75 @@ class LiveMeter:
         if integrator.restarts != restarts_before:
             self.must_save = True
             log.warning("meter %s was reset or replaced; counting goes on from its new count", self.name)
+            text = _restart_text(integrator.registers.imported.counter)
+            self._notices["restart"] = _Notice(text, monotonic + NOTICE_SECONDS)
+        if monotonic - self._saved_at >= SURGE_SAVE_SECONDS and not self.must_save:
+            highs = zip(self._high_watts(), self._saved_high_watts, strict=True)
+            self.must_save = any(high > SURGE_FACTOR * saved + SURGE_WATTS for high, saved in highs)
 
-    def _check_setup(self, monotonic: float, reading: Reading) -> None:
-        self._check.add(monotonic, reading)
-        problem = self._check.problem
-        if problem and not self._problem:
-            log.warning("meter %s: %s", self.name, problem)
-        self._problem = problem
+    def _high_watts(self) -> list[float]:
+        return [register.witness.high_watts for register in self.integrator.registers]
+
+    def _note_contradictions(self, monotonic: float) -> None:
+        """Keep a notice for each counter that the power readings have lately contradicted."""
+        registers = self.integrator.registers
+        for unit, witness in (("kW", registers.imported.witness), ("kvar", registers.reactive.witness)):
+            move = witness.contradicted
+            if not witness.trusted:
+                self._notices[unit] = _Notice(_distrust_text(move, unit), monotonic)
+            elif move is None:
+                self._notices.pop(unit, None)
+            elif move is not self._contradicted.get(unit):
+                self._notices[unit] = _Notice(_contradiction_text(move, unit), monotonic + NOTICE_SECONDS)
+            self._contradicted[unit] = move
+
+    def _update_problem(self, monotonic: float, reading: Reading) -> None:
+        freeze = self.integrator.freeze
+        if freeze:
+            self._check = SetupCheck()  # Frozen values say nothing of the set-up.
+            texts = [_freeze_text(freeze)]
+        else:
+            self._check.add(monotonic, reading)
+            texts = [self._check.problem] if self._check.problem else []
+        texts += [notice.text for notice in self._notices.values() if monotonic <= notice.until]
+        for text in texts:
+            if text not in (self._problem or ""):
+                log.warning("meter %s: %s", self.name, text)
+        self._problem = "; also, ".join(texts) or None
+
+
+def _freeze_text(freeze: FreezeWatch) -> str:
+    assert freeze.import_count is not None and freeze.kw is not None
+    return (
+        f"its values stand still: the counter stays at {freeze.import_count / 1000:,.3f} kWh though power "
+        f"reads {freeze.kw:,.2f} kW. This is a gap until it moves: "
+        "check the meter, its gateway and the profile"
+    )
+
+
+def _contradiction_text(move: Move, unit: str) -> str:
+    outcome = "is billed, but is not counted as demand" if unit == "kW" else "is left out"
+    return (
+        f"the counter moved {move.wh / 1000:,.2f} {unit}h in {move.seconds:,.0f} s, but the power readings "
+        f"explain only {move.by_power_wh / 1000:,.2f} {unit}h. The rest {outcome}"
+    )
+
+
+def _distrust_text(move: Move | None, unit: str) -> str:
+    figures = ""
+    if move and move.seconds:
+        by_power = average_kw(move.by_power_wh, move.seconds)
+        figures = f" ({by_power:,.2f} {unit} against {average_kw(move.wh, move.seconds):,.2f})"
+    return (
+        f"the {unit} readings keep showing less than the counter{figures}, so demand is taken from the "
+        "counter alone: check the profile and the wiring, or poll more often"
+    )
+
+
+def _restart_text(counter: Counter) -> str:
+    assert counter.last_restart
+    before, after = counter.last_restart
+    facts = f"the counter went from {before / 1000:,.3f} to {after / 1000:,.3f} kWh"
+    if counter.unclaimed and counter.unclaimed.claimed >= after:
+        return f"{facts}, which fits a reset. What it has counted from zero is billed"
+    return f"{facts}, which fits no reset: it was rolled back or replaced, and is billed from there on"

@@ -4,11 +4,13 @@ import doctest
 
 import pytest
 
-from agent.metering import clock_steps, counter, integrator
+from agent.metering import clock_steps, counter, integrator, netting, power_witness
 from agent.metering.interval_cursor import IntervalCursor
 
 
-@pytest.mark.parametrize("module", [clock_steps, counter, integrator], ids=lambda module: module.__name__)
+@pytest.mark.parametrize(
+    "module", [clock_steps, counter, integrator, netting, power_witness], ids=lambda module: module.__name__
+)
 def test_the_example_in_a_modules_docstring(module):
     result = doctest.testmod(module, verbose=False)
     assert result.attempted > 0

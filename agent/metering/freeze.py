@@ -1,0 +1,123 @@
+"""Noticing counters that stand still under load, as when a gateway keeps serving its last good registers.
+
+A freeze is a gap that began when the counts last moved. It is noticed only later, so the cursor of that
+moment is kept, and what has been placed since is taken back.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+from agent.metering.energy_register import Span
+from agent.metering.interval_cursor import IntervalCursor
+from agent.metering.power_witness import LONGEST_REFRESH_SECONDS
+from agent.metering.units import wh_from_kw
+from drivers.model.reading import Reading
+
+# By the power that is shown, a frozen counter has missed this many steps, and this much energy.
+MISSED_STEPS = 4
+MISSED_WH = 100
+# Meters show less than this as noise, and by design do not count it.
+STARTING_KW = 0.05
+# A counter that has moved at this many polls in a row is not one that is refreshed rarely.
+PROMPT_MOVES = 3
+PROMPT_SECONDS = 120
+
+
+@dataclass
+class FreezeWatch:
+    """What has happened since the import or the export count last moved. It is saved by field name."""
+
+    since: IntervalCursor | None = None
+    """The cursor to go back to."""
+    frozen: bool = False
+    import_count: float | None = None
+    export_count: float | None = None
+    kw: float | None = None
+    """The latest power reading that came with these counts."""
+    kw_changed: bool = False
+    polls: int = 0
+    loaded_seconds: float = 0.0
+    drawn_wh: float = 0.0
+    prompt_moves: int = 0
+
+    def stands_still(self, reading: Reading) -> bool:
+        """Say whether a reading has the same counts as the last one that moved."""
+        count = reading.counters.get("import_wh")
+        if count is None or count.value != self.import_count:
+            return False
+        export = reading.counters.get("export_wh")
+        return export is None or export.value == self.export_count
+
+    def note_still(self, reading: Reading, span: Span, seen_step_wh: float) -> None:
+        """Take a reading that stands still, and decide whether that has become a freeze."""
+        kw = reading.values.get("kw")
+        kw_before = self.kw
+        self.polls += 1
+        if kw is None:
+            return
+        self.kw = kw
+        self.kw_changed |= kw != kw_before
+        # An export counter that has never counted may be one that the meter does not keep.
+        load_kw = abs(kw) if self.export_count else kw
+        if load_kw <= STARTING_KW or (span.gap and kw != kw_before):
+            return
+        self.loaded_seconds += span.seconds
+        self.drawn_wh += wh_from_kw(load_kw, span.seconds)
+        overdue = self.loaded_seconds > self._longest_seconds and self.polls > 1
+        self.frozen = overdue and self.drawn_wh > _missed_wh(reading, seen_step_wh)
+
+    def ends_freeze(self, reading: Reading, span: Span, seconds_still: float, seen_step_wh: float) -> bool:
+        """Say whether a reading whose counts have moved shows that those before it were frozen.
+
+        A freeze at little or no power looks like an idle site, until power and counter leap together.
+        """
+        if self.frozen:
+            return True
+        if seconds_still <= self._longest_seconds or self.kw_changed:
+            return False
+        kw = reading.values.get("kw")
+        count = reading.counters.get("import_wh")
+        if kw is None or self.kw is None or count is None or self.import_count is None:
+            return False
+        if kw == self.kw and not self.loaded_seconds:
+            return False
+        moved_wh = count.value - self.import_count
+        export = reading.counters.get("export_wh")
+        if export and self.export_count is not None:
+            moved_wh = abs(moved_wh - (export.value - self.export_count))
+        recent_wh = wh_from_kw(max(abs(kw), abs(self.kw)), span.seconds + self._longest_seconds)
+        changed = kw != self.kw or self.drawn_wh > moved_wh / 2
+        return changed and moved_wh > recent_wh + _missed_wh(reading, seen_step_wh)
+
+    def after_move(
+        self, reading: Reading, cursor: IntervalCursor | None, poll_seconds: float
+    ) -> "FreezeWatch":
+        """Return the watch that begins at a reading whose counts have moved and been placed."""
+        count = reading.counters.get("import_wh")
+        export = reading.counters.get("export_wh")
+        prompt = not self.polls and 0 < poll_seconds <= PROMPT_SECONDS / 2
+        return FreezeWatch(
+            since=cursor,
+            import_count=count.value if count else None,
+            export_count=export.value if export else self.export_count,
+            kw=reading.values.get("kw"),
+            prompt_moves=self.prompt_moves + 1 if prompt else 0,
+        )
+
+    def saved(self) -> dict[str, Any]:
+        return dict(vars(self))
+
+    @classmethod
+    def restored(cls, saved: dict[str, Any]) -> "FreezeWatch":
+        watch = cls(**saved)
+        watch.since = IntervalCursor.restored(saved["since"]) if saved["since"] else None
+        return watch
+
+    @property
+    def _longest_seconds(self) -> float:
+        return PROMPT_SECONDS if self.prompt_moves >= PROMPT_MOVES else LONGEST_REFRESH_SECONDS
+
+
+def _missed_wh(reading: Reading, seen_step_wh: float) -> float:
+    step_wh = max(reading.counters["import_wh"].resolution, seen_step_wh)
+    return max(MISSED_WH, MISSED_STEPS * step_wh)
