@@ -18,7 +18,9 @@ from tariffs.model.time_units import DAY
 FINE_STEP_WH = 1
 # In a gap up to this long, the load is taken to have been no higher than any that is known.
 SHORT_GAP_SECONDS = 1800
-# In a longer one it may have been this many times as high.
+# But in a gap of two to four minutes it may have doubled unseen, as when a compressor runs.
+UNSEEN_SURGE_SECONDS = (120, 240)
+# In a long gap it may have been this many times as high.
 LONG_GAP_FACTOR = 3
 # A count fits a reset if this many times the known load would have reached it from zero.
 RESET_FACTOR = 1.25
@@ -215,10 +217,10 @@ class EnergyRegister:
         if _is_round_step(self.rise_to(count)):
             self._seen_step_wh = self.rise_to(count)
 
-    def pull_back(self, placed_wh: float) -> None:
-        """Bring the level back to the counter, but not below what stays placed."""
+    def pull_back(self, placed_wh: float, count_age_seconds: float) -> None:
+        """Bring the level back to the counter and what was drawn since, but not below what stays placed."""
         if self._count_believed:
-            self.level = max(self.total, placed_wh)
+            self.level = max(self.total + wh_from_watts(self.watts, count_age_seconds), placed_wh)
             self._estimate = self.level
 
     def most_from_zero(self, span: Span) -> float:
@@ -317,7 +319,8 @@ class EnergyRegister:
         known_watts = max(self.witness.high_watts, self.peak_watts)
         if span.seconds <= SHORT_GAP_SECONDS:
             likely_watts = max(watts, self._watts_before or 0.0)
-            most_watts = known_watts
+            shortest, longest = UNSEEN_SURGE_SECONDS
+            most_watts = 2 * known_watts if shortest < span.seconds <= longest else known_watts
         else:
             likely_watts = known_watts
             most_watts = LONG_GAP_FACTOR * max(known_watts, span.ceiling_w)

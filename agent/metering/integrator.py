@@ -372,8 +372,9 @@ class Integrator:
     def _take_back_stale_power(self, counted: _CountedReading, since: IntervalCursor) -> _CountedReading:
         """Go back to the last count, since the power was refreshed only with it. Return what to place."""
         self._take_back_standstill()
+        held_seconds = max(0.0, counted.span.seconds - counted.span.poll_seconds)
         for register, placed_wh in zip(self._registers, since.totals, strict=True):
-            register.pull_back(placed_wh)
+            register.pull_back(placed_wh, held_seconds)
         totals = self._registers.levels
         reactive_late = 0.0 if self._registers.reactive.misled else counted.late.varh
         self.position = self._cursor.without_varh(reactive_late)

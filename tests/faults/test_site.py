@@ -89,6 +89,23 @@ def test_the_bill_has_only_what_was_used(tmp_path, counts, kwh, caplog):
     assert ("was reset or replaced" in caplog.text) == (kwh == 2)
 
 
+def test_frozen_readings_are_a_gap_that_the_health_names(tmp_path):
+    with site(tmp_path, "2026-07-15 12:00", PublishIntervals(), poll=10) as rig:
+        rig.run(840, kw=1)
+        count = round(rig.wh["main"])
+        show(rig, *[count] * 276)
+        assert "stand still" in rig.broker.last("health")["meters"]["main"]
+        assert rig.broker.last("demand")["headroom_kw"] is None
+        assert not intervals(rig)
+        rig.wh["main"] += 40 * 2760 / 3.6
+        rig.run(900, kw=40)
+        assert [(each.kw, each.quality) for each in intervals(rig)[1:4]] == [
+            (pytest.approx(40, abs=0.01), Quality.ESTIMATED)
+        ] * 3
+        assert rig.broker.last("health")["meters"]["main"] is None
+        assert not any(entry.provisional for entry in entries(rig))
+
+
 def test_a_gap_is_billed_as_an_estimate_and_makes_no_peak(tmp_path):
     with site(tmp_path, "2026-07-15 12:00") as rig:
         rig.run(0, kw=4)
