@@ -7,12 +7,13 @@ import threading
 from tests.needs import program
 
 # Enough of Shelly's scripting API. A line in is a change of status, or null for the timers; a line out is
-# what the script published.
+# the output, and what the script published.
 SHELLY_API = """
-let output = true, published = [], handlers = [], timers = [];
+let output = process.argv[1] === "on", source = "init", published = [], handlers = [], timers = [];
 const Shelly = {
   getComponentConfig: (key) => ({ mqtt: { topic_prefix: "heater" } })[key],
-  getComponentStatus: (key) => ({ "switch:0": { id: 0, output } })[key],
+  getComponentStatus: (key) => ({ "switch:0": { id: 0, output, source } })[key],
+  call: (method, { on }) => method === "Switch.Set" && (output = on),
   addStatusHandler: (handler) => handlers.push(handler),
 };
 const MQTT = { publish: (...message) => published.push(message) };
@@ -23,7 +24,7 @@ require("readline").createInterface({ input: process.stdin }).on("line", (line) 
     output = delta.output ?? output;
     handlers.forEach((handler) => handler({ component: "switch:0", delta }));
   } else timers.forEach((callback) => callback());
-  console.log(JSON.stringify(published.splice(0)));
+  console.log(JSON.stringify([output, published.splice(0)]));
 });
 """
 
@@ -64,15 +65,27 @@ class Relay:
 class Tasmota(Relay):
     def __init__(self, client, console):
         super().__init__(client, "cmnd/heater/Backlog")
-        self._retain = False
+        self._retain, self._rule, self._rule_enabled = False, None, False
         self._obey(console)
         self._report()
+
+    def restart_warm(self):
+        """The output keeps its saved state, as PowerOnState is for a power cut alone."""
+        with self._lock:
+            self._timer = None
+            if self._rule and self._rule_enabled:
+                self._obey(self._rule)
+            self._report()
 
     def _obey(self, backlog):
         for command in backlog.upper().split(";"):
             match command.replace(",", " ").split():
                 case ["POWERRETAIN", flag]:
                     self._retain = flag == "1"
+                case ["RULE1", "ON", "POWER1#BOOT", "DO", *action, "ENDON"]:
+                    self._rule = " ".join(action)
+                case ["RULE1", flag]:
+                    self._rule_enabled = flag == "1"
                 case ["POWER1", state]:  # which leaves a timer running
                     self.switch(state == "ON")
                 case ["TIMEDPOWER1"]:
@@ -90,7 +103,18 @@ class Shelly(Relay):
 
     def __init__(self, client, script):
         super().__init__(client, "heater/rpc")
-        command = [program("node"), "-e", SHELLY_API + script]
+        self._source = script
+        self._boot()
+
+    def restart_warm(self):
+        """The worst that the manual allows: the output keeps its state."""
+        with self._lock:
+            self._timer = None
+            self._script.communicate()
+            self._boot()
+
+    def _boot(self):
+        command = [program("node"), "-e", SHELLY_API + self._source, "on" if self.on else "off"]
         self._script = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
         self._step(None)
 
@@ -111,5 +135,8 @@ class Shelly(Relay):
 
     def _step(self, delta):
         print(json.dumps(delta), file=self._script.stdin, flush=True)
-        for message in json.loads(self._script.stdout.readline()):
+        output, published = json.loads(self._script.stdout.readline())
+        if output != self.on:
+            self.history.append(output)
+        for message in published:
             self._client.publish(*message)

@@ -5,6 +5,7 @@ import os
 import re
 import subprocess
 import threading
+import tomllib
 from contextlib import closing
 from datetime import datetime
 from http.server import BaseHTTPRequestHandler, HTTPServer
@@ -105,6 +106,24 @@ def test_a_load_that_the_occupant_switched_off_is_sent_nothing(relay, start_agen
     assert (relay.commands, relay.on) == (0, False)
 
 
+def test_a_relay_that_restarts_warm_while_shed_comes_on_with_no_agent(make, relay, listener):
+    table = tomllib.loads(recipe(f"{make}.toml"))["loads"]["water_heater"]
+    listener.send(table["topic"], table["shed_payload"])
+    eventually(lambda: not relay.on, what="the relay to open")
+    relay.restart_warm()
+    assert relay.history == [True, False, True]
+
+
+DEMAND_TARIFF = """
+format = 1
+name = "Twelve dollars a kW"
+timezone = "America/Chicago"
+[prices.2020-01]
+demand = [{ dollars = 12 }]
+energy = [{ cents = 10 }]
+"""
+
+
 class SixKilowatts:
     def state(self, at):
         return LoadState(6.0, 0.0, 1_000_000.0, 0.0, 0.0)
@@ -114,6 +133,7 @@ class SixKilowatts:
 def page(request, tmp_path, mosquitto, listener):
     """The address of the page of an agent with a meter, on the account that a test may give."""
     port = free_port()
+    (tmp_path / "demand.toml").write_text(DEMAND_TARIFF)
     with Simulator(
         "tcp://127.0.0.1:0", {1: SimulatedMeter("eastron-sdm630", SixKilowatts(), Clock())}
     ) as meter:
@@ -168,13 +188,20 @@ def run_emhass_recipe(page):
 
 def test_emhass_is_posted_the_prices(page):
     status, [(path, content_type, body)] = run_emhass_recipe(page)
-    assert (status, path, content_type) == (0, "/action/dayahead-optim", "application/json")
+    assert (status, path, content_type) == (0, "/action/naive-mpc-optim", "application/json")
     prices = body["load_cost_forecast"]
     assert [prices[iso(f"2020-07-15 {time}")] for time in ("18:45", "19:00", "21:00")] == [
         0.153961,
         0.085648,
         0.053548,
     ]
+
+
+@pytest.mark.parametrize("page", [['tariff = "demand.toml"']], indirect=True)
+def test_emhass_is_told_what_a_higher_peak_costs(page, listener):
+    listener.wait("main/demand", lambda demand: demand["kw"])
+    _, [(_, _, body)] = run_emhass_recipe(page)
+    assert (body["capacity_cost_per_kw"], body["prediction_horizon"]) == (12, 48)
 
 
 @pytest.mark.parametrize("page", [['tariff = "RTP"']], indirect=True)

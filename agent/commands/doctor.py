@@ -10,15 +10,15 @@ from collections.abc import Iterator
 from agent.accounts.billing import AccountBilling
 from agent.commands.common import explain, positive, report
 from agent.commands.ledgers import open_ledger
+from agent.commands.running_config import live_state, running_config
 from agent.config import Config, load_config
-from agent.ledger.daemon_requests import ask_for_live_state
 from agent.ledger.database import DamagedLedgerError, Ledger
 from agent.ledger.integrity import find_damage
 from agent.ledger.lock import daemon_is_running
-from agent.ledger.tables import LIVE, Json
+from agent.ledger.tables import Json
 from agent.metering.clock_steps import EARLIEST_TIME
 from agent.service.daemon import Daemon
-from agent.setup.checks import connectivity, data
+from agent.setup.checks import connectivity, data, loads
 from agent.setup.checks.findings import Check, Finding
 from agent.setup.checks.permissions import check_files
 from agent.setup.installation import service_of
@@ -40,6 +40,7 @@ def doctor_arguments(parser: argparse.ArgumentParser) -> None:
 
 def doctor(args: argparse.Namespace) -> int:
     logging.getLogger("agent").addHandler(logging.NullHandler())  # the findings say it all
+    examined = None
     try:
         config = load_config(args.config)
         Daemon(config, Clock())
@@ -52,6 +53,10 @@ def doctor(args: argparse.Namespace) -> int:
     else:
         accounts = [config.account_id(args.account)] if args.account else list(config.accounts)
         findings = list(_examine(config, accounts, args.watch))
+        examined = config.ledger_path
+    running = running_config(args.config)
+    if running and running.ledger_path != examined:
+        findings += _check_reload(_health_of(running))
     failed, warnings = (sum(f.status == status for f in findings) for status in ("failed", "warning"))
     summary = f"{failed or 'None'} failed, {warnings or 'no'} warning{'s' * (warnings != 1)}."
     data = {"ok": not failed, "checks": [finding._asdict() for finding in findings]}
@@ -74,16 +79,18 @@ def _examine(config: Config, accounts: list[str], watch_seconds: float) -> Itera
         return
     ledger, fault = _open(config)
     with ledger:
-        live: Json = ledger.state.get("site", LIVE) if not fault and ask_for_live_state(ledger) else {}
+        live = {} if fault else live_state(ledger)
         now, messages = live.get("time", time.time()), live.get("messages", {})
         health = messages.get("health", {})
         yield _check_daemon(config, running, bool(live))
+        yield from _check_reload(health)
         for name in config.meters:
             if live:
                 yield from connectivity.check_meter_by_daemon(config, name, messages)
             elif not running:
                 yield from connectivity.check_meter_itself(config, name, watch_seconds)
         yield from connectivity.check_broker(config, health.get("broker"))
+        yield from loads.check_states(config, messages)
         yield from () if running else connectivity.check_page(config)
         yield from data.check_clock(config, ledger, now)
         yield from data.check_disk(config)
@@ -92,6 +99,21 @@ def _examine(config: Config, accounts: list[str], watch_seconds: float) -> Itera
             books = AccountBilling(ledger, config.account(name))
             yield from data.check_prices(books, now)
             yield from data.check_history(books, now)
+            yield from loads.check_price_limits(config, name, books, now)
+
+
+def _health_of(running: Config) -> Json:
+    """Ask a daemon that today's config does not lead to, as it does not load or names another ledger."""
+    try:
+        with open_ledger(running) as ledger:
+            return dict(live_state(ledger).get("messages", {}).get("health", {}))
+    except (ValueError, OSError, sqlite3.Error):
+        return {}
+
+
+def _check_reload(health: Json) -> Iterator[Finding]:
+    if problem := health.get("config"):
+        yield Check("reload").failed(problem, "once the config is sound, sudo systemctl reload meter-agent")
 
 
 def _check_accounts(config: Config, accounts: list[str]) -> Iterator[Finding]:

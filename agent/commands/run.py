@@ -6,21 +6,30 @@ import sqlite3
 import sys
 import threading
 import time
+from contextlib import suppress
+from dataclasses import dataclass, field
 from datetime import UTC
+from pathlib import Path
 
-from agent.commands.common import clock_arguments, clock_from, report, warn
+from agent.commands.common import clock_arguments, clock_from, explain, report, warn
 from agent.commands.ledgers import open_ledger
+from agent.commands.running_config import last_good_of
 from agent.config import Config, load_config
-from agent.control.actuator import LoadActuator
-from agent.control.release import copy_pending_restores, mark_all_for_restore
+from agent.config.reader import salvage_config
+from agent.control.actuator import LoadActuator, Restore
+from agent.control.release import copy_pending_restores
 from agent.ledger.database import DamagedLedgerError, Ledger, LedgerError
 from agent.ledger.lock import LedgerInUseError, daemon_lock
 from agent.mqtt import payloads
 from agent.mqtt.client import MqttClient
 from agent.mqtt.publisher import Publisher
 from agent.service.daemon import WorkerDiedError
+from agent.service.last_good import RestoreRoute
 from agent.service.logs import start_logging
 from agent.service.supervisor import Supervisor
+from agent.text import read_secret
+
+log = logging.getLogger(__name__)
 
 RELEASE_SECONDS = 5
 
@@ -31,63 +40,146 @@ def run_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     start_logging()
+    last_good = last_good_of(args.config)
+
+    def release_earlier(config: Config) -> None:
+        """The daemon restores only what its own ledger holds, and only through its own broker."""
+        if earlier := [route for route in last_good.routes() if not route.serves(config)]:
+            _log(_release(earlier, config))
+
     try:
-        Supervisor(load_config(args.config), clock_from(args)).run()
+        Supervisor(load_config(args.config), clock_from(args), release_earlier, last_good.save).run()
     except WorkerDiedError as error:
-        logging.getLogger(__name__).critical("%s; stopping, so as to be started afresh", error)
+        log.critical("%s; stopping, so as to be started afresh", error)
         return 1
+    except (ValueError, OSError, sqlite3.Error):
+        today, _ = _todays_config(args.config)
+        # With no config on record, a ledger that will not open is no sign that any load was shed.
+        routes = last_good.routes() or ([RestoreRoute(today, {})] if today else [])
+        _log(_release(routes, today))
+        raise
     return 0
 
 
 def release(args: argparse.Namespace) -> int:
-    config = load_config(args.config)
-    restored: list[str] = []
-    left: list[str] = []
-    if config.ledger_path.parent.exists():
-        try:
-            with daemon_lock(config.ledger_path):
-                restored, left = _release(config)
-        except LedgerInUseError:
-            raise ValueError(
-                "the daemon is running and would shed the loads again: stop it, or send a load an override"
-            ) from None
+    routes = last_good_of(args.config).routes()
+    today, fault = _todays_config(args.config)
+    outcome = _release(routes or ([RestoreRoute.of(today)] if today else []), today)
+    restored, left = outcome.restored, outcome.still_shed
+    # With no config on record, one that does not load may be hiding the real ledger.
+    doubt = outcome.error or (None if routes else fault)
+    if doubt and not (restored or left):
+        raise doubt
+    warn(explain(error) for error in (fault, outcome.error) if error)
     text = f"Restored {', '.join(restored)}." if restored else "" if left else "No load is shed."
     report(args, {"restored": restored, "still_shed": left}, text)
     return 1 if left else 0
 
 
-def _release(config: Config) -> tuple[list[str], list[str]]:
+@dataclass
+class _Outcome:
+    restored: list[str] = field(default_factory=list)
+    still_shed: list[str] = field(default_factory=list)
+    error: Exception | None = None
+    """Why a ledger could not be looked at."""
+
+
+def _log(outcome: _Outcome) -> None:
+    for name in outcome.restored:
+        log.info("restore %s: an earlier run left it shed", name)
+
+
+def _todays_config(given: Path | None) -> tuple[Config | None, Exception | None]:
+    """The config, or else what can be made of it and why it does not load."""
+    try:
+        return load_config(given), None
+    except (ValueError, OSError) as error:
+        return salvage_config(given), error
+
+
+def _release(routes: list[RestoreRoute], today: Config | None) -> _Outcome:
+    """Restore what is shed in the ledgers of `routes`, and in today's."""
+    by_ledger: dict[Path, list[RestoreRoute]] = {}
+    for route in routes:
+        by_ledger.setdefault(route.config.ledger_path, []).append(route)
+    with suppress(OSError):
+        if today and today.ledger_path.is_file():
+            by_ledger.setdefault(today.ledger_path, [RestoreRoute(today, {})])
+    outcome = _Outcome()
+    for path, its_routes in by_ledger.items():
+        try:
+            if path.parent.exists():
+                with daemon_lock(path):
+                    _release_ledger(its_routes, today, outcome)
+        except LedgerInUseError:
+            outcome.error = ValueError(
+                "the daemon is running and would shed the loads again: stop it, or send a load an override"
+            )
+        except (ValueError, OSError) as error:
+            outcome.error = error
+    return outcome
+
+
+def _release_ledger(routes: list[RestoreRoute], today: Config | None, outcome: _Outcome) -> None:
+    config, every_restore = routes[0]
     try:
         with open_ledger(config) as ledger:
-            return _restore_loads(config, ledger)
+            _restore_loads(ledger, routes, today, outcome)
+            return
     except (LedgerError, sqlite3.DatabaseError) as error:
         fault = error
     with Ledger(None) as ledger:
-        if isinstance(fault, DamagedLedgerError) or not copy_pending_restores(ledger, config.ledger_path):
+        unknown = isinstance(fault, DamagedLedgerError) or not copy_pending_restores(
+            ledger, config.ledger_path
+        )
+        if unknown and every_restore:
             warn([f"it is not known which loads are shed, so all are restored: {fault}"])
-            mark_all_for_restore(ledger, config.control, config.loads)
-        return _restore_loads(config, ledger)
+            for name, restore in every_restore.items():
+                ledger.state.put("load", name, restore)
+        _restore_loads(ledger, routes, today, outcome)
 
 
-def _restore_loads(config: Config, ledger: Ledger) -> tuple[list[str], list[str]]:
-    """Returns the loads that were restored, and those that are still shed."""
-    if not (shed := list(ledger.state.all("load"))):
-        return [], []
-    if not config.mqtt:
-        raise ValueError(f"{', '.join(shed)} cannot be restored, as {config.path} has no [mqtt] table")
+def _restore_loads(
+    ledger: Ledger, routes: list[RestoreRoute], today: Config | None, outcome: _Outcome
+) -> None:
+    """Send through each broker that may have shed them, and through today's only if those fail."""
+    if not (shed := ledger.state.all("load")):
+        return
+    problems = [_send_restores(ledger, route.config, shed) for route in routes]
+    if all(problems) and today and today.mqtt and all(route.config.mqtt != today.mqtt for route in routes):
+        problems.append(_send_restores(ledger, today, shed))
+    if all(problems):
+        print(f"meter-agent: {', '.join(shed)} still shed: {problems[0]}", file=sys.stderr)
+        outcome.still_shed += shed
+    else:
+        outcome.restored += shed
+
+
+def _send_restores(ledger: Ledger, config: Config, shed: dict[str, list[str]]) -> str | None:
+    """Returns why the broker did not take them all."""
+    if not (mqtt := config.mqtt):
+        return f"{config.path} has no [mqtt] table"
+    if mqtt.password_file:
+        try:
+            read_secret(config.base_dir / mqtt.password_file, "mqtt.password_file")
+        except ValueError as error:
+            warn([f"trying the broker with no password: {error}"])
+            mqtt = mqtt.model_copy(update={"username": None, "password_file": None})
     connected = threading.Event()
-    broker = MqttClient(config.mqtt, config.base_dir, lambda _: connected.set())
+    try:
+        broker = MqttClient(mqtt, config.base_dir, lambda _: connected.set(), daemon_stopped=True)
+    except ValueError as error:
+        return str(error)
     actuator = LoadActuator(ledger, broker)
+    actuator.pending_restores = {name: Restore(*restore) for name, restore in shed.items()}
     broker.start()
     if connected.wait(RELEASE_SECONDS):
         # First, so that the broker has them by the time it acknowledges the commands.
         publisher = Publisher(config.site, broker)
-        for name in config.loads.keys() & shed:
+        for name in shed:
             publisher.retain(f"loads/{name}/state", payloads.load_state(time.time(), UTC, reason="released"))
         actuator.restore_pending(time.time(), "released")
         actuator.wait_for_restores(RELEASE_SECONDS)
-    if actuator.pending_restores:
-        why = broker.problem or "the broker did not acknowledge"
-        print(f"meter-agent: {', '.join(actuator.pending_restores)} still shed: {why}", file=sys.stderr)
+    problem = broker.problem or "the broker did not acknowledge"
     broker.stop()
-    return [name for name in shed if name not in actuator.pending_restores], list(actuator.pending_restores)
+    return problem if actuator.pending_restores else None

@@ -1,18 +1,20 @@
 """`status`."""
 
 import argparse
+import re
 import time
 from collections.abc import Iterator
-from datetime import UTC
+from datetime import UTC, datetime, tzinfo
+from typing import NamedTuple
 
-from agent.commands.common import report, short_span, short_time
+from agent.commands.common import explain, report, short_span, short_time
 from agent.commands.ledgers import open_ledger
+from agent.commands.running_config import live_state, running_config
 from agent.config import Config, load_config
-from agent.ledger.daemon_requests import ask_for_live_state
 from agent.ledger.database import Ledger
 from agent.ledger.intervals import Source
 from agent.ledger.lock import daemon_is_running
-from agent.ledger.tables import LIVE, RECOVERY, Json
+from agent.ledger.tables import RECOVERY, Json
 from agent.mqtt import payloads
 from tariffs.model.formatting import dollars_per_kwh
 
@@ -20,22 +22,53 @@ ACTIONS_SHOWN = 5
 
 
 def status(args: argparse.Namespace) -> None:
-    config = load_config(args.config)
-    accounts = [config.account_id(args.account)] if args.account else list(config.accounts)
-    with open_ledger(config) as ledger:
-        found = _gather(config, accounts, ledger)
+    running = running_config(args.config)
+    fault = None
+    try:
+        config = load_config(args.config)
+        named = [args.account] if args.account in config.accounts else list(config.accounts)
+        zone = config.plan(named[0]).timezone if named else UTC
+    except (ValueError, OSError) as error:
+        if not running or isinstance(error, PermissionError):
+            raise
+        fault = explain(error)
+    if running and (fault or running.ledger_path != config.ledger_path):
+        found = _gather_without_config(running, args.account)
+        found["problems"].setdefault("config", fault or "it names another ledger than the daemon's")
+    else:
+        accounts = [config.account_id(args.account)] if args.account else list(config.accounts)
+        with open_ledger(config) as ledger:
+            names = _Names(list(config.meters), accounts, list(config.loads))
+            found = _gather(config, names, zone, ledger, live_state(ledger))
     report(args, found, "\n".join(_describe(found)))
 
 
-def _gather(config: Config, accounts: list[str], ledger: Ledger) -> Json:
+class _Names(NamedTuple):
+    meters: list[str]
+    accounts: list[str]
+    loads: list[str]
+
+
+def _gather_without_config(running: Config, account: str | None) -> Json:
+    """The daemon's own messages say what the site has, and give its offset from UTC."""
+    with open_ledger(running) as ledger:
+        live = live_state(ledger)
+        messages = live.get("messages", {})
+        health = messages.get("health", {})
+        accounts = [topic.split("/")[1] for topic in messages if re.fullmatch("accounts/[^/]+/price", topic)]
+        accounts = [account] if account in accounts else accounts
+        names = _Names(list(health.get("meters", ())), accounts, list(health.get("loads", ())))
+        stamp = messages[f"accounts/{accounts[0]}/price"]["time"] if accounts else None
+        zone = datetime.fromisoformat(stamp).tzinfo if stamp else None
+        return _gather(running, names, zone or UTC, ledger, live)
+
+
+def _gather(config: Config, names: _Names, zone: tzinfo, ledger: Ledger, live: Json) -> Json:
     """The daemon's latest messages or, without it, what the ledger holds."""
-    answered = ask_for_live_state(ledger)
-    live: Json = ledger.state.get("site", LIVE) if answered else {"time": time.time(), "messages": {}}
-    messages, shed = live["messages"], ledger.state.all("load")
-    zone = config.plan(accounts[0]).timezone if accounts else UTC
+    messages, shed = live.get("messages", {}), ledger.state.all("load")
     health = messages.get("health", {})
     meters = {}
-    for name in config.meters:
+    for name in names.meters:
         span = ledger.intervals.span(Source("meter", name))
         meters[name] = {
             "status": messages.get(f"meters/{name}/status"),
@@ -44,23 +77,26 @@ def _gather(config: Config, accounts: list[str], ledger: Ledger) -> Json:
             "recorded_until": payloads.iso_time(span[1], zone) if span else None,
         }
     return {
-        "time": payloads.iso_time(live["time"], zone),
+        "time": payloads.iso_time(live.get("time", time.time()), zone),
         "site": config.site,
         "running": daemon_is_running(config.ledger_path),
-        "live": answered,
+        "live": bool(live),
         "problems": {
-            part: health[part] for part in ("broker", "ledger", "clock", "openadr") if health.get(part)
+            part: health[part]
+            for part in ("broker", "ledger", "clock", "openadr", "config")
+            if health.get(part)
         },
         "recovery": (ledger.state.get("site", RECOVERY) or {}).get("notice"),
         "meters": meters,
         "accounts": {
             name: {topic: messages.get(f"accounts/{name}/{topic}") for topic in ("price", "demand", "event")}
             | {"bill": messages.get(f"accounts/{name}/bill") or ledger.state.get("running_bill", name)}
-            for name in accounts
+            for name in names.accounts
         },
         "loads": {
-            name: messages.get(f"loads/{name}/state") or {"state": "shed" if name in shed else "running"}
-            for name in config.loads
+            name: (messages.get(f"loads/{name}/state") or {"state": "shed" if name in shed else "running"})
+            | {"problem": health.get("loads", {}).get(name) or health.get("load_warnings", {}).get(name)}
+            for name in names.loads
         },
         "actions": [
             action._asdict() | {"time": payloads.iso_time(action.time, zone)}
@@ -94,6 +130,8 @@ def _describe(found: Json) -> Iterator[str]:
     for name, load in found["loads"].items():
         until = f" until {short_time(load['until'])}" if load.get("until") else ""
         yield f"Load {name}: {load['state']}{until}" + (f" ({load['reason']})" if load.get("reason") else "")
+        if load["problem"]:
+            yield f"  {load['problem']}"
     for action in found["actions"]:
         dry = " (dry run)" if action["dry_run"] else ""
         yield f"  {short_time(action['time'])}  {action['action']} {action['load']}: {action['reason']}{dry}"

@@ -1,6 +1,7 @@
 """Finding and reading the config file."""
 
 import os
+import re
 import tomllib
 from pathlib import Path
 from typing import Any, get_args
@@ -9,9 +10,11 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from agent.config.model import Config
+from agent.mqtt.settings import MqttSettings
 from agent.text import read_text
 
 SIZE_LIMIT = 1024 * 1024
+_LINES_TO_SKIP = 10
 USUAL_PLACES = (Path("meter-agent.toml"), Path("/etc/meter-agent/meter-agent.toml"))
 
 
@@ -46,6 +49,37 @@ def load_config(given: Path | None) -> Config:
             # Values stay out of the message: a misplaced one may be a password.
             unknown = [problem for problem in problems if problem["type"] == "extra_forbidden"]
             raise ValueError(f"{path}: " + "; ".join(map(_describe, (unknown or problems)[:5])))
+
+
+def salvage_config(given: Path | None) -> Config | None:
+    """The site, ledger and broker of a config that does not load, as far as they can be made out."""
+    if (path := find_config(given)) is None:
+        return None
+    try:
+        tables = _lower_keys(_sound_lines(read_text(path, SIZE_LIMIT)))
+        kept: dict[str, Any] = {key: tables[key] for key in ("site", "database") if key in tables}
+        if isinstance(tables.get("mqtt"), dict):
+            mqtt = _lower_keys(tables["mqtt"])
+            kept["mqtt"] = {key: mqtt[key] for key in mqtt.keys() & MqttSettings.model_fields.keys()}
+        return Config.model_validate(kept).located(path)
+    except (ValueError, OSError, RecursionError):
+        return None
+
+
+def _lower_keys(table: dict[str, Any]) -> dict[str, Any]:
+    return {key.lower(): value for key, value in table.items()}
+
+
+def _sound_lines(text: str) -> dict[str, Any]:
+    """The tables, less the first few lines that are not TOML."""
+    lines = text.split("\n")
+    for _ in range(_LINES_TO_SKIP):
+        try:
+            return tomllib.loads("\n".join(lines))
+        except tomllib.TOMLDecodeError as error:
+            place = re.search(r"at line (\d+)", str(error))
+            del lines[int(place[1]) - 1 if place else -1]
+    raise ValueError("it is not TOML")
 
 
 def _respell(tables: dict[str, Any], problem: ErrorDetails) -> bool:

@@ -10,6 +10,8 @@ from agent.control.actuator import LoadActuator, Restore
 from agent.control.inputs import ControlInputs, LoadChange
 from agent.control.load import Load
 from agent.control.policy import decide, why_waiting
+from agent.control.problems import CONFIRM_SECONDS, fault, price_warning
+from agent.control.relay_link import RESTART_SECONDS, RETURN_SECONDS, read_availability
 from agent.control.settings import ControlSettings, LoadSettings
 from agent.ledger.database import Ledger
 from agent.ledger.tables import Action
@@ -20,6 +22,8 @@ from agent.mqtt.publisher import Publisher
 log = logging.getLogger(__name__)
 
 LONGEST_OVERRIDE_MINUTES = 7 * 24 * 60
+# A relay's timer may have run out when no command has gone to it for this many repeats, and this long.
+LAPSE_REPEATS, LAPSE_SECONDS = 3, 240
 
 
 class LoadController:
@@ -44,6 +48,12 @@ class LoadController:
         self.loads = {load.name: load for of_account in self._of_account.values() for load in of_account}
         self._settings, self._ledger, self._publisher, self._zone = settings, ledger, publisher, zone
         self._restored_at = -math.inf
+        self._broker = broker
+        self.faults: dict[str, str | None] = dict.fromkeys(self.loads)
+        self.warnings: dict[str, str | None] = dict.fromkeys(self.loads)
+
+    def has_price_limit(self, account: str) -> bool:
+        return any(load.settings.price_limit is not None for load in self._of_account[account])
 
     def start(self, now: float, monotonic: float) -> None:
         overrides = self._ledger.state.all("override")
@@ -71,15 +81,52 @@ class LoadController:
             self._apply(change, situation.now, monotonic, site_kw)
         for load in loads:
             self._announce(load, situation, situation.now, monotonic)
+            _note_problem(self.warnings, load.name, price_warning(load.settings, situation.cheapest))
 
     def keep_up(self, monotonic: float) -> None:
         """Repeat the shed commands: a relay with a timer switches on by itself once they stop coming."""
         self.actuator.collect()
         for load in self.loads.values():
+            self._check(load, monotonic)
+            self._note_lapse(load, monotonic)
             due = monotonic - load.repeated_at >= self._settings.repeat_seconds
             if load.mode == "shed" and due and not load.dry_run:
                 load.repeated_at = monotonic
+                load.link.note_command()
                 self.actuator.send(load.settings.topic, load.settings.shed_payload)
+
+    def take_state(self, name: str, payload: bytes, now: float, monotonic: float) -> None:
+        load = self.loads[name]
+        self._note_lapse(load, monotonic)
+        if not load.note_state(payload):
+            return
+        was_away = load.link.note_report(monotonic)
+        if was_away and load.mode == "shed" and load.state == "on" and not load.dry_run:
+            if load.obeyed:
+                reason = "it came on while out of touch"
+                self.actuator.note(Action(now, name, "shed", reason))
+                log.info("shed %s: %s", name, reason)
+            load.repeated_at, load.obeyed = -math.inf, None
+
+    def take_availability(self, name: str, payload: bytes, now: float, monotonic: float) -> None:
+        load, online = self.loads[name], read_availability(payload)
+        if online is None:
+            raise ValueError("it says neither online nor offline")
+        changed = online == load.link.offline
+        sent_at = load.unanswered_restore_at
+        if changed and not online and sent_at is not None and monotonic - sent_at > RETURN_SECONDS:
+            load.unanswered_restore_at = None  # It was online long enough to have heard it.
+        load.link.note_availability(online, monotonic)
+        if changed and monotonic - load.by_hand_at < RESTART_SECONDS:
+            # Its report overtook the news of its restart, so no person switched it.
+            load.must_run_until = load.by_hand_at = -math.inf
+            self._keep_running(load, 0, now, monotonic)
+        if changed and online:
+            load.repeated_at = -math.inf
+            if load.mode == "running" and sent_at is not None:
+                load.unanswered_restore_at = monotonic
+                action = Action(now, name, "restore", "it was offline for the last restore")
+                self.actuator.restore(action, Restore.of(load.settings))
 
     def reconnected(self) -> None:
         self.actuator.reconnected()
@@ -96,6 +143,7 @@ class LoadController:
         load = self.loads[name]
         reason = f"run for {minutes:g} minutes" if minutes else "ended"
         self.actuator.note(Action(now, name, "override", reason, load.dry_run))
+        load.by_hand_at = -math.inf
         self._keep_running(load, 60 * minutes, now, monotonic)
 
     def stop(self, now: float, monotonic: float) -> None:
@@ -103,6 +151,17 @@ class LoadController:
             if load.mode != "running":
                 self._apply(LoadChange(load, "running", None, "the agent stopped"), now, monotonic)
                 self._announce(load, None, now, monotonic)
+
+    def _note_lapse(self, load: Load, monotonic: float) -> None:
+        """Allow for the relay's own timer, if the agent was held up and sent no repeats."""
+        longest = max(LAPSE_REPEATS * self._settings.repeat_seconds, LAPSE_SECONDS)
+        if load.mode == "shed" and longest < monotonic - load.repeated_at < math.inf:
+            load.link.interrupted(monotonic)
+
+    def _check(self, load: Load, monotonic: float) -> None:
+        awaited = load.state is None and self._broker.connected
+        load.unknown_since = min(load.unknown_since, monotonic) if awaited else math.inf
+        _note_problem(self.faults, load.name, fault(load, monotonic))
 
     def _keep_running(self, load: Load, seconds: float, now: float, monotonic: float) -> None:
         load.override_until = monotonic + seconds
@@ -116,6 +175,7 @@ class LoadController:
         for name in self.actuator.pending_restores.keys() & self.loads.keys():
             load = self.loads[name]
             load.must_run_until = max(load.must_run_until, monotonic + load.min_run_seconds)
+            load.unanswered_restore_at = monotonic
 
     def _apply(self, change: LoadChange, now: float, monotonic: float, site_kw: float | None = None) -> None:
         load, mode, was = change.load, change.mode, change.load.mode
@@ -137,13 +197,20 @@ class LoadController:
         if verb == "shed":
             load.shed_at = load.repeated_at = monotonic
             load.site_kw_before, load.obeyed = site_kw, None
+            load.link.note_command(first=True)
+            if not load.dry_run:
+                load.unconfirmed_since = min(load.unconfirmed_since, monotonic)
         elif was == "shed" and mode == "running":
             load.restored_at = self._restored_at = monotonic
             load.site_kw_before = site_kw
             load.must_run_until = monotonic + max(change.rest_seconds, load.min_run_seconds)
+            load.unanswered_restore_at = monotonic if change.command and not load.dry_run else None
+            if monotonic - load.unconfirmed_since < CONFIRM_SECONDS:
+                load.unconfirmed_since = math.inf  # The shed was too short to judge by.
             if change.command and load.obeyed:
                 load.state = "on"  # its state topic will say "off" until the device has answered
         if change.override_seconds:
+            load.by_hand_at = monotonic
             self._keep_running(load, change.override_seconds, now, monotonic)
         load.left_prepared = was == "preparing" and not change.command
         load.mode, load.cause, load.reason = mode, change.cause, change.reason
@@ -164,10 +231,19 @@ class LoadController:
         elif not load.is_on:
             reason = "switched off" if load.state else "its state is not known"
         # The two clocks drift apart by fractions of a second, which is no reason to publish again.
-        told = (load.mode, load.cause, reason, load.shed_at, load.override_until, event)
+        known = load.state is not None if load.settings.state_topic else None
+        told = (load.mode, load.cause, reason, known, load.shed_at, load.override_until, event)
         if told == load.told:
             return
         load.told = told
         ends = None if until == math.inf else until
-        message = payloads.load_state(now, self._zone, load.cause, reason, ends, overridden, load.dry_run)
+        message = payloads.load_state(
+            now, self._zone, load.cause, reason, ends, overridden, load.dry_run, known
+        )
         self._publisher.retain_if_changed(f"loads/{load.name}/state", message)
+
+
+def _note_problem(problems: dict[str, str | None], name: str, problem: str | None) -> None:
+    if problem and problem != problems[name]:
+        log.warning("load %s: %s", name, problem)
+    problems[name] = problem

@@ -4,6 +4,7 @@ from typing import NamedTuple, Self
 
 from agent.accounts.demand_projection import Projection
 from agent.accounts.signals import AccountSignals
+from agent.control.cheapest import Cheapest
 from agent.control.load import Load, Mode
 from agent.control.settings import Cause
 from agent.mqtt.payloads import price_number
@@ -23,9 +24,11 @@ class ControlInputs(NamedTuple):
     headroom_kw: float | None
     settle_seconds: float
     """How long a command takes to show in the readings."""
+    cheapest: Cheapest | None = None
+    """The day's lowest price, where a load has a `max_price` and the day's prices are known."""
 
     @classmethod
-    def of(cls, signals: AccountSignals, now: float) -> Self:
+    def of(cls, signals: AccountSignals, now: float, cheapest: Cheapest | None = None) -> Self:
         has_target = not signals.target_is_guess
         return cls(
             now=now,
@@ -35,6 +38,7 @@ class ControlInputs(NamedTuple):
             target_kw=signals.costs.target_kw if has_target else None,
             headroom_kw=signals.demand.headroom_kw if has_target else None,
             settle_seconds=signals.settle_seconds,
+            cheapest=cheapest,
         )
 
     @classmethod

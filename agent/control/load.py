@@ -2,9 +2,10 @@
 
 import json
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
+from agent.control.relay_link import RelayLink
 from agent.control.settings import Cause, LoadSettings
 
 # After its longest shed a load with no minimum run time of its own runs this long, not for one poll.
@@ -41,30 +42,52 @@ class Load:
     """How its state topic first confirmed the present shed."""
     left_prepared: bool = False
     """It was switched off while preparing, so its restore waits until it is on again."""
+    link: RelayLink = field(default_factory=RelayLink)
+    unreadable: str | None = None
+    """Why its state topic is not understood."""
+    unknown_since: float = math.inf
+    """Since when a report of its state has been awaited."""
+    unconfirmed_since: float = math.inf
+    """When it was shed, if it has said nothing but "on" from then."""
+    by_hand_at: float = -math.inf
+    """When it was last taken to have been switched on by hand."""
+    unanswered_restore_at: float | None = None
+    """When its last restore was sent, while nothing shows that the relay heard it."""
     told: object = None
     """What its last state message was made from."""
 
-    def note_state(self, payload: bytes) -> None:
+    def note_state(self, payload: bytes) -> bool:
+        """Take a message of its state topic, and say whether it was a report of the state."""
         settings, text = self.settings, payload.decode(errors="replace").strip()
+        topic = f"its state_topic {settings.state_topic}"
         if settings.state_key:
             try:
-                value = json.loads(text)
-                for key in (
-                    [settings.state_key] if settings.state_key in value else settings.state_key.split(".")
-                ):
-                    value = value[key]
+                text = _field(text, settings.state_key)
             except (ValueError, LookupError, TypeError, RecursionError):
-                return  # devices publish other things on the same topic
-            text = value if isinstance(value, str) else json.dumps(value)
+                if self.state is None:  # Devices publish other things on the same topic.
+                    self.unreadable = f"no message on {topic} has the state_key {settings.state_key}"
+                return False
         off_words = OFF_WORDS if settings.state_off_payload is None else (settings.state_off_payload,)
+        self.unreadable = None
         if text.lower() in ("", "unknown", "unavailable", "null"):
             self.state = self.obeyed = None
+            self.unreadable = f"{topic} says {text.lower() or 'nothing'}"
         elif _same(text, settings.shed_payload):
             self.state = "as shed"
+        elif any(_same(text, word) for word in off_words):
+            self.state = "off"
         else:
-            self.state = "off" if any(_same(text, word) for word in off_words) else "on"
+            self.state = "on"
+            self.unanswered_restore_at = None
+            # Whole JSON can be a state only where the config gives the other state in that form.
+            if text.startswith("{") and not (settings.state_off_payload or "").startswith("{"):
+                echoes = text in (settings.restore_payload, settings.prepare_payload)
+                self.unreadable = None if echoes else f"{topic} has JSON, and no state_key picks the state"
+        if self.state in ("off", "as shed"):
+            self.unconfirmed_since = math.inf
         if self.mode == "shed" and not self.dry_run and not self.obeyed and self.state != "on":
             self.obeyed = self.state
+        return True
 
     @property
     def is_on(self) -> bool:
@@ -106,6 +129,13 @@ class Load:
 
     def may_restore(self, monotonic: float) -> bool:
         return self.mode == "shed" and monotonic >= self.shed_at + 60 * self.settings.min_shed_minutes
+
+
+def _field(text: str, state_key: str) -> str:
+    value = json.loads(text)
+    for key in [state_key] if state_key in value else state_key.split("."):
+        value = value[key]
+    return value if isinstance(value, str) else json.dumps(value)
 
 
 def _same(text: str, payload: str) -> bool:

@@ -61,10 +61,16 @@ def _wanted_shed(load: Load, situation: ControlInputs) -> tuple[Cause, str] | No
     settings, event, price = load.settings, situation.event, situation.price
     if "event" in settings.shed_on and event and event.start <= situation.now < event.end:
         return "event", f"{event.kind} event"
-    limit = settings.max_price
-    if "price" in settings.shed_on and price is not None and limit is not None and price > limit:
+    limit = settings.price_limit
+    if price is not None and limit is not None and price > limit and not _must_take_cheapest(load, situation):
         return "price", f"price above ${limit:g}/kWh"
     return None
+
+
+def _must_take_cheapest(load: Load, situation: ControlInputs) -> bool:
+    """This is the cheapest period of a day on which the load's limit would never let it run."""
+    cheapest, limit = situation.cheapest, load.settings.price_limit
+    return cheapest is not None and limit is not None and cheapest.is_now and cheapest.price > limit
 
 
 def _by_rule(load: Load, situation: ControlInputs, monotonic: float) -> LoadChange | None:
@@ -143,6 +149,8 @@ def _why_over(load: Load, situation: ControlInputs) -> str:
     if load.cause == "event":
         return "event over"
     if load.cause == "price":
+        if _must_take_cheapest(load, situation):
+            return "the day's cheapest period"
         return "price unknown" if situation.price is None else "price no longer above the limit"
     if not situation.projection:
         return "meter lost"

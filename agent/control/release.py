@@ -27,6 +27,10 @@ def copy_pending_restores(ledger: Ledger, path: Path) -> bool:
 
 def mark_all_for_restore(ledger: Ledger, control: ControlSettings, loads: Mapping[str, LoadSettings]) -> None:
     """With the record of what was shed lost, a load left off is the greater harm."""
-    for name, load in loads.items():
-        if not (load.dry_run or control.dry_run):
-            ledger.state.put("load", name, Restore.of(load))
+    for name, restore in restores_of(control, loads).items():
+        ledger.state.put("load", name, restore)
+
+
+def restores_of(control: ControlSettings, loads: Mapping[str, LoadSettings]) -> dict[str, Restore]:
+    """The command that restores each load which can really be shed."""
+    return {name: Restore.of(load) for name, load in loads.items() if not (load.dry_run or control.dry_run)}

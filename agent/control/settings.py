@@ -42,6 +42,7 @@ class LoadSettings(BaseModel):
     state_topic: Topic | None = None
     state_key: str | None = None
     state_off_payload: Payload | None = None
+    availability_topic: Topic | None = None
     hand_run_minutes: Minutes = 60
     prepare_payload: Payload | None = None
     prepare_minutes: Minutes = 60
@@ -64,7 +65,14 @@ class LoadSettings(BaseModel):
             raise ValueError("shed_payload and restore_payload are the same")
         if not self.state_topic and (self.state_key or self.state_off_payload):
             raise ValueError("state_key and state_off_payload need a state_topic")
+        if self.availability_topic and self.availability_topic in (self.topic, self.state_topic):
+            raise ValueError("availability_topic must differ from topic and state_topic")
         return self
+
+    @property
+    def price_limit(self) -> float | None:
+        """The price above which it is shed, if there is one."""
+        return self.max_price if "price" in self.shed_on else None
 
 
 class ControlSettings(BaseModel):

@@ -101,8 +101,12 @@ def _polled(outline: SiteOutline, meters: Sequence[str]) -> Json:
 def _agent() -> dict[str, Json]:
     flag = {"platform": "binary_sensor", "entity_category": "diagnostic"}
     online = "'ON' if value == 'online' else 'OFF'"
-    faults = "value_json.ledger or value_json.clock or value_json.meters.values() | select | list"
-    reasons = _attributes("health", "meters", "ledger", "clock")
+    parts, by_name = ("ledger", "clock", "config"), ("meters", "loads", "load_warnings")
+    faults = " or ".join(
+        [f"value_json.{part}" for part in parts]
+        + [f"value_json.{part}.values() | select | list" for part in by_name]
+    )
+    reasons = _attributes("health", *by_name, *parts)
     return {
         "online": _sensor("Online", "status", online, flag, device_class="connectivity"),
         "problem": _sensor(

@@ -156,6 +156,7 @@ def load_state(
     until: float | None = None,
     override: bool = False,
     dry_run: bool = False,
+    state_known: bool | None = None,
 ) -> Json:
     return {
         "time": iso_time(time, zone),
@@ -165,4 +166,5 @@ def load_state(
         "until": None if until is None else iso_time(until, zone),
         "override": override,
         "dry_run": dry_run,
+        "state_known": state_known,
     }

@@ -28,7 +28,13 @@ def routes(config: Config) -> list[tuple[str, str, str]]:
     if not config.mqtt:
         return []
     found = [
-        (load.state_topic, "load_state", name) for name, load in config.loads.items() if load.state_topic
+        (topic, method, name)
+        for name, load in config.loads.items()
+        for topic, method in (
+            (load.state_topic, "load_state"),
+            (load.availability_topic, "load_availability"),
+        )
+        if topic
     ]
     if config.mqtt.accept_commands:
         for name in config.accounts:
@@ -98,7 +104,12 @@ class CommandHandler:
 
     def load_state(self, name: str, message: Message) -> None:
         if self._controller and not message.refusal:
-            self._controller.loads[name].note_state(message.payload)
+            self._controller.take_state(name, message.payload, self._clock.time(), self._clock.monotonic())
+
+    def load_availability(self, name: str, message: Message) -> None:
+        if self._controller and not message.refusal:
+            now, monotonic = self._clock.time(), self._clock.monotonic()
+            self._controller.take_availability(name, message.payload, now, monotonic)
 
     def listing(self, name: str, listing: Listing) -> dict[str, str]:
         """Returns why each refused event was refused."""

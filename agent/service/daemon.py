@@ -71,6 +71,8 @@ class Daemon:
         self.inbox: Inbox = queue.SimpleQueue()
         self.site: Site | None = None
         self.ready = False
+        self.config_problem: str | None = None
+        """Why the config file could not take the place of `config`."""
         plans = {name: config.plan(name) for name in config.accounts}
         if not (config.meters or config.accounts):
             raise ValueError(
@@ -112,9 +114,15 @@ class Daemon:
                 self._openadr_problems.append(partial(getattr, client, "problem"))
 
     def run(
-        self, reload: Callable[[], "Daemon | None"] = lambda: None, damage: str | None = None
+        self,
+        reload: Callable[[], "Daemon | None"] = lambda: None,
+        damage: str | None = None,
+        starting: Callable[[Config], None] = lambda _: None,
     ) -> "Daemon | None":
-        """Work until told to stop. On a reload that gives a new daemon, stop and return that."""
+        """Work until told to stop. On a reload that gives a new daemon, stop and return that.
+
+        `starting` is called once the config has proved usable, and before any load can be shed.
+        """
         config = self.config
         with ExitStack() as stack:
             stack.enter_context(daemon_lock(config.ledger_path))
@@ -127,7 +135,9 @@ class Daemon:
                     mark_all_for_restore(ledger, config.control, config.loads)
                 site = self.site = Site(config, ledger, self._broker, self._clock)
                 site.openadr_problems = self._openadr_problems
+                site.config_problem = self.config_problem
                 site.step()
+                starting(config)
                 self._ledger_size = file_size(config.ledger_path)
                 self._start_workers(stack)
                 self._schedule_housekeeping()
@@ -162,6 +172,7 @@ class Daemon:
             elif item is DaemonCommand.RELOAD:
                 if successor := reload():
                     return successor
+                site.config_problem = self.config_problem
             elif callable(item):
                 item(site)
             site.step()

@@ -8,11 +8,13 @@ outputs   AccountPublisher  publishes the signals
           Outbox            sends the committed intervals
 """
 
+import logging
 import sqlite3
 
 from agent.accounts.account_state import LiveAccount
 from agent.accounts.closing import BillCloser
 from agent.accounts.signals import AccountSignals
+from agent.control.cheapest import CheapestPeriod
 from agent.control.controller import LoadController
 from agent.control.inputs import ControlInputs
 from agent.metering.clock_steps import EARLIEST_TIME
@@ -21,6 +23,11 @@ from agent.mqtt.account_publisher import AccountPublisher
 from agent.mqtt.outbox import Outbox
 from agent.mqtt.publisher import Publisher
 from agent.service.ledger_writer import LedgerWriter
+from tariffs.account.rate_plan import LONGEST_EVENT_DAYS
+from tariffs.model.events import SHED
+from tariffs.model.time_units import DAY
+
+log = logging.getLogger(__name__)
 
 
 class AccountPipeline:
@@ -40,12 +47,16 @@ class AccountPipeline:
         self.signals = signals
         self._publisher = AccountPublisher(signals, publisher)
         self._controller = controller
+        self._cheapest = (
+            CheapestPeriod(signals) if controller and controller.has_price_limit(account.name) else None
+        )
         self.outbox = outbox
         self._polled = False
         self._inputs: ControlInputs | None = None
         """None until the signals have been worked out once."""
 
     def start(self, now: float) -> None:
+        self._shorten_long_sheds(now)
         self.account.rebuild(now)
         for closed in self.account.books.ledger.bills.closed(self.account.name, latest=1):
             self._publisher.publish_closed(now, closed.bill)
@@ -85,7 +96,8 @@ class AccountPipeline:
         if self.signals.update(now, monotonic, self._polled):
             self._polled = False
             self._publisher.publish(now)
-            self._inputs = ControlInputs.of(self.signals, now)
+            cheapest = self._cheapest.at(now) if self._cheapest else None
+            self._inputs = ControlInputs.of(self.signals, now, cheapest)
             self.control_loads(now, monotonic)
 
     def control_loads(self, now: float, monotonic: float) -> None:
@@ -103,6 +115,23 @@ class AccountPipeline:
         if self._inputs:
             self.signals.update_bill(now, monotonic)
             self._publisher.publish(now)
+
+    def _shorten_long_sheds(self, now: float) -> None:
+        """A ledger from an earlier version can hold a shed event of any length. No bill depends on one."""
+        events, name = self.account.books.ledger.events, self.account.name
+        for record in events.records(name, int(now)):
+            event = record.event
+            latest_end = event.start + LONGEST_EVENT_DAYS * DAY
+            if event.kind != SHED or event.end <= latest_end or record.cancelled_at is not None:
+                continue
+            days = (event.end - event.start) / DAY
+            log.warning(
+                "shed event %s is cut from %.0f days to the limit of %d", event.id, days, LONGEST_EVENT_DAYS
+            )
+            try:
+                events.write(name, record._replace(event=event._replace(end=latest_end)))
+            except sqlite3.OperationalError as error:
+                log.error("the end of event %s cannot be written to the ledger: %s", event.id, error)
 
     def _close_bills(self, now: float, monotonic: float) -> None:
         self._closer.watch_clock(now, monotonic)

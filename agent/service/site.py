@@ -78,6 +78,8 @@ class Site:
         signals = {name: pipeline.signals for name, pipeline in self.pipelines.items()}
         self.command_handler = CommandHandler(routes(config), clock, signals, self.controller, self.publisher)
         self.openadr_problems: list[Callable[[], str | None]] = []
+        self.config_problem: str | None = None
+        """Why the last reload failed."""
         self._looked_at = -math.inf
         self._updated_at = now
         if self.controller:
@@ -288,5 +290,8 @@ class Site:
             "ledger": next(filter(None, (writer.problem for writer in writers)), None),
             "clock": self._clock_problem(now),
             "openadr": next(filter(None, (problem() for problem in self.openadr_problems)), None),
+            "config": self.config_problem,
+            "loads": dict(self.controller.faults) if self.controller else {},
+            "load_warnings": dict(self.controller.warnings) if self.controller else {},
         }
         self.publisher.retain_if_changed("health", health)

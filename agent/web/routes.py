@@ -1,17 +1,16 @@
 """The web worker, and what each address answers."""
 
-import json
 import socket
 from collections.abc import Callable, Mapping
 from importlib.resources import files
 from urllib.parse import parse_qs
 
-from agent.web import metrics
+from agent.web import forecasts, metrics
 from agent.web.auth import Access
 from agent.web.http import Connections, Request, Response, plain
 from agent.web.page import StatusPage
 from agent.web.settings import WebSetup
-from agent.web.snapshot import SiteSnapshot, instant
+from agent.web.snapshot import SiteSnapshot
 from drivers.model.clock import Clock
 
 _FILES = {"/page.css": "text/css", "/page.js": "text/javascript", "/icon.svg": "image/svg+xml"}
@@ -67,30 +66,16 @@ class PageServer:
             return plain(404, f"Nothing is here. Try /, /healthz, /metrics, {_EVCC} or {_EMHASS}.")
 
         accounts = self._setup.outline.accounts
-        account = parse_qs(query).get("account", [None])[0]
+        asked = {key: values[0] for key, values in parse_qs(query).items()}
+        account = asked.get("account")
         if account is None and (path == "/" or len(accounts) == 1):
             account = next(iter(accounts), None)
         elif account not in accounts:
             return plain(
                 404, f"Give ?account= and one of the site's accounts: {', '.join(accounts) or 'none'}."
             )
-        if account and path != "/":
-            return _forecast(snapshot, account, path)
+        if account and path == _EVCC:
+            return forecasts.for_evcc(snapshot, account)
+        if account and path == _EMHASS:
+            return forecasts.for_emhass(snapshot, account, asked.get("step_minutes"))
         return Response(200, self._page.draw(snapshot, account), "text/html; charset=utf-8")
-
-
-def _forecast(snapshot: SiteSnapshot, account: str, path: str) -> Response:
-    # An hour with no price is left out: a null would be read as free energy.
-    slots = [
-        slot
-        for slot in snapshot.account(account, "forecast") or []
-        if slot["value"] is not None and instant(slot["end"]) > snapshot.now
-    ]
-    bill = snapshot.account(account, "bill")
-    if not (slots and bill):
-        return plain(503, "No price is known for the hours ahead.")
-    emhass = {
-        "load_cost_forecast": {slot["start"]: slot["value"] for slot in slots},
-        "current_period_peak": round(bill["max_kw"] * 1000),
-    }
-    return Response(200, json.dumps(slots if path == _EVCC else emhass).encode(), "application/json")

@@ -12,5 +12,10 @@ function reportPresent() {
 Shelly.addStatusHandler(function (status) {
   if (status.component === "switch:0" && status.delta.output !== undefined) report(status.delta.output);
 });
+
+// A restart loses the timer. If the relay came up off and nothing has switched it since, switch it on.
+let atStart = Shelly.getComponentStatus("switch:0");
+if (!atStart.output && atStart.source === "init") Shelly.call("Switch.Set", { id: 0, on: true });
+
 Timer.set(60000, true, reportPresent); // for a broker that was away, or has forgotten
 reportPresent();

@@ -104,12 +104,33 @@ def test_the_forecast_for_evcc_and_emhass(serve):
     assert site.get("/forecast/emhass.json?account=main").json == {
         "load_cost_forecast": {slot["start"]: slot["value"] for slot in slots},
         "current_period_peak": 3000,
+        "capacity_cost_per_kw": 0,
+        "prediction_horizon": 48,
     }
+
+
+def test_emhass_plans_no_further_than_the_first_hour_with_no_price(serve):
+    site = serve(account='tariff = "RTP"')
+    site.send_prices({13: 0.04, 14: 0.04, 16: 0.04, 17: 0.04})
+    assert site.get("/forecast/emhass.json?step_minutes=15").json["prediction_horizon"] == 7
+    assert site.get("/forecast/emhass.json?step_minutes=30").status == 503
+    assert site.get("/forecast/emhass.json?step_minutes=0").status == 400
+
+
+def test_a_load_whose_state_is_not_heard_and_a_failed_reload_are_shown(serve):
+    site = serve(more='[loads.heater]\nkw = 4\ntopic = "heater"\nstate_topic = "stat/<b>"')
+    assert 'idle">Unknown' in site.get("/").text
+    site.site.config_problem = "unknown key kww"
+    site.run(120, kw=1)
+    page = site.get("/").text
+    assert 'bad">Check' in page and "Running</b>" not in page
+    assert "state_topic stat/&lt;b&gt;" in page and "Unknown key kww" in page
 
 
 def test_an_hour_with_no_price_is_never_offered_as_free(serve):
     site = serve(account='tariff = "RTP"')
-    assert site.get("/forecast/evcc.json").status == site.get("/forecast/emhass.json").status == 503
+    assert site.get("/forecast/evcc.json").json == []  # An error would be the last that evcc asked for.
+    assert site.get("/forecast/emhass.json").status == 503
     site.send_prices({13: 0.04, 15: 0.04})
     assert [slot["start"][11:13] for slot in site.get("/forecast/evcc.json").json] == ["13"] * 4 + ["15"] * 4
 

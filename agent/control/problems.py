@@ -1,0 +1,48 @@
+"""What is wrong with a load, in the words that health, `doctor` and the page show."""
+
+import re
+
+from agent.control.cheapest import Cheapest
+from agent.control.load import OFF_WORDS, Load
+from agent.control.settings import LoadSettings
+
+# A retained state comes as soon as the agent has subscribed.
+REPORT_SECONDS = 10
+# A device behind a cloud service can take minutes to show a command.
+CONFIRM_SECONDS = 300
+
+
+def fault(load: Load, monotonic: float) -> str | None:
+    topic = load.settings.state_topic
+    if load.link.offline:
+        return f"{load.settings.availability_topic} says that it is offline"
+    if not topic:
+        return None
+    if load.state is None:
+        if monotonic - load.unknown_since < REPORT_SECONDS:
+            return None
+        why = load.unreadable or f"nothing has come on its state_topic {topic}"
+        return f"{why}, so it will not be shed"
+    if load.unreadable:
+        return f"{load.unreadable}, so it is taken to be on"
+    if monotonic - load.unconfirmed_since >= CONFIRM_SECONDS and _switches_off(load.settings):
+        return f"its state_topic {topic} has not said off since it was shed"
+    return None
+
+
+def price_warning(settings: LoadSettings, cheapest: Cheapest | None) -> str | None:
+    limit = settings.price_limit
+    if limit is None or cheapest is None or cheapest.price <= limit:
+        return None
+    return (
+        f"every price today is above its max_price of ${limit:g}/kWh, "
+        f"so it runs in the cheapest period, at ${cheapest.price:g}/kWh"
+    )
+
+
+def _switches_off(settings: LoadSettings) -> bool:
+    """A load that is only turned down, as by a set-point, rightly goes on saying that it is on."""
+    words = re.findall(r"[\w.]+", settings.shed_payload.lower())
+    if settings.state_off_payload is not None or settings.shed_payload.lower() in OFF_WORDS:
+        return True
+    return "off" in words or "false" in words
