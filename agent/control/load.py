@@ -42,6 +42,8 @@ class Load:
     """How its state topic first confirmed the present shed."""
     left_prepared: bool = False
     """It was switched off while preparing, so its restore waits until it is on again."""
+    told: object = None
+    """What its last state message was made from."""
     link: RelayLink = field(default_factory=RelayLink)
     unreadable: str | None = None
     """Why its state topic is not understood."""
@@ -53,8 +55,6 @@ class Load:
     """When it was last taken to have been switched on by hand."""
     unanswered_restore_at: float | None = None
     """When its last restore was sent, while nothing shows that the relay heard it."""
-    told: object = None
-    """What its last state message was made from."""
 
     def note_state(self, payload: bytes) -> bool:
         """Take a message of its state topic, and say whether it was a report of the state."""

@@ -3,8 +3,10 @@
 from datetime import datetime
 
 import pytest
+from jinja2 import StrictUndefined, Template
 
 from agent.ledger.tables import EventRecord
+from agent.mqtt.ha_entities import _agent
 from tariffs.model.events import Event
 from tests.agent.control.premises import DAY, load
 from tests.rig import CHICAGO, at, iso
@@ -34,6 +36,23 @@ def test_a_state_that_is_not_heard_or_understood_is_a_fault(premises, settings, 
     site.send("/stat", '{"POWR": "OFF"}' if settings else "OFF")
     site.until("10:16")
     assert health(site, "loads") is None
+
+
+@pytest.mark.parametrize(
+    ("settings", "reload_error", "flag"),
+    [
+        ({}, None, "OFF"),
+        ({}, "a typo", "ON"),
+        ({"state_topic": "x"}, None, "ON"),
+        ({"max_price": 0}, None, "ON"),
+    ],
+)
+def test_home_assistants_problem_flag_shows_them(premises, settings, reload_error, flag):
+    site = premises(load("heater", 4.5, **settings))
+    site.site.config_problem = reload_error
+    site.until("10:01")
+    template = Template(_agent()["problem"]["value_template"], undefined=StrictUndefined)
+    assert template.render(value_json=site.broker.last("health")) == flag
 
 
 def test_a_thermostat_that_reports_only_its_mode_is_no_fault(premises):
