@@ -26,6 +26,7 @@ from drivers.model.clock import Clock
 
 _CONFIG, _DAEMON, _LEDGER = Check("config"), Check("daemon"), Check("ledger")
 _INDENT = 26
+_PERMISSION_REMEDY = "use sudo; if you did, the user meter-agent must be given the right to open it"
 
 
 def doctor_arguments(parser: argparse.ArgumentParser) -> None:
@@ -45,7 +46,7 @@ def doctor(args: argparse.Namespace) -> int:
         config = load_config(args.config)
         Daemon(config, Clock())
     except PermissionError as error:
-        findings = [_CONFIG.failed(explain(error), "use sudo")]
+        findings = [_CONFIG.failed(explain(error), _PERMISSION_REMEDY)]
     except (ValueError, OSError) as error:
         findings = [
             _CONFIG.failed(explain(error), "mend that, or write a new config with `meter-agent init`")
@@ -74,7 +75,7 @@ def _examine(config: Config, accounts: list[str], watch_seconds: float) -> Itera
     except OSError as error:
         # Without knowing whether the daemon runs, the meters must be left alone.
         yield _LEDGER.failed(
-            explain(error), "use sudo" if isinstance(error, PermissionError) else "check database"
+            explain(error), _PERMISSION_REMEDY if isinstance(error, PermissionError) else "check database"
         )
         return
     ledger, fault = _open(config)
@@ -89,7 +90,7 @@ def _examine(config: Config, accounts: list[str], watch_seconds: float) -> Itera
                 yield from connectivity.check_meter_by_daemon(config, name, messages)
             elif not running:
                 yield from connectivity.check_meter_itself(config, name, watch_seconds)
-        yield from connectivity.check_broker(config, health.get("broker"))
+        yield from connectivity.check_broker(config, health.get("broker"), running, bool(live))
         yield from loads.check_states(config, messages)
         yield from () if running else connectivity.check_page(config)
         yield from data.check_clock(config, ledger, now)

@@ -22,6 +22,7 @@ _AGAINST_DISPLAY = "hold `meter-agent read` against the meter's display, and che
 
 def check_meter_itself(config: Config, name: str, watch_seconds: float) -> Iterator[Finding]:
     check, meter = Check("meter", name), config.meter(name)
+    meter.warn = lambda _: None  # It becomes a finding.
     setup, values, lost, polls = SetupCheck(patience=0), None, 0, 0
     deadline = time.monotonic() + watch_seconds
     with ModbusClient(meter.url) as client:
@@ -44,7 +45,7 @@ def check_meter_itself(config: Config, name: str, watch_seconds: float) -> Itera
         yield check.warning(f"{lost} of {polls} polls failed: {failure}", _remedy(meter, silent=True))
     else:
         yield check.ok(f"{meter.profile.name} answers at {meter.url}")
-    yield _judge(name, values, setup.problem, setup.agreed)
+    yield _judge(name, values, setup.problem or meter.warning, setup.agreed)
 
 
 def check_meter_by_daemon(config: Config, name: str, messages: Json) -> Iterator[Finding]:
@@ -72,7 +73,9 @@ def _judge(name: str, values: Json, problem: str | None, agreed: bool) -> Findin
     check = Check("readings", name)
     if problem:
         detail, _, remedy = problem.partition(": ")
-        return check.failed(detail, remedy or _AGAINST_DISPLAY)
+        # The first of several meters may well be the right one.
+        verdict = check.warning if "sunspec_meter" in remedy else check.failed
+        return verdict(detail, remedy or _AGAINST_DISPLAY)
     kw, hertz = values.get("kw"), values.get("hertz")
     if hertz and not 40 < hertz < 70:
         return check.failed(f"the frequency reads {hertz:.4g} Hz", _AGAINST_DISPLAY)
@@ -90,19 +93,23 @@ def _judge(name: str, values: Json, problem: str | None, agreed: bool) -> Findin
     return check.ok(f"{kw:,.2f} kW" + (", which the energy counter bears out" if agreed else ""))
 
 
-def check_broker(config: Config, daemon_problem: str | None) -> Iterator[Finding]:
-    """Connects under an id of its own, with no will, and neither publishes nor subscribes."""
+def check_broker(
+    config: Config, daemon_problem: str | None, running: bool = True, answered: bool = False
+) -> Iterator[Finding]:
+    """Connects with no will, and neither publishes nor subscribes. It leaves a running daemon its id."""
     check = Check("broker")
     if not config.mqtt:
         yield check.ok("none is set, so nothing is published")
         return
-    client = mqtt.MqttClient(config.mqtt, config.base_dir, lambda _: None)
+    client = mqtt.MqttClient(config.mqtt, config.base_dir, lambda _: None, daemon_stopped=not running)
     untried = client.problem
     client.start()
     wait_until(lambda: client.problem != untried, 2 * mqtt.CONNECT_SECONDS)
     problem = client.problem
     client.stop()
-    if problem:
+    if problem and config.mqtt.client_id and answered and not daemon_problem:
+        yield check.ok(f"the daemon is connected to {config.mqtt.url}, which refuses another client id")
+    elif problem:
         yield check.failed(f"{config.mqtt.url}: {problem}", _broker_remedy(problem))
     elif daemon_problem:
         yield check.failed(

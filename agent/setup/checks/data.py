@@ -81,7 +81,7 @@ def check_ledger(config: Config, ledger: Ledger, now: float, problem: str | None
     spans = [span for name in config.meters if (span := ledger.intervals.span(Source("meter", name)))]
     if config.backup.keep and spans:
         copies = Backups(path, config.backup_folder, config.backup.keep).newest_first()
-        saved = copies[0].stat().st_mtime if copies else min(start for start, _ in spans)
+        saved = max(copy.stat().st_mtime for copy in copies) if copies else min(start for start, _ in spans)
         if max(end for _, end in spans) - saved > 2 * DAY:
             yield check.warning(
                 f"the daily backup in {config.backup_folder} is over two days behind",

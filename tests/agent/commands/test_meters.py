@@ -154,7 +154,7 @@ def test_probe_says_what_it_saw_of_a_reply_that_it_could_not_use(cli):
         frame[4] ^= 1
         request.send(frame)
 
-    with scripted("rtu-tcp", flipped) as url:
+    with scripted("rtu-tcp", *[flipped] * 99) as url:
         result = cli("probe", "--url", url, "--unit", "1-2", "--timeout", 0.1)
     assert result.status == 1
     assert "a bad CRC" in result.err
