@@ -17,6 +17,7 @@ from agent.times import date_order
 from agent.usage.model.options import hint_arguments, hints_from
 from agent.usage.reader import UsageFile, read_usage
 from tariffs.account.rate_plan import RatePlan
+from tariffs.account.schedule_set import spelled_out
 from tariffs.model.events import Event
 from tariffs.model.intervals import Usage
 from tariffs.model.market import Market
@@ -41,10 +42,12 @@ def billing_arguments(parser: argparse.ArgumentParser) -> None:
 
 def chosen_account(args: argparse.Namespace) -> tuple[Config, str]:
     """The config and the account in it, as `--tariff` and `--rider` change it. `--tariff` needs no config."""
-    tariff, riders = anchored(args.tariff) if args.tariff else None, list(map(anchored, args.rider or []))
-    if tariff and not Path(tariff).is_file():
-        tariff, *more = tariff.split("+")  # as `compare` prints it: XFDT+CPP
-        riders += more
+    tariff = None
+    riders = [anchored(rider) for name in args.rider or [] for rider in catalog.rider_names(name)]
+    if args.tariff:
+        named = catalog.split_name(args.tariff)
+        tariff = anchored(named.tariff)
+        riders += map(anchored, named.riders)
     if find_config(args.config):
         config = load_config(args.config)
     elif tariff:
@@ -54,13 +57,12 @@ def chosen_account(args: argparse.Namespace) -> tuple[Config, str]:
     if tariff and not config.accounts:
         config = config.model_copy(update={"accounts": {"main": AccountConfig(tariff=tariff)}})
     name = config.account_id(args.account)
-    account = config.accounts[name]
+    account = spelled_out(config.accounts[name], config.base_dir)
     if tariff:
         own, wanted = (catalog.load(each, config.base_dir).id for each in (account.tariff, tariff))
         if own != wanted or account.changes:
             # Riders and a price shift belong to the account's own schedule.
-            kept = tuple(each.model_copy(update={"price_shift": None}) for each in account.adjustments)
-            account = account.model_copy(update={"riders": (), "changes": (), "adjustments": kept})
+            account = account.without_price_shifts().model_copy(update={"riders": (), "changes": ()})
         account = account.model_copy(update={"tariff": tariff})
     if riders:
         account = account.model_copy(update={"riders": tuple(riders)})

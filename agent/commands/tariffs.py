@@ -60,12 +60,18 @@ def tariffs(args: argparse.Namespace) -> None:
     if args.verb == "import":
         _import(args)
         return
-    if args.id:
-        schedule = catalog.load(args.id, Path())
-    else:
+    name = args.id
+    base_dir = Path()
+    if not name:
         config = load_config(args.config)
-        schedule = catalog.load(config.accounts[config.account_id(args.account)].tariff, config.base_dir)
-    report(args, schedule_json(schedule), schedule_text(schedule))
+        name = config.accounts[config.account_id(args.account)].tariff
+        base_dir = config.base_dir
+    named = catalog.split_name(name, base_dir)
+    schedule, *riders = (catalog.load(each, base_dir) for each in (named.tariff, *named.riders))
+    shown = schedule_json(schedule)
+    if riders:
+        shown["riders"] = list(map(schedule_json, riders))
+    report(args, shown, "\n\n".join(map(schedule_text, (schedule, *riders))))
 
 
 def _import(args: argparse.Namespace) -> None:

@@ -3,8 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from tariffs.account.billing_cycles import Cycle, CyclesAroundClosed, day_start
-from tariffs.account.cycle_rates import CycleRates
+from tariffs.account.billing_cycles import Cycle, CyclesAroundClosed
 from tariffs.account.rate_plan import RatePlan
 from tariffs.model.account_settings import AccountSettings
 
@@ -17,10 +16,3 @@ class ContinuedPlan(RatePlan):
         cycles = CyclesAroundClosed(terms, self.timezone, self._changes, closed)
         self._cycles = cycles
         self._changes = cycles.changes
-
-    def _new_rules(self, cycle: Cycle) -> CycleRates:
-        rules = super()._new_rules(cycle)
-        for part in rules.parts:
-            # A calendar is laid out from a local midnight, and this cycle may begin at any time of day.
-            part._span = day_start(cycle.start, self.timezone), cycle.end, self.timezone
-        return rules

@@ -1,22 +1,23 @@
 """Everything that prices one billing cycle: the versions in force, their timetables and the adjustments."""
 
 from collections import Counter
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from datetime import date, datetime, timedelta
 from decimal import Decimal
 from functools import cached_property
 from itertools import pairwise
 from zoneinfo import ZoneInfo
 
-from tariffs.account.billing_cycles import Cycle
+from tariffs.account.adjustments import CycleAdjustments, counted_twice
+from tariffs.account.billing_cycles import Cycle, day_start
 from tariffs.account.schedule_set import ScheduleSet
+from tariffs.model.account_settings import Adjustment
 from tariffs.model.events import Event
-from tariffs.model.field_types import CENTS_PER_DOLLAR, MONTHS_A_YEAR, ONE, ZERO, month_index
+from tariffs.model.field_types import MONTHS_A_YEAR, ONE, ZERO, month_index
 from tariffs.model.tou_calendar import Calendar, Timetable, TouPeriod, midnight
-from tariffs.ratebook.rate_components import SUMMER_ON_PEAK, EnergyCharge, Per
+from tariffs.ratebook.rate_components import SUMMER_ON_PEAK, WITHIN_HOURS, Adder, EnergyCharge, Per
 from tariffs.ratebook.schedule import Schedule
 
-_ADJUSTMENT_NAMES = {"fuel_per_kwh": "fuel", "monthly_fee": "monthly fees", "tax_percent": "tax"}
 _WEEKDAYS_A_WEEK = 5
 _DAYS_OFF_A_WEEK = 2
 
@@ -25,13 +26,21 @@ class ScheduleShare:
     """This is one schedule's share of a cycle. A bill has one, or two if the schedule is incremental."""
 
     def __init__(self, rules: "CycleRates", schedule: Schedule, riders: list[Schedule]) -> None:
-        month = rules.cycle.billing_month
-        self._span = rules.cycle.start, rules.cycle.end, rules.zone
+        # A calendar is laid out from a local midnight, and a cycle may begin at any time of day.
+        self._span = day_start(rules.cycle.start, rules.zone), rules.cycle.end, rules.zone
         self.schedule = schedule
-        self.rates = schedule.prices[schedule.version_for(month)]
         self.events = {kind: rule for source in (schedule, *riders) for kind, rule in source.events.items()}
-        self.versions = {source.code: source.version_for(month) for source in (schedule, *riders)}
+        self.versions = {source.code: rules.version_of(source) for source in (schedule, *riders)}
+        self.rates = schedule.prices[self.versions[schedule.code]]
         self.shift = rules.shift_for(schedule)
+        self.adders = [
+            adder
+            for source in (schedule, *riders)
+            for adder in source.prices[self.versions[source.code]].adders
+            if rules.month in adder.months
+        ]
+        self.adder_calendars = {adder.hours: adder.calendar for adder in self.adders if adder.hours}
+        """Energy is also summed within each of these sets of hours."""
 
         self.charges: list[tuple[EnergyCharge, list[TouPeriod]]] = []
         """These are the billing month's energy charges, each with the periods that it prices."""
@@ -70,6 +79,19 @@ class ScheduleShare:
     def demand_timetable(self) -> Timetable[TouPeriod]:
         calendar = self.schedule.demand_calendar
         return calendar.timetable(*self._span) if calendar else self.timetable
+
+    def spans_within(self, hours: tuple[str, ...], start: int, end: int) -> list[tuple[int, int]]:
+        """Return the stretches from `start` to `end` that lie within an adder's own hours."""
+        runs = self.adder_calendars[hours].timetable(*self._span).runs(start, end)
+        return [(first, last) for first, last, tou_period in runs if tou_period.period == WITHIN_HOURS]
+
+    def adder_runs(self, start: int, end: int) -> Iterator[tuple[int, int, list[Adder]]]:
+        """Cut the time where adders' own hours begin and end, and give the adders that each piece allows."""
+        spans = {hours: self.spans_within(hours, start, end) for hours in self.adder_calendars}
+        edges = {edge for within in spans.values() for span in within for edge in span}
+        for first, last in pairwise(sorted({start, end, *edges})):
+            running = [hours for hours, within in spans.items() if any(a <= first < b for a, b in within)]
+            yield first, last, [adder for adder in self.adders if not adder.hours or adder.hours in running]
 
     def heir_of(self, band: TouPeriod, calendar: Calendar) -> TouPeriod:
         """Map an earlier cycle's period, `band`, to itself or to the one that now has most of its hours."""
@@ -114,6 +136,7 @@ class CycleRates:
 
     def __init__(self, contract: ScheduleSet, cycle: Cycle, zone: ZoneInfo, since: str) -> None:
         """`contract` is the account's schedules, and `since` the billing month in which it moved to them."""
+        contract = contract.for_month(cycle.billing_month)
         terms = contract.terms
         self.contract = contract
         self.cycle = cycle
@@ -124,19 +147,7 @@ class CycleRates:
         self.index = month_index(cycle.billing_month)
         self.month = self.index % MONTHS_A_YEAR + 1
 
-        self._adjustments = sorted(
-            (entry for entry in terms.adjustments if entry.start <= cycle.billing_month),
-            key=lambda entry: entry.start,
-        )
-        self._settings: dict[str, Decimal] = {}
-        for entry in self._adjustments:
-            for key in _ADJUSTMENT_NAMES:
-                value = getattr(entry, key)
-                if value is not None:
-                    self._settings[key] = value
-        self.fuel = self._settings.get("fuel_per_kwh", ZERO)
-        self.fee = self._settings.get("monthly_fee", ZERO)
-        self.tax_percent = self._settings.get("tax_percent", ZERO)
+        self._price_entry = terms.price_entry(cycle.billing_month)
 
         self.main = ScheduleShare(self, contract.schedules[0], contract.riders)
         """This is the only schedule's share, or the standard schedule's in a two-part bill."""
@@ -146,8 +157,11 @@ class CycleRates:
         """This is the share of the schedule that the account names as its tariff."""
         self.parts = [self.main, self.extra] if self.extra else [self.main]
         self.demand_seconds = contract.schedules[0].demand_minutes * 60
-        if self.main.rates.fuel_cents and "fuel_per_kwh" not in self._settings:
-            self.fuel = self.main.rates.fuel_cents[self.month - 1] / CENTS_PER_DOLLAR
+        self.adjustments = CycleAdjustments(terms, cycle.billing_month, contract.schedules, self.main.rates)
+        self.fuel = self.adjustments.fuel
+        self.fee = self.adjustments.fee
+        self.tax_percent = self.adjustments.tax_percent_at(ZERO)
+        """Where the tax has tiers, this is the first one's."""
         self.prices_from = min(start for part in self.parts for start in part.versions.values())
 
         incremental = contract.schedule.incremental
@@ -155,13 +169,28 @@ class CycleRates:
         if self.credit_below_threshold is None:
             self.credit_below_threshold = bool(incremental and incremental.credit_below_threshold)
 
+    def _entry_for(self, schedule: Schedule) -> Adjustment | None:
+        """Return the latest entry that sets prices, unless a newer version or schedule has come in."""
+        entry = self._price_entry
+        if entry is None or entry.start < self._since:
+            return None
+        newest_known = schedule.version_for(max(entry.start, entry.prices_of or ""))
+        return entry if schedule.version_for(self.cycle.billing_month) <= newest_known else None
+
     def shift_for(self, schedule: Schedule) -> Decimal | None:
-        """Return the latest price shift, unless a newer version or another schedule has come in since."""
-        for entry in reversed(self._adjustments):
-            if entry.price_shift is not None:
-                current = schedule.version_for(entry.start) == schedule.version_for(self.cycle.billing_month)
-                return entry.price_shift if current and entry.start >= self._since else None
-        return None
+        entry = self._entry_for(schedule)
+        return entry.price_shift if entry else None
+
+    def version_of(self, schedule: Schedule) -> str:
+        """Return the version that `prices_of` names, or else the one in force. No shift touches an adder."""
+        entry = None if schedule.only_adds else self._entry_for(schedule)
+        return schedule.version_for((entry and entry.prices_of) or self.cycle.billing_month)
+
+    @property
+    def prices_of(self) -> str:
+        """This is the `prices_of` that goes with a price shift fitted to this cycle."""
+        sources = self.contract.schedules + self.contract.riders
+        return max(self.version_of(source) for source in sources if not source.only_adds)
 
     def is_day_off(self, day: date) -> bool:
         return self.main.schedule.calendar.is_day_off(day)
@@ -219,27 +248,20 @@ class CycleRates:
                 elif self.index - month_index(start) > MONTHS_A_YEAR and part.shift is None:
                     advice = "" if part.hourly else "; `reconcile` finds the price_shift that updates them"
                     found.append(f"{code}'s prices date from {start}, over a year before this bill{advice}")
-        unset = [key for key in self.own.schedule.not_included if key not in self._settings]
-        if unset:
-            names = ", ".join(_ADJUSTMENT_NAMES[key] for key in unset)
-            found.append(f"Not included: {names} (set {', '.join(unset)} under adjustments)")
-        return found + counted_twice(
-            self.own.schedule, [key for key, value in self._settings.items() if value]
-        )
+        updates_from = self.own.schedule.updates_from
+        if updates_from and month >= updates_from and not self.contract.updates:
+            found.append(
+                f"A price_shift with no prices_of keeps out the built-in prices, fuel, fee and tax of "
+                f"{updates_from}. To take them, run `reconcile` on a recent bill, or add an adjustment "
+                f'with from = "{month}" and prices_of = "{updates_from}"'
+            )
+        added = [key for key, value in self.adjustments.own.items() if value]
+        return [*found, *self.adjustments.warnings(), *counted_twice(self.own.schedule, added)]
 
 
 def _first_of_next_month(day: date) -> date:
     years_on, month_offset = divmod(day.month, MONTHS_A_YEAR)
     return date(day.year + years_on, month_offset + 1, 1)
-
-
-def counted_twice(schedule: Schedule, adjustments: Container[str]) -> list[str]:
-    """Warn of each adjustment that the schedule's prices already include."""
-    return [
-        f"{schedule.code}'s prices already include {_ADJUSTMENT_NAMES[key]}, so {key} counts it twice"
-        for key in schedule.included
-        if key in adjustments
-    ]
 
 
 def summer_before(calendar: Calendar, instant: int, zone: ZoneInfo) -> tuple[int, int]:

@@ -5,8 +5,9 @@ from datetime import date, datetime
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
+from tariffs.account.adjustments import counted_twice
 from tariffs.account.billing_cycles import Cycle, Cycles
-from tariffs.account.cycle_rates import CycleRates, counted_twice, summer_before
+from tariffs.account.cycle_rates import CycleRates, summer_before
 from tariffs.account.schedule_set import ScheduleSet
 from tariffs.model.account_settings import AccountSettings
 from tariffs.model.errors import TariffError, suggestion

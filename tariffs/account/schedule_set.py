@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import TypeVar
 
 from tariffs.model.account_settings import AccountSettings
 from tariffs.model.errors import TariffError, suggestion
@@ -10,17 +11,35 @@ from tariffs.ratebook import catalog
 from tariffs.ratebook.rate_components import SUMMER_SHARE, Rates
 from tariffs.ratebook.schedule import Schedule
 
+Settings = TypeVar("Settings", bound=AccountSettings)
 ALWAYS_USED = frozenset(
     {"tariff", "riders", "changes", "adjustments", "cycle_day", "read_dates", "timezone"}
-    | {"supply", "transformer", "customer_class", "sic_code"}
+    | {"supply", "transformer", "customer_class", "sic_code", "generator_kw"}
 )
+
+
+def spelled_out(terms: Settings, base_dir: Path) -> Settings:
+    """Return the settings with a name such as "XFDT+CPP" put as one tariff and a list of riders."""
+    tariff, riders = catalog.split_name(terms.tariff, base_dir)
+    riders += tuple(rider for name in terms.riders for rider in catalog.rider_names(name, base_dir))
+    return terms.model_copy(update={"tariff": tariff, "riders": tuple(dict.fromkeys(riders))})
+
+
+def _charges_for_generator(schedule: Schedule) -> bool:
+    adders = (adder for rates in schedule.prices.values() for adder in rates.adders)
+    return any(adder.dollars_per_generator_kw for adder in adders)
 
 
 class ScheduleSet:
     """This is a schedule with its riders and, if it is incremental, the standard schedule under it."""
 
-    def __init__(self, terms: AccountSettings, base_dir: Path, prices_at: str | None = None) -> None:
+    def __init__(
+        self, terms: AccountSettings, base_dir: Path, prices_at: str | None = None, updates: bool = True
+    ) -> None:
+        """Without `updates`, the schedules lack the rate book's updated prices and its defaults."""
+        terms = spelled_out(terms, base_dir)
         self.terms = terms
+        self.updates = updates
         self._base_dir = base_dir
         self._prices_at = prices_at
         self.schedule = self._load(terms.tariff)
@@ -41,7 +60,15 @@ class ScheduleSet:
         self.rider_codes = {name.strip().upper() for name in terms.riders}
         for name in terms.riders:
             self._add_rider(name)
+        self._check_generator()
         self._check_inventory()
+        self._without_updates = self
+        if updates and not all(terms.takes_updates(entry.start) for entry in terms.adjustments):
+            self._without_updates = ScheduleSet(terms, base_dir, prices_at, updates=False)
+
+    def for_month(self, billing_month: str) -> "ScheduleSet":
+        """Return the schedules that bill that month, which are without updates under an old price shift."""
+        return self if self.terms.takes_updates(billing_month) else self._without_updates
 
     @property
     def versions(self) -> list[Rates]:
@@ -52,7 +79,7 @@ class ScheduleSet:
         return {kind: rule for source in self.schedules + self.riders for kind, rule in source.events.items()}
 
     def _load(self, name: str) -> Schedule:
-        schedule = catalog.load(name, self._base_dir)
+        schedule = catalog.load(name, self._base_dir, self.updates)
         if self._prices_at is None:
             return schedule
         version = schedule.version_for(self._prices_at)
@@ -89,23 +116,38 @@ class ScheduleSet:
 
     def _add_rider(self, name: str) -> None:
         host = self.schedules[0]
-        code = name.strip().upper()
+        code = (catalog.builtin_named(name) or name).strip().upper().rpartition("/")[2]
         if any(rates.minimum and code in rates.minimum.dollars_per_kw_with_rider for rates in self.versions):
+            self.rider_codes.add(code)
             return
-        if code not in host.unpriced_riders:
+        if code not in host.unpriced_riders or catalog.builtin_named(name):
             try:
                 rider = self._load(name)
             except TariffError as error:
                 raise TariffError(f"riders: {error}") from None
             if not rider.rider_for:
                 raise TariffError(f"riders: {rider.code} is a schedule, not a rider")
-            if {*host.lineage, host.code} & set(rider.rider_for):
-                if not set(host.bands_with(rider.events)) <= set(rider.bands):
-                    raise TariffError(f"riders: {rider.code} and {host.code} have different calendars")
-                if rider not in self.riders:
-                    self.riders.append(rider)
+            named_by_host = host.metered and {code, *rider.lineage} & set(host.unpriced_riders)
+            if named_by_host or {*host.lineage, host.code} & set(rider.rider_for):
+                self._take_rider(rider, host)
                 return
         self.warnings.append(f"rider {name} does not apply to {host.code}, and is left out")
+
+    def _take_rider(self, rider: Schedule, host: Schedule) -> None:
+        if not (rider.only_adds or set(host.bands_with(rider.events)) <= set(rider.bands)):
+            raise TariffError(f"riders: {rider.code} and {host.code} have different calendars")
+        if rider.only_adds and self.terms.service not in rider.eligibility.services:
+            self.warnings.append(f"rider {rider.code} has no price for this service, and is left out")
+        elif _charges_for_generator(rider) and self.terms.generator_kw is None:
+            self.warnings.append(f"rider {rider.code}'s charge is left out until generator_kw is set")
+        elif rider not in self.riders:
+            self.riders.append(rider)
+
+    def _check_generator(self) -> None:
+        if self.terms.generator_kw and not any(map(_charges_for_generator, self.schedules + self.riders)):
+            lacking = [code for code in self.schedules[0].unpriced_riders if code not in self.rider_codes]
+            advice = f"; add {' or '.join(lacking)} to riders" if lacking else ""
+            self.warnings.append(f"generator_kw is set, but nothing is charged for it{advice}")
 
     def _check_inventory(self) -> None:
         if self.schedule.metered:

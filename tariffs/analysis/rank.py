@@ -42,7 +42,7 @@ def compare(
     trial = _ComparedYear(plan, base_dir, usage, market)
     own = trial.own
     terms = trial.terms
-    candidates = {name: catalog.load(name, base_dir) for name in also}
+    candidates = {name: catalog.load(catalog.split_name(name, base_dir).tariff, base_dir) for name in also}
     if terms.riders:
         candidates[terms.tariff] = own
     taken = {each.id for each in (own, *candidates.values())}
@@ -63,7 +63,9 @@ def compare(
         if any(bill.provisional for bill in bills):
             excluded[schedule.id] = ["needs a price for every hour (--prices)"]
         else:
-            options.append(trial.option(schedule, (), bills, own_bills))
+            options.append(
+                trial.option(schedule, catalog.split_name(name, base_dir).riders, bills, own_bills)
+            )
     options.sort(key=lambda option: option.total)
     return Comparison(trial.months, options, excluded, list(trial.warnings(options, own_bills)))
 
@@ -82,9 +84,8 @@ class _ComparedYear:
         schedule_set = plan.rules_at(usage.end - 1).contract
         self.own = schedule_set.schedule
         # A price shift belongs to one schedule, and would put that one's prices at another date.
-        adjustments = tuple(each.model_copy(update={"price_shift": None}) for each in plan.terms.adjustments)
-        self.terms = schedule_set.terms.model_copy(
-            update={"changes": (), "adjustments": adjustments, "timezone": plan.timezone.key}
+        self.terms = schedule_set.terms.without_price_shifts().model_copy(
+            update={"changes": (), "timezone": plan.timezone.key}
         )
         states = list(Biller(RatePlan(self.terms, base_dir), market).add_by_cycle(self._usage))
         whole = [state for state in states if is_well_covered(state.tally)][-12:]

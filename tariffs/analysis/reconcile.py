@@ -60,6 +60,7 @@ class _TrialBill:
         self.start = midnight(paper.start, plan.timezone)
         self.end = midnight(paper.end, plan.timezone)
         self.month = str(paper.end - timedelta(1))[:7]
+        self._prices_of = RatePlan(terms.without_price_shifts(), base_dir).rules_at(self.end - 1).prices_of
         if plan.cycle_at(self.start)[:2] != (self.start, self.end):
             apart = [
                 day
@@ -73,8 +74,14 @@ class _TrialBill:
         if self._plan().cycle_at(self.start).end != self.end:
             raise TariffError("the account changes tariff within the paper bill's dates")
 
+    def adjustment(self, **more: Decimal) -> dict[str, Any]:
+        """The entry that is proposed. A shift always names the version that it is added to."""
+        values = self.entry | more
+        version = {"prices_of": self._prices_of} if "price_shift" in values else {}
+        return {"from": self.month, **version, **values}
+
     def _plan(self, **more: Decimal) -> RatePlan:
-        entry = Adjustment.model_validate({"from": self.month, **self.entry, **more})
+        entry = Adjustment.model_validate(self.adjustment(**more))
         update = {**self.keys, "adjustments": (*self.terms.adjustments, entry)}
         return RatePlan(self.terms.model_copy(update=update), self.base_dir)
 
@@ -118,7 +125,7 @@ class _TrialBill:
             id(part.charge_of[tou_period])
             for _, _, tou_period in part.runs(self.start, self.end, self.market.events)
         }
-        if rules.extra or part.hourly or part.demand_bands or len(charges) > 1:
+        if rules.extra or part.hourly or part.demand_bands or part.adder_calendars or len(charges) > 1:
             raise TariffError(
                 f"{code} prices energy by the time of use, so it needs interval data from {self.paper.start} "
                 f"to {self.paper.end}: import it, or give a usage file"
@@ -268,6 +275,6 @@ def reconcile(
             Difference(label, "$", getattr(paper, kind), _amount(before, kind), _amount(after, kind))
         )
     differences.append(Difference("Total", "$", paper.total, before.total, after.total))
-    settings = trial.keys | ({"adjustments": [{"from": trial.month, **trial.entry}]} if trial.entry else {})
+    settings = trial.keys | ({"adjustments": [trial.adjustment()]} if trial.entry else {})
     closed = not trial.unexplained and abs(after.total - paper.total) <= Decimal("0.01")
     return Reconciliation(before, after, differences, settings, closed, trial.notes)

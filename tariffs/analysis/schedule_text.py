@@ -13,7 +13,8 @@ from tariffs.model.formatting import bullets, money, table
 from tariffs.model.tou_calendar import Calendar, clock
 from tariffs.ratebook import catalog
 from tariffs.ratebook.eligibility import Eligibility
-from tariffs.ratebook.rate_components import Charge, DemandRule, EnergyBlock, Item, Minimum, Rates
+from tariffs.ratebook.factors import Factors
+from tariffs.ratebook.rate_components import Adder, Charge, DemandRule, EnergyBlock, Item, Minimum, Rates
 from tariffs.ratebook.schedule import Schedule
 
 Row = tuple[str, str]
@@ -76,6 +77,12 @@ def schedule_text(schedule: Schedule) -> str:
         **{
             f"Prices from {start}": table(list(_prices(schedule.prices[start])), indent="  ")
             for start in sorted(schedule.prices, reverse=True)
+        },
+        **{
+            f"Added from {start}, unless the account sets its own": table(
+                list(_factors(factors, schedule)), indent="  "
+            )
+            for start, factors in sorted(schedule.factors.items(), reverse=True)
         },
         "Billing demand": bullets(_demand(rates.demand_rule, schedule), "  ") if rates.demand_rule else [],
         "Events": bullets((_event(kind, rule) for kind, rule in schedule.events.items()), "  "),
@@ -230,6 +237,49 @@ def _prices(rates: Rates) -> Iterator[Row]:
         )
     if rates.minimum:
         yield "Minimum bill", _minimum(rates.minimum, unit)
+    yield from map(_adder, rates.adders)
+
+
+def _adder(adder: Adder) -> Row:
+    if adder.cents is not None:
+        price = _by_service(adder.cents, "{}¢") + " per kWh"
+    elif adder.dollars is not None:
+        price = _by_service(adder.dollars, "${}").replace("$-", "-$") + " a month"
+    elif adder.percent is not None:
+        price = f"{adder.percent}% of the schedule's own lines"
+    else:
+        price = f"${adder.dollars_per_generator_kw} a month per kW of generator_kw"
+    terms = [price, *filter(None, ("/".join(adder.season), "/".join(adder.period)))]
+    if adder.hours:
+        terms.append(f"{' and '.join(adder.hours)} every day")
+    if not adder.taxed:
+        terms.append("not taxed")
+    if not adder.on_minimum_bill:
+        terms.append("not on a minimum bill")
+    return _label(adder, "adder"), ", ".join(terms)
+
+
+def _left_out(schedule: Schedule) -> list[str]:
+    """List the adjustments that the schedule's latest prices leave to the account or to the defaults."""
+    held = set(schedule.included)
+    if schedule.prices[max(schedule.prices)].fuel_cents:
+        held.add("fuel_per_kwh")
+    return [] if schedule.rider_for else [key for key in schedule.not_included if key not in held]
+
+
+def _factors(factors: Factors, schedule: Schedule) -> Iterator[Row]:
+    left_out = _left_out(schedule)
+    if "fuel_per_kwh" in left_out:
+        for fuel in factors.fuel:
+            yield f"Fuel, bills of {_months(fuel.months)}", _by_service(fuel.cents, "{}¢") + " per kWh"
+    if "monthly_fee" in left_out and any(factors.fee.values()):
+        yield "Monthly fee", ", ".join(f"{money(dollars)} {name}" for name, dollars in factors.fee.items())
+    if "tax_percent" in left_out and factors.tax:
+        tiers = (
+            f"{tier.percent}%" + ("" if tier.up_to is None else f" up to ${plain(tier.up_to)}")
+            for tier in factors.tax
+        )
+        yield "Tax", ", then ".join(tiers)
 
 
 def _demand(rule: DemandRule, schedule: Schedule) -> Iterator[str]:
@@ -272,8 +322,13 @@ def _notes(schedule: Schedule) -> Iterator[str]:
         below = ", and credits use below it" * rule.credit_below_threshold
         standards = ", ".join(rule.standard_tariffs) or "any"
         yield f"It bills the load above a threshold{below}. The rest goes to a standard schedule: {standards}"
-    if schedule.not_included:
-        yield f"Not in these prices; set under adjustments: {', '.join(schedule.not_included)}"
+    left_out = _left_out(schedule)
+    if left_out:
+        before = f" for bills before {min(schedule.factors)}" if schedule.factors else ""
+        yield f"Not in these prices; set under adjustments{before}: {', '.join(left_out)}"
+    if left_out and schedule.factors:
+        factors = schedule.factors[max(schedule.factors)]
+        yield from filter(None, (factors.note, factors.source and f"Source of the factors: {factors.source}"))
     if schedule.included:
         yield f"Already in these prices; do not set under adjustments: {', '.join(schedule.included)}"
     yield from schedule.warnings + schedule.export_warnings

@@ -103,6 +103,7 @@ class Determinants:
         self.wh = wh
         for energy in self.energy:
             energy.wh = {tou_period: value * factor for tou_period, value in energy.wh.items()}
+            energy.within_hours_wh = {key: value * factor for key, value in energy.within_hours_wh.items()}
             energy.hourly_cost = {
                 tou_period: cost * factor for tou_period, cost in energy.hourly_cost.items()
             }

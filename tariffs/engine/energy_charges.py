@@ -103,6 +103,13 @@ class EnergyCharges:
         sizes = self.sizes if self.sizes.demand else self.sizes._replace(demand=ONE)
         return next(step.price for step in self._steps(charge, sizes) if kwh < step.up_to_kwh) + self.shift
 
+    def export_price(self, charge: EnergyCharge) -> Decimal | None:
+        """Return what the export rule pays for a kWh. The account's own price replaces the file's."""
+        own = self.rules.adjustments.export_price
+        if own is not None and self.rates.export:
+            return own
+        return None if charge.export_cents is None else charge.export_cents / CENTS_PER_DOLLAR
+
     def _energy_lines(self) -> Iterator[Line]:
         if self.past.carried_kwh:
             carried = sum((kwh for _, kwh in self.past.carried_kwh), ZERO)
@@ -117,16 +124,14 @@ class EnergyCharges:
             elif kwh > 0:
                 yield from self._block_lines(charge, kwh, label)
             elif kwh < 0 and not self.rates.true_up:  # Net metering, or use below a threshold.
-                price = (
-                    self.price(tou_periods[0])
-                    if charge.export_cents is None
-                    else charge.export_cents / CENTS_PER_DOLLAR
-                )
+                price = self.export_price(charge)
+                if price is None:
+                    price = self.price(tou_periods[0])
                 yield priced_line("energy", f"{label}, credit", kwh, "kWh", price)
             if self.rates.export in ("net-billing", "hourly-net-billing"):
                 exported = _kwh(self.energy.export_wh, tou_periods) - _kwh(self.energy.netted_wh, tou_periods)
                 if exported:
-                    price = (charge.export_cents or ZERO) / CENTS_PER_DOLLAR
+                    price = self.export_price(charge) or ZERO
                     yield priced_line("export", f"{label}, exported", -exported, "kWh", price)
 
     def _block_lines(self, charge: EnergyCharge, kwh: Decimal, label: str) -> Iterator[Line]:
@@ -162,6 +167,6 @@ class EnergyCharges:
             kwh = self._net_kwh(tou_periods)
             if kwh < 0:
                 fate = "carried on" if self._carries else "settled"
-                cents = ZERO if self._carries else (charge.export_cents or ZERO)
+                price = ZERO if self._carries else (self.export_price(charge) or ZERO)
                 label = f"{charge_label(charge, 'energy')}, surplus {fate}"
-                yield priced_line("export", label, kwh, "kWh", cents / CENTS_PER_DOLLAR)
+                yield priced_line("export", label, kwh, "kWh", price)

@@ -50,6 +50,8 @@ class Energy:
         self.export_wh: dict[TouPeriod, Wh] = {}
         self.netted_wh: dict[TouPeriod, Wh] = {}
         """Under hourly net billing, these imports are cancelled by exports of the same hour."""
+        self.within_hours_wh: dict[tuple[tuple[str, ...], TouPeriod], Wh] = {}
+        """This is the part of each period's imports that falls within an adder's own hours."""
         self.hourly_cost: dict[TouPeriod, Decimal] = {}
         """The cost is in thousandths of a dollar: Wh times dollars per kWh."""
         self.unpriced_wh: dict[TouPeriod, Wh] = {}
@@ -61,6 +63,7 @@ class Energy:
         twin.wh = self.wh.copy()
         twin.export_wh = self.export_wh.copy()
         twin.netted_wh = self.netted_wh.copy()
+        twin.within_hours_wh = self.within_hours_wh.copy()
         twin.hourly_cost = self.hourly_cost.copy()
         twin.unpriced_wh = self.unpriced_wh.copy()
         return twin
@@ -74,6 +77,8 @@ class Energy:
         market: Market,
     ) -> None:
         """Add the quarter hours of `series` and `exports`, which begin at `start`, to their periods."""
+        if part.adder_calendars:
+            self._add_within_hours(part, start, series, market)
         wh = self.wh
         hourly = part.hourly
         runs = part.runs(start, start + len(series) * QUARTER_HOUR, market.events)
@@ -93,6 +98,16 @@ class Energy:
                 self.export_wh[tou_period] = self.export_wh.get(tou_period, 0) + exported
             if hourly and tou_period in hourly:
                 self._price_by_hour(tou_period, first, piece, market.prices)
+
+    def _add_within_hours(
+        self, part: ScheduleShare, start: int, series: Sequence[Wh], market: Market
+    ) -> None:
+        sums = self.within_hours_wh
+        for hours in part.adder_calendars:
+            for span in part.spans_within(hours, start, start + len(series) * QUARTER_HOUR):
+                for first, last, tou_period in part.runs(*span, market.events):
+                    wh = sum(between(series, first - start, last - start))
+                    sums[hours, tou_period] = sums.get((hours, tou_period), 0) + wh
 
     def assume_price(self, price: Decimal) -> None:
         """Charge the energy of the hours that have no price."""

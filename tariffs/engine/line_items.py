@@ -1,10 +1,10 @@
 """Turn a cycle's determinants into the lines of its bill.
 
 `ShareCharges` gives one schedule's lines, in the order base, demand, energy, equipment, adjustments and
-minimum. `Charges` joins those of each schedule, and adds fuel, fee and tax.
+minimum. `Charges` joins those of each schedule, and puts adders, fuel, fee, tax and exports after them.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from decimal import Decimal
 
 from tariffs.engine.billing_demand import excess_kva, measured_for
@@ -17,7 +17,8 @@ from tariffs.model.bill import Line, to_cents
 from tariffs.model.field_types import CENTS_PER_DOLLAR, DECEMBER, MONTHS_A_YEAR, ONE, ZERO, plain
 from tariffs.model.intervals import WH_PER_KWH
 from tariffs.model.time_units import DAY
-from tariffs.ratebook.rate_components import DemandCharge, Minimum
+from tariffs.model.tou_calendar import Timetable, TouPeriod
+from tariffs.ratebook.rate_components import Adder, DemandCharge, Minimum
 
 
 def _rounded(line: Line) -> Line:
@@ -87,11 +88,7 @@ class ShareCharges(EnergyCharges):
         service = self.rules.service
         times = self.rules.times(charge.per)
         if charge.prorated and charge.season:
-            runs = self.part.demand_timetable.runs(self.rules.cycle.start, self.rules.cycle.end)
-            days = round(
-                sum(end - begin for begin, end, tou_period in runs if tou_period.season in charge.season)
-                / DAY
-            )
+            days = self._days_in(charge.season, self.part.demand_timetable)
             if days < self.sizes.days:
                 label = f"{label}, {days} of {self.sizes.days} days"
                 times = times * days / self.sizes.days
@@ -110,6 +107,59 @@ class ShareCharges(EnergyCharges):
                     block.dollars[service] * times,
                 )
             start = end
+
+    def _days_in(self, seasons: tuple[str, ...], timetable: Timetable[TouPeriod]) -> int:
+        runs = timetable.runs(self.rules.cycle.start, self.rules.cycle.end)
+        return round(
+            sum(end - begin for begin, end, tou_period in runs if tou_period.season in seasons) / DAY
+        )
+
+    def billed_kwh(self) -> Decimal:
+        """Return the kWh that the schedule charges for, after any netting of exports."""
+        if self.rates.items:
+            return sum(self.equipment_kwh(), ZERO)
+        kwh = Decimal(sum(self.energy.wh.values())) / WH_PER_KWH
+        return max(ZERO, kwh - self.offset_kwh()) if self.rates.export else kwh
+
+    def _adder_kwh(self, adder: Adder) -> Decimal:
+        if not (adder.hours or adder.season or adder.period):
+            return self.billed_kwh()
+        if self.rates.items:
+            return self.billed_kwh() * self._season_share(adder)
+        tou_periods = list(filter(adder.covers, self.part.charge_of))
+        if adder.hours:
+            sums = self.energy.within_hours_wh
+            return Decimal(sum(sums.get((adder.hours, each), 0) for each in tou_periods)) / WH_PER_KWH
+        kwh = self._net_kwh(tou_periods)
+        return max(ZERO, kwh) if self.rates.export else kwh
+
+    def _season_share(self, adder: Adder) -> Decimal:
+        """Return the share of the bill's days that lie in the adder's seasons."""
+        if not adder.season:
+            return ONE
+        return Decimal(self._days_in(adder.season, self.part.timetable)) / max(1, self.sizes.days)
+
+    def adder_line(self, adder: Adder, own_total: Decimal) -> Line:
+        """Return an adder's line, unrounded. `own_total` is the sum of the schedule's own lines."""
+        service = self.rules.service
+        if adder.cents is not None:
+            rate = adder.cents[service] / CENTS_PER_DOLLAR
+            return priced_line("adder", adder.label, self._adder_kwh(adder), "kWh", rate)
+        share = self._season_share(adder)
+        if adder.percent is not None:
+            return priced_line("adder", adder.label, own_total * share, "$", adder.percent / 100)
+        if adder.dollars is not None:
+            return priced_line("adder", adder.label, share, "month", adder.dollars[service])
+        kw = self.terms.generator_kw or ZERO
+        return priced_line("adder", adder.label, kw, "kW", (adder.dollars_per_generator_kw or ZERO) * share)
+
+    def added_per_kwh(self, adder: Adder, band: TouPeriod, price: Decimal) -> Decimal:
+        """Return what an adder puts on one more kWh, which the schedule prices at `price`."""
+        if adder.percent is not None:
+            return price * self._season_share(adder) * adder.percent / 100
+        if adder.cents is not None and adder.covers(band):
+            return adder.cents[self.rules.service] / CENTS_PER_DOLLAR
+        return ZERO
 
     def equipment_kwh(self) -> list[Decimal]:
         """Return the energy that the schedule allows for each row of the inventory."""
@@ -212,7 +262,7 @@ class ShareCharges(EnergyCharges):
 
 
 class Charges:
-    """These are the lines of a whole bill: each schedule's, then fuel, fee and tax."""
+    """These are the lines of a whole bill: each schedule's, then adders, fuel, fee, tax and exports."""
 
     def __init__(self, tally: Determinants, past: Lookback, exact: bool = False) -> None:
         """Price the determinants `tally`, given the lookback `past`.
@@ -224,28 +274,77 @@ class Charges:
         self.kwh = (
             Decimal(tally.wh) / WH_PER_KWH if tally.plan.metered else sum(self.parts[0].equipment_kwh(), ZERO)
         )
+        self._rules = rules
+        self._exact = exact
         self.lines: list[Line] = []
-        for charges in self.parts:
-            lines = charges.lines(exact)
+        own_lines = [charges.lines(exact) for charges in self.parts]
+        for charges, lines in zip(self.parts, own_lines, strict=True):
             if rules.extra:
                 lines = [line._replace(label=f"{charges.part.schedule.code}: {line.label}") for line in lines]
             self.lines += lines
         self.schedule_total = total_of(self.lines)
 
-        def add(kind: str, label: str, quantity: Decimal, unit: str, rate: Decimal) -> None:
-            if rate:
-                amount = quantity * rate
-                self.lines.append(
-                    Line(kind, label, quantity, unit, rate, amount if exact else to_cents(amount))
-                )
-
+        self._untaxed = ZERO
+        for charges, lines in zip(self.parts, own_lines, strict=True):
+            if charges.part.adders:
+                self._add_adders(charges, lines)
         main = self.parts[0]
         netted = main.offset_kwh() if main.rates.export else ZERO
-        add("fuel", "Fuel", max(ZERO, self.kwh - netted), "kWh", rules.fuel)
-        add("fee", "Monthly fee", ONE, "month", rules.fee)
-        add("tax", "Tax", total_of(self.lines), "$", rules.tax_percent / 100)
+        self._add("fuel", "Fuel", max(ZERO, self.kwh - netted), "kWh", rules.fuel)
+        self._add("fee", "Monthly fee", ONE, "month", rules.fee)
+        taxed = total_of(self.lines) - self._untaxed
+        self.tax_percent = rules.adjustments.tax_percent_at(taxed)
+        """This is the tax on the bill's next dollar."""
+        self._add_tax(taxed)
+        export_price = rules.adjustments.export_price
+        if export_price and tally.export_wh and not main.rates.export:
+            # The utility buys this energy, so it lowers neither the minimum bill nor the tax.
+            self._add(
+                "export", "Exported energy", -Decimal(tally.export_wh) / WH_PER_KWH, "kWh", export_price
+            )
         self.total = total_of(self.lines)
         if exact and main.rates.true_up:
-            self.total -= sum(
-                kwh * rules.with_fuel_and_tax(main.price(tou_period)) for tou_period, kwh in main.carried_on()
+            adders = [adder for adder in main.part.adders if not adder.hours]
+            for tou_period, kwh in main.carried_on():
+                self.total -= kwh * self.full_price(main, tou_period, main.price(tou_period), adders)
+
+    def _add(self, kind: str, label: str, quantity: Decimal, unit: str, rate: Decimal) -> None:
+        if rate:
+            amount = quantity * rate
+            self.lines.append(
+                Line(kind, label, quantity, unit, rate, amount if self._exact else to_cents(amount))
             )
+
+    def _add_adders(self, charges: ShareCharges, own_lines: list[Line]) -> None:
+        on_minimum = any(line.kind == "minimum" for line in own_lines)
+        own_total = total_of(own_lines)
+        for adder in charges.part.adders:
+            line = charges.adder_line(adder, own_total)
+            if line.amount and (adder.on_minimum_bill or not on_minimum):
+                line = line if self._exact else _rounded(line)
+                self.lines.append(line)
+                if not adder.taxed:
+                    self._untaxed += line.amount
+
+    def _add_tax(self, taxed: Decimal) -> None:
+        start = ZERO
+        for tier in self._rules.adjustments.tax_tiers:
+            end = taxed if tier.up_to is None else min(taxed, tier.up_to)
+            label = f"Tax, over ${plain(start)}" if start else "Tax"
+            self._add("tax", label, end - start, "$", tier.percent / 100)
+            if end == taxed:
+                return
+            start = end
+
+    def full_price(
+        self, charges: ShareCharges, band: TouPeriod, price: Decimal, adders: Iterable[Adder]
+    ) -> Decimal:
+        """Return a schedule's `price` for one more kWh with those adders, fuel, and the tax tier reached."""
+        taxed = price + self._rules.fuel
+        untaxed = ZERO
+        for adder in adders:
+            if adder.taxed:
+                taxed += charges.added_per_kwh(adder, band, price)
+            else:
+                untaxed += charges.added_per_kwh(adder, band, price)
+        return taxed * (100 + self.tax_percent) / 100 + untaxed

@@ -36,10 +36,17 @@ class Adjustment(Model):
     fuel_per_kwh: Number | None = None
     monthly_fee: Number | None = None
     tax_percent: Percent | None = None
+    prices_of: Month | None = None
+    """The shift is added to the version that is in force in this billing month."""
+    export_per_kwh: Amount | None = None
+
+    @property
+    def sets_prices(self) -> bool:
+        return self.price_shift is not None or self.prices_of is not None
 
     def slips(self) -> Iterator[str]:
         """Figures that look as if they are in the wrong unit: bills print cents, and software fractions."""
-        for key in ("price_shift", "fuel_per_kwh"):
+        for key in ("price_shift", "fuel_per_kwh", "export_per_kwh"):
             value = getattr(self, key) or 0
             if abs(value) >= 0.5:
                 yield f"{key} is in dollars a kWh: is {value} in cents?"
@@ -103,6 +110,7 @@ class AccountSettings(Model):
     dwelling_units: Count = 1
     account_count: Count = 1
     parallel_generation: bool = False
+    generator_kw: Amount | None = None
 
     standard_tariff: str | None = None
     incremental_capacity: Amount | None = None
@@ -125,3 +133,29 @@ class AccountSettings(Model):
     @property
     def service(self) -> Service:
         return cast(Service, f"{self.supply}/{self.transformer}")
+
+    def adjustments_until(self, billing_month: str) -> list[Adjustment]:
+        """Return the entries that have begun by that month, oldest first."""
+        begun = (entry for entry in self.adjustments if entry.start <= billing_month)
+        return sorted(begun, key=lambda entry: entry.start)
+
+    def price_entry(self, billing_month: str) -> Adjustment | None:
+        """Return the latest entry by that month that has a `price_shift` or a `prices_of`."""
+        entries = reversed(self.adjustments_until(billing_month))
+        return next((entry for entry in entries if entry.sets_prices), None)
+
+    def takes_updates(self, billing_month: str) -> bool:
+        """Return whether the rate book's updated prices and its defaults apply in that month.
+
+        A shift with no `prices_of` was fitted without them, and may have absorbed fuel and tax. It keeps them
+        from the whole account, even before it begins and after it lapses, until an entry has `prices_of`.
+        """
+        entries = (entry for entry in self.adjustments if entry.sets_prices)
+        entry = self.price_entry(billing_month) or min(entries, key=lambda entry: entry.start, default=None)
+        return entry is None or entry.prices_of is not None
+
+    def without_price_shifts(self) -> Self:
+        """Return the settings for billing another schedule, to which this one's shifts do not belong."""
+        cleared = {"price_shift": None, "prices_of": None}
+        kept = tuple(entry.model_copy(update=cleared) for entry in self.adjustments)
+        return self.model_copy(update={"adjustments": kept})

@@ -23,7 +23,7 @@ class Line(NamedTuple):
 
     kind: str
     """base, capacity, demand, energy, export, transformation, power-factor, motors, equipment,
-    facilities, minimum, fuel, fee or tax."""
+    facilities, minimum, adder, fuel, fee or tax."""
     label: str
     quantity: Decimal
     unit: str

@@ -186,6 +186,15 @@ class Calendar(Model):
         _ = self.season_of
         return self
 
+    @classmethod
+    def daily(cls, period: str, hours: tuple[str, ...]) -> Self:
+        """Make a calendar that has `period` in those spans of every day, and "other" in the rest."""
+        quarters = [quarter for span in hours for quarter in _quarters(span)]
+        if len(set(quarters)) < len(quarters):
+            raise ValueError(f"the hours {', '.join(hours)} overlap")
+        season = Season(weekdays={period: hours}, weekends={period: hours}, other_hours="other")
+        return cls(seasons={"all-year": season})
+
     @cached_property
     def season_of(self) -> list[str]:
         """This names the season of each day, at the position `month * 32 + day`."""

@@ -5,7 +5,7 @@ import tomllib
 from decimal import Decimal
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from pydantic import ValidationError
 
@@ -26,15 +26,51 @@ def builtin_ids() -> list[str]:
     return sorted(f"{path.parent.name}/{path.stem}" for path in _DATA.glob("*/*.toml"))
 
 
-def load(id_or_path: str | Path, base_dir: Path = Path()) -> Schedule:
-    """A built-in schedule by its id, or a file, whose path is relative to `base_dir`."""
+class TariffName(NamedTuple):
+    """This is what a name such as "XFDT+CPP" stands for. Each part is a name that `load` takes."""
+
+    tariff: str
+    riders: tuple[str, ...]
+
+
+def split_name(name: str, base_dir: Path = Path()) -> TariffName:
+    """Read a tariff's name as users write it: an id, an alias or a path, and any riders, each after a "+"."""
+    parts = [part.strip() for part in name.split("+")]
+    # The name of a file may hold a plus sign, and a missing file is reported under its whole name.
+    is_path = name.lower().endswith(".toml") and not _is_known(parts[0], base_dir)
+    if is_path or not all(parts) or (len(parts) > 1 and _is_file(base_dir / name)):
+        return TariffName(name, ())
+    tariff, *riders = (code for part in parts for code in _combinations().get(_short(part), [part]))
+    return TariffName(tariff, tuple(riders))
+
+
+def rider_names(name: str, base_dir: Path = Path()) -> tuple[str, ...]:
+    """Read one entry of a list of riders. An alias for a schedule with riders stands for the riders alone."""
+    if _short(name) in _combinations():
+        return split_name(name).riders
+    first, others = split_name(name, base_dir)
+    return first, *others
+
+
+def load(id_or_path: str | Path, base_dir: Path = Path(), updates: bool = True) -> Schedule:
+    """A built-in schedule by its id, or a file, whose path is relative to `base_dir`.
+
+    Without `updates`, it lacks the built-in prices and factors that begin in its `updates_from` or later.
+    """
     found = _find(str(id_or_path), base_dir)
-    return _load_builtin(found) if isinstance(found, str) else _validate(_resolve(found, ()), str(found))
+    return _load_builtin(found, updates) if isinstance(found, str) else _load(found, updates)
 
 
-@cache
-def _load_builtin(builtin_id: str) -> Schedule:
-    return _validate(_resolve(builtin_id, ()), builtin_id)
+def _load(source: str | Path, with_updates: bool) -> Schedule:
+    table, updates = _resolve(source, ())
+    if not with_updates:
+        table |= {"factors": {}, "price_rise": None}
+    elif updates:
+        table = _merge({"prices": updates}, table)
+    return _validate(table, str(source))
+
+
+_load_builtin = cache(_load)
 
 
 @cache
@@ -48,23 +84,60 @@ def _names() -> dict[str, str]:
     """Each id that opens a built-in schedule, and the id of its file."""
     names = {builtin_id: builtin_id for builtin_id in builtin_ids()}
     for folder, book in _books().items():
-        names |= {f"{folder}/{alias}": f"{folder}/{code}" for alias, code in book["aliases"].items()}
+        aliases = book["aliases"].items()
+        names |= {f"{folder}/{alias}": f"{folder}/{code}" for alias, code in aliases if "+" not in code}
     return names
 
 
-def _find(name: str, base_dir: Path) -> str | Path:
-    """A built-in id as it is properly spelled, or the path of a file."""
+@cache
+def _combinations() -> dict[str, list[str]]:
+    """Each alias for a schedule with riders, in lower case, and their codes."""
+    aliases = (item for book in _books().values() for item in book["aliases"].items())
+    return {alias.lower(): codes.split("+") for alias, codes in aliases if "+" in codes}
+
+
+def _short(name: str) -> str:
+    """Put a name in lower case, and take off the name of a book."""
+    wanted = name.strip().lower()
+    folder, _, code = wanted.partition("/")
+    return code if folder in _books() else wanted
+
+
+def builtin_named(name: str) -> str | None:
+    """Return the built-in id that a name stands for, as it is properly spelled."""
     wanted = name.strip().lower()
     for builtin_id in _names():
         if wanted in (builtin_id.lower(), builtin_id.lower().partition("/")[2]):
             return builtin_id
-    path = base_dir / name
+    return None
+
+
+def _is_file(path: Path) -> bool:
     try:
-        if wanted.endswith(".toml") or path.is_file():
-            return path
+        return path.is_file()
     except OSError:
-        pass
-    hint = suggestion(wanted.rpartition("/")[2], (known.partition("/")[2] for known in _names()))
+        return False
+
+
+def _is_known(name: str, base_dir: Path) -> bool:
+    return bool(builtin_named(name)) or _short(name) in _combinations() or _is_file(base_dir / name)
+
+
+def _find(name: str, base_dir: Path) -> str | Path:
+    """A built-in id as it is properly spelled, or the path of a file."""
+    builtin_id = builtin_named(name)
+    if builtin_id:
+        return builtin_id
+    wanted = name.strip().lower()
+    path = base_dir / name
+    if wanted.endswith(".toml") or _is_file(path):
+        return path
+    tariff, riders = split_name(name, base_dir)
+    if riders:
+        raise TariffError(f"{name} is {tariff} with the rider {' and '.join(riders)}; name only one here")
+    known = [builtin_id.partition("/")[2] for builtin_id in _names()]
+    known += [alias for book in _books().values() for alias in book["aliases"]]
+    hint = suggestion(wanted.rpartition("/")[2], known)
     raise TariffError(f"there is no built-in tariff or tariff file {name!r}{hint}")
 
 
@@ -124,8 +197,11 @@ def _with_clauses(table: Table, clauses: Table, where: str) -> Table:
     return _merge(merged, {key: value for key, value in table.items() if key != "include"})
 
 
-def _resolve(source: str | Path, children: tuple[Path, ...]) -> Table:
-    """A file's table, with its book's clauses and the schedule that it extends merged in."""
+def _resolve(source: str | Path, children: tuple[Path, ...]) -> tuple[Table, Table]:
+    """A file's table, with its book's clauses and the schedule that it extends merged in.
+
+    The built-in versions from `updates_from` on come second, apart, for they yield to a user's own prices.
+    """
     path = _DATA / f"{_names()[source]}.toml" if isinstance(source, str) else source
     table = _read(path)
     where = str(source)
@@ -140,9 +216,13 @@ def _resolve(source: str | Path, children: tuple[Path, ...]) -> Table:
                 f"{where}: book: unknown book {book_name!r}{suggestion(str(book_name), _books())}"
             )
         book = _books()[book_name]
+    own_table = table
     table = _merge(book["common"], _with_clauses(table, book["clauses"], where))
     if isinstance(source, str):
-        return table | {"id": source, "lineage": [path.stem]}
+        updates = _take_updates(table)
+        return table | {"id": source, "lineage": [path.stem]}, updates
+    own_versions = _stated_versions(table)
+    updates = {}
     if parent is not None:
         for key in table.keys() & Rates.model_fields:
             raise TariffError(
@@ -152,9 +232,37 @@ def _resolve(source: str | Path, children: tuple[Path, ...]) -> Table:
             found = _find(str(parent), path.parent)
         except TariffError as error:
             raise TariffError(f"{where}: extends: {error}") from None
-        inherited = _resolve(found, (*children, path.resolve()))
+        inherited, updates = _resolve(found, (*children, path.resolve()))
         table = _merge(inherited, {"id": path.stem} | table)
-    return {"id": path.stem, "name": path.stem} | table
+    if any(version.keys() & {"energy", "items"} for version in (*own_versions.values(), own_table)):
+        table["price_rise"] = own_table.get("price_rise")  # The book's estimate is for the book's prices.
+    return {"id": path.stem, "name": path.stem} | table, _yield_to(own_versions, updates)
+
+
+def _take_updates(table: Table) -> Table:
+    """Take the versions from `updates_from` on out of a built-in table, but never its first."""
+    updates_from = table.get("updates_from")
+    later = sorted(table["prices"])[1:]
+    return {start: table["prices"].pop(start) for start in later if updates_from and start >= updates_from}
+
+
+def _stated_versions(table: Table) -> dict[str, Table]:
+    """Return a file's versions by billing month. Malformed ones are left for `_validate` to report."""
+    try:
+        return {parse_month(start): dict(version) for start, version in table["prices"].items()}
+    except (KeyError, AttributeError, TypeError, ValueError):
+        return {}
+
+
+def _yield_to(own_versions: dict[str, Table], updates: Table) -> Table:
+    """Drop from each built-in update the keys that a user's file has stated by that month."""
+    kept = {}
+    for start, update in updates.items():
+        stated = {key for month, version in own_versions.items() if month <= start for key in version}
+        rest = {key: value for key, value in update.items() if key not in stated}
+        if rest:
+            kept[start] = rest
+    return kept
 
 
 def _validate(table: Table, where: str) -> Schedule:

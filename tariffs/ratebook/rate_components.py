@@ -20,15 +20,17 @@ from tariffs.model.field_types import (
     listed,
     twelve,
 )
-from tariffs.model.tou_calendar import TouPeriod
+from tariffs.model.tou_calendar import Calendar, TouPeriod
 
 Per = Literal["month", "day", "year"]
 Export = Literal["net-metering", "net-billing", "hourly-net-billing"]
 SUMMER_SHARE: Final = "% of summer on-peak kWh"
 SUMMER_ON_PEAK = TouPeriod("summer", "on-peak")
+WITHIN_HOURS = "hours"
+"""This is the period of an adder's own calendar in which it applies."""
 
 
-def _check_edges(edges: list[tuple[Decimal | None, str]]) -> None:
+def check_edges(edges: list[tuple[Decimal | None, str]]) -> None:
     """Edges in one unit must rise, and only the last block is open."""
     if edges and edges[-1][0] is not None:
         raise ValueError("the last block takes all the rest, so it has no up_to")
@@ -42,7 +44,7 @@ def _check_edges(edges: list[tuple[Decimal | None, str]]) -> None:
 
 
 def _ordered(blocks: tuple["EnergyBlock", ...]) -> tuple["EnergyBlock", ...]:
-    _check_edges([(block.up_to, block.unit) for block in blocks])
+    check_edges([(block.up_to, block.unit) for block in blocks])
     return blocks
 
 
@@ -115,12 +117,43 @@ class DemandCharge(Charge):
     def _one_price(self) -> Self:
         if (self.dollars is None) == (not self.blocks):
             raise ValueError("give either dollars or blocks")
-        _check_edges([(block.up_to, "") for block in self.blocks])
+        check_edges([(block.up_to, "") for block in self.blocks])
         return self
 
     @property
     def timed(self) -> bool:
         return bool(self.season or self.period)
+
+
+class Adder(Charge):
+    """An adder is a line of its own on top of the schedule's, added after the minimum bill."""
+
+    label: Annotated[str, Field(min_length=1)]
+    cents: ByService | None = None
+    dollars: ByService | None = None
+    percent: Annotated[Number, Field(ge=-100, le=100)] | None = None
+    """This is a share of the schedule's own lines, without other adders."""
+    dollars_per_generator_kw: Amount | None = None
+    hours: Names = ()
+    """These spans of the clock apply every day, whatever the schedule's periods."""
+    taxed: bool = True
+    on_minimum_bill: bool = True
+    """If false, a bill that is raised to the minimum does not have this line."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        prices = (self.cents, self.dollars, self.percent, self.dollars_per_generator_kw)
+        if sum(price is not None for price in prices) != 1:
+            raise ValueError("give one of cents, dollars, percent and dollars_per_generator_kw")
+        if self.cents is None and (self.period or self.hours):
+            raise ValueError("period and hours choose kWh, so they go with cents; use months or season")
+        if self.hours:
+            _ = self.calendar
+        return self
+
+    @cached_property
+    def calendar(self) -> Calendar:
+        return Calendar.daily(WITHIN_HOURS, self.hours)
 
 
 class Ratchet(Model):
@@ -201,6 +234,7 @@ class Rates(Model):
     energy: tuple[EnergyCharge, ...] = ()
     fuel_cents: Annotated[tuple[Number, ...], BeforeValidator(twelve)] = ()
     """Per kWh, by billing month, until the account gives its own fuel price."""
+    adders: tuple[Adder, ...] = ()
     export: Export | None = None
     true_up: Months = frozenset()
     """Under net metering, surplus kWh are carried from bill to bill and settled in these billing months."""

@@ -11,6 +11,7 @@ from tariffs.model.events import EventRule
 from tariffs.model.field_types import ALL_YEAR, MONTHS, Model, Month, Names, Zone
 from tariffs.model.tou_calendar import Calendar, Name, TouPeriod
 from tariffs.ratebook.eligibility import Eligibility
+from tariffs.ratebook.factors import Factors, PriceRise
 from tariffs.ratebook.rate_components import SUMMER_ON_PEAK, SUMMER_SHARE, Charge, Rates
 
 Adjustments = tuple[Literal["fuel_per_kwh", "monthly_fee", "tax_percent"], ...]
@@ -38,6 +39,11 @@ class Schedule(Model):
     """The adjustments without which a bill is short."""
     included: Adjustments = ()
     """The adjustments that would count twice."""
+    factors: dict[Month, Factors] = Field(default_factory=dict)
+    """The defaults for what is `not_included`, by their first billing month."""
+    price_rise: PriceRise | None = None
+    updates_from: Month | None = None
+    """A price shift with no `prices_of` was fitted without the built-in figures from this month on."""
     warnings: Names = ()
     """For every bill: what the file leaves out or assumes."""
     export_warnings: Names = ()
@@ -52,7 +58,7 @@ class Schedule(Model):
     rider_for: Names = ()
     """Makes this a rider, whose energy charges replace those of the schedules named."""
     unpriced_riders: Names = ()
-    """Riders that have no file, because all they change is a minimum bill."""
+    """Riders that it takes although no file names it in `rider_for`. They need have no file at all."""
     prices: Annotated[dict[Month, Rates], Field(min_length=1)]
 
     @property
@@ -81,6 +87,18 @@ class Schedule(Model):
         """The latest version at or before that month, or else the first."""
         return max((start for start in self.prices if start <= billing_month), default=min(self.prices))
 
+    def factors_for(self, billing_month: str) -> Factors | None:
+        start = max((start for start in self.factors if start <= billing_month), default=None)
+        return self.factors[start] if start else None
+
+    @property
+    def only_adds(self) -> bool:
+        """Whether this is a rider that replaces no price and names no period, so any calendar suits it."""
+        return bool(self.rider_for) and not any(
+            rates.energy or any(adder.season or adder.period for adder in rates.adders)
+            for rates in self.prices.values()
+        )
+
     @model_validator(mode="after")
     def _check(self) -> Self:
         periods = {tou_period.period for tou_period in self.calendar.bands}
@@ -90,6 +108,9 @@ class Schedule(Model):
         for start, rates in self.prices.items():
             key = f"prices.{start}"
             _check_charges(f"{key}.energy", rates.energy, self.bands)
+            _check_charges(f"{key}.adders", rates.adders, self.bands)
+            if not self.metered and any(adder.hours for adder in rates.adders):
+                raise ValueError(f"{key}.adders: an unmetered schedule has no kWh by the hour")
             demand_periods = (self.demand_calendar or self.calendar).bands
             _check_charges(f"{key}.demand", rates.demand, demand_periods)
             if rates.billing_demand:

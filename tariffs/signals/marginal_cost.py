@@ -120,6 +120,14 @@ class _Future:
         """Add a kWh to the present quarter hour without making a peak. Return None if it has no price."""
         latest = self.load_profile.latest
         determinants = self.projected.copy()
+        main = self.rules.main
+        exporting = latest is not None and latest.export_wh > latest.wh
+        if exporting and (main.rates.export or self.rules.adjustments.export_price is not None):
+            # The kWh comes out of the surplus, so it costs what exporting it would have earned.
+            determinants.export_wh -= WH_PER_KWH
+            if main.rates.export:
+                determinants.energy[0].add(main, self.quarter, [0], [-WH_PER_KWH], self.biller.market)
+            return determinants
         part = self.rules.part_for(self.quarter, latest.kw if latest else None)
         energy = determinants.energy[self.rules.parts.index(part)]
         energy.add(part, self.quarter, [WH_PER_KWH], None, self.biller.market)

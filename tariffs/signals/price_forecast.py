@@ -1,4 +1,4 @@
-"""The price of the next kWh, now and ahead: the schedule's own, with shift, fuel and tax."""
+"""The price of the next kWh, now and ahead: the schedule's own, with shift, adders, fuel and tax."""
 
 from collections.abc import Iterator
 from decimal import Decimal
@@ -8,11 +8,12 @@ from typing import NamedTuple
 from tariffs.account.cycle_rates import CycleRates, ScheduleShare
 from tariffs.account.rate_plan import RatePlan
 from tariffs.engine.biller import Biller
-from tariffs.engine.line_items import ShareCharges
-from tariffs.model.events import SHED
+from tariffs.engine.line_items import Charges, ShareCharges
+from tariffs.model.events import SHED, Event
 from tariffs.model.field_types import ZERO
 from tariffs.model.time_units import DAY, HOUR, QUARTER_HOUR, quarter_start
 from tariffs.model.tou_calendar import TouPeriod
+from tariffs.ratebook.rate_components import Adder
 
 FORECAST_SECONDS = 2 * DAY + QUARTER_HOUR
 _HOURLY_FORECAST_SECONDS = 7 * DAY
@@ -45,6 +46,8 @@ class Quote(NamedTuple):
     """The level is 0 for a low price, 1 for a raised one, 2 for a high one and 3 during an event."""
     prices_from: str
     warnings: list[str]
+    export_price: Decimal | None = None
+    """This is what an exported kWh earns, where the account or the tariff gives a price for it."""
 
 
 def threshold_kw(plan: RatePlan, at: float) -> float | None:
@@ -72,22 +75,35 @@ def _hours(start: int, end: int, prices: dict[int, Decimal]) -> Iterator[tuple[i
         yield start, end, None
 
 
+def _runs(
+    part: ScheduleShare, start: int, end: int, events: list[Event]
+) -> Iterator[tuple[int, int, TouPeriod, list[Adder]]]:
+    """Yield spans of time that have one period and one set of adders."""
+    for begin, until, adders in part.adder_runs(start, end):
+        for first, last, tou_period in part.runs(begin, until, events):
+            yield first, last, tou_period, adders
+
+
 def _cycle_slots(biller: Biller, start: int, end: int, kw: float | None) -> Iterator[Slot]:
     state = biller.cycle_state_at(start)
     rules = state.rules
     market = biller.market
+    charges = Charges(*state)
     known: dict[tuple[ScheduleShare, TouPeriod], Decimal] = {}
     for side_start, side_end, part in _sides(rules, start, end, kw):
-        for first, last, tou_period in part.runs(side_start, side_end, market.events):
+        share = charges.parts[rules.parts.index(part)]
+        for first, last, tou_period, adders in _runs(part, side_start, side_end, market.events):
             if tou_period not in part.charge_of:
                 yield Slot(first, last, tou_period.period, None)
                 continue
             if (part, tou_period) not in known:
-                known[part, tou_period] = ShareCharges(*state, part).price(tou_period)
+                known[part, tou_period] = share.price(tou_period)
             own = known[part, tou_period]
             hours = _hours(first, last, market.prices) if tou_period in part.hourly else [(first, last, ZERO)]
-            for begin, until, hourly_price in hours:
-                price = None if hourly_price is None else rules.with_fuel_and_tax(hourly_price + own)
+            for begin, until, hourly in hours:
+                price = (
+                    None if hourly is None else charges.full_price(share, tou_period, hourly + own, adders)
+                )
                 yield Slot(begin, until, tou_period.period, price)
 
 
@@ -167,16 +183,33 @@ def _level(biller: Biller, slot: Slot, kw: float | None) -> int:
     if slot.price is None or (named is not None and not part.hourly):
         return named or 0
     # The usual price is the median of the hours around this one, or else the cycle's lowest.
+    charges = Charges(*state)
+    share = charges.parts[rules.parts.index(part)]
+    all_day = [adder for adder in part.adders if not adder.hours]
     if part.hourly:
         hours = range(at - at % HOUR - DAY // 2, at + DAY // 2, HOUR)
         around = sorted(price for price in map(biller.market.prices.get, hours) if price is not None)
-        usual = rules.with_fuel_and_tax(around[len(around) // 2]) if around else slot.price
+        usual = slot.price
+        if around:
+            usual = charges.full_price(share, part.timetable.at(at), around[len(around) // 2], all_day)
     else:
-        charges = ShareCharges(*state, part)
-        usual = rules.with_fuel_and_tax(min(map(charges.price, set(part.timetable.values))))
+        tou_periods = set(part.timetable.values)
+        usual = min(charges.full_price(share, each, share.price(each), all_day) for each in tou_periods)
     if slot.price <= max(usual, ZERO):
         return 0
     return sum(slot.price >= usual * multiple for multiple in (_RAISED, _HIGH))
+
+
+def _export_price(biller: Biller, at: int) -> Decimal | None:
+    """Return the price of an exported kWh. Net metering has none, for it takes the kWh off the imports."""
+    state = biller.cycle_state_at(at)
+    part = state.rules.main
+    if not part.rates.export:
+        return state.rules.adjustments.export_price
+    if part.rates.export == "net-metering":
+        return None
+    _, _, tou_period = next(part.runs(at, at + 1, biller.market.events))
+    return ShareCharges(*state, part).export_price(part.charge_of[tou_period])
 
 
 def quote(biller: Biller, at: float, kw: float | None = None) -> Quote:
@@ -191,5 +224,13 @@ def quote(biller: Biller, at: float, kw: float | None = None) -> Quote:
         warnings.insert(0, "No price has arrived for this hour")
     level = _level(biller, now, kw)
     return Quote(
-        now.period, now.price, now.end, following.period, following.price, level, rules.prices_from, warnings
+        now.period,
+        now.price,
+        now.end,
+        following.period,
+        following.price,
+        level,
+        rules.prices_from,
+        warnings,
+        _export_price(biller, second),
     )

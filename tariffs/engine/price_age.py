@@ -1,0 +1,54 @@
+"""Say in dollars how far out a bill is likely to be when its schedule's prices are old."""
+
+from collections.abc import Iterator
+from decimal import Decimal
+
+from tariffs.engine.line_items import Charges, ShareCharges
+from tariffs.model.field_types import CENTS_PER_DOLLAR, ZERO, Service, plain
+from tariffs.model.formatting import money
+from tariffs.ratebook.rate_components import EnergyBlock, EnergyCharge, Rates
+
+
+def old_price_notes(charges: Charges) -> Iterator[str]:
+    """Yield a note for each schedule with no price shift whose prices predate the book's known rise."""
+    for share in charges.parts:
+        note = _note(share, charges.tax_percent)
+        if note:
+            yield note
+
+
+def _note(share: ShareCharges, tax_percent: Decimal) -> str | None:
+    part = share.part
+    schedule = part.schedule
+    rise = schedule.price_rise
+    if rise is None or part.shift is not None or part.hourly:
+        return None
+    version = part.versions[schedule.code]
+    if not version < rise.seen_in <= share.rules.cycle.billing_month or rise.since not in schedule.prices:
+        return None
+    dollars_per_cent = share.billed_kwh() / CENTS_PER_DOLLAR * (100 + tax_percent) / 100
+    if dollars_per_cent <= 0:
+        return None
+    service = share.rules.service
+    risen = _first_cents(part.rates, service) - _first_cents(schedule.prices[rise.since], service)
+    least = (rise.least_cents - risen) * dollars_per_cent
+    most = (rise.most_cents - risen) * dollars_per_cent
+    if least > 0:
+        gap = f"{money(least)} to {money(most)} too low"
+    else:
+        gap = f"within {money(max(-least, most))} of the real one"
+    own = f"{plain(risen, 1)}¢ of that" if risen else "none of that"
+    return (
+        f"This bill is likely to be {gap}: known prices have risen by {rise.least_cents}¢ to "
+        f"{rise.most_cents}¢ a kWh since {rise.since}, and {schedule.code}'s of {version} hold {own}"
+    )
+
+
+def _first_cents(rates: Rates, service: Service) -> Decimal:
+    """All of a schedule's prices per kWh move by one amount, so the first stands for the rest."""
+    if not rates.energy:
+        return ZERO
+    priced: EnergyCharge | EnergyBlock = rates.energy[0]
+    while priced.blocks:
+        priced = priced.blocks[0]
+    return priced.cents[service] if priced.cents else ZERO
