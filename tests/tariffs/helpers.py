@@ -10,6 +10,7 @@ from tariffs.account.rate_plan import RatePlan
 from tariffs.engine.biller import Biller, bill_usage
 from tariffs.model.account_settings import AccountSettings
 from tariffs.model.events import Event
+from tariffs.model.field_types import month_index, month_name
 from tariffs.model.intervals import Quality, Usage
 from tariffs.model.market import Market
 
@@ -35,6 +36,14 @@ def steady(kw, start, end, kvar=None, peaks=None):
         if isinstance(peak, tuple):
             peak, usage.varh[place] = peak[0], round(peak[1] * 250)
         usage.wh[place] = round(peak * 250)
+    return usage
+
+
+def month_of(kwh, month):
+    """A calendar month that comes to exactly `kwh`, spread evenly."""
+    usage = steady(0, f"{month}-01", f"{month_name(month_index(month) + 1)}-01")
+    each, rest = divmod(kwh * 1000, len(usage))
+    usage.wh = [each + 1] * rest + [each] * (len(usage) - rest)
     return usage
 
 

@@ -33,7 +33,8 @@ def pasted(result):
 def test_a_paper_bill_alone_gives_back_the_settings():
     # 14.50 + 1,000 x 12.0511¢ + 500 x 12.304¢ = 196.53; fuel 39.00; fee 0.75; 4% tax 9.45
     result = run("FD", PaperBill(*JULY, kwh=1500, total=245.73, fuel=39, fee=0.75, tax=9.45))
-    assert pasted(result) == {"adjustments": [TRUTH | {"from": "2024-07", "price_shift": 0.02}]}
+    shift = {"from": "2024-07", "prices_of": "2020-01", "price_shift": 0.02}
+    assert pasted(result) == {"adjustments": [TRUTH | shift]}
     assert result.closed and "These settings close the gap" in result.text()
     total = json.loads(json.dumps(result.to_json()))["differences"][-1]
     assert total == {"item": "Total", "unit": "$", "paper": 245.73, "ours": 166.53, "proposed": 245.73}

@@ -12,7 +12,7 @@ def place(usage, when):
 
 
 def doubts(bill):
-    return [note for note in bill.warnings if "estimate" in note or "left out" in note]
+    return [note for note in bill.warnings if "estimate" in note or "left out of demand" in note]
 
 
 def test_untimed_energy_is_billed_and_named():

@@ -38,7 +38,7 @@ def each(schedules):
 def plan_for(schedule):
     settings = {"adjustments": ADJUSTMENTS, "cycle_day": 3, "summer_on_peak_kwh": 100_000}
     if schedule.rider_for:
-        return plan(schedule.rider_for[0], riders=[schedule.id], **settings)
+        return plan(schedule.rider_for[0], riders=[schedule.id], generator_kw=6, **settings)
     if schedule.incremental:
         thresholds = {"threshold_kw": 3000.01, "threshold_on_peak_kw": 3000.01, "threshold_off_peak_kw": 2000}
         settings |= {"standard_tariff": schedule.incremental.standard_tariffs[0], **thresholds}

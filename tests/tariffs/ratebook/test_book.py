@@ -11,6 +11,8 @@ from tariffs.ratebook import catalog
 from tests.needs import shared
 
 IDS = catalog.builtin_ids()
+WITH_SHEETS = [builtin_id for builtin_id in IDS if "2020-01" in catalog.load(builtin_id).prices]
+"""The figures of 2026 come from no sheet that we hold."""
 LAMPS = {"hps": "Sodium", "mh": "Halide", "mv": "Vapor|Watt", "incandescent": "Incandescent|Watt"}
 
 
@@ -36,13 +38,31 @@ def in_order(values):
 
 def test_every_sheet_has_its_version():
     sheets = {path.stem.replace("XLPME", "LPME") for path in shared("rate-book").glob("*-*.md")}
-    assert sheets == {f"{s.code}.{version}" for s in map(catalog.load, IDS) for version in s.prices}
+    schedules = (catalog.load(builtin_id, updates=False) for builtin_id in WITH_SHEETS)
+    assert sheets == {f"{s.code}.{version}" for s in schedules for version in s.prices}
 
 
-@pytest.mark.parametrize("builtin_id", IDS)
+@pytest.mark.parametrize(
+    ("code", "prices"),
+    [
+        ("FD", "13.4851 13.7380 12.2851"),
+        ("RTA", "25.6092 12.6092 10.6092"),
+        ("RTAE", "30.2554 12.2554 10.2554"),
+        ("XFDT", "23.0028 11.3228 8.1128"),
+        ("CPP", "35.6541 18.1541"),
+        ("XFDE", "12.3244 9.3744"),
+    ],
+)
+def test_the_prices_of_2026_are_the_published_ones(code, prices):
+    schedule = catalog.load(code)
+    assert in_order(cents(schedule.prices["2026-01"].energy)) == list(map(Decimal, prices.split()))
+    assert schedule.source
+
+
+@pytest.mark.parametrize("builtin_id", WITH_SHEETS)
 def test_prices_are_those_of_the_sheet(builtin_id):
     """Both ways: each price is on the sheet, and the sheet has none that the file lacks."""
-    schedule = catalog.load(builtin_id)
+    schedule = catalog.load(builtin_id, updates=False)
     for version, rates in schedule.prices.items():
         text = sheet(schedule, version)
         ours = [*cents(rates.energy)]
@@ -83,21 +103,21 @@ def test_lighting_tables_row_by_row(code):
             assert name.endswith(f"-{feet}ft-{pole.lower().replace(' ', '-')}")
 
 
-@pytest.mark.parametrize("builtin_id", IDS)
+@pytest.mark.parametrize("builtin_id", WITH_SHEETS)
 def test_closed_schedules_are_those_whose_sheets_say_so(builtin_id):
     schedule = catalog.load(builtin_id)
     assert schedule.eligibility.closed == ("No new or additional" in sheet(schedule, "2020-01"))
 
 
-def test_the_list_names_all_54():
-    assert len(IDS) == len(tariffs_json()) == len(tariffs_text().splitlines()) - 1 == 54
+def test_the_list_names_all_54_and_two_riders():
+    assert len(IDS) == len(tariffs_json()) == len(tariffs_text().splitlines()) - 1 == 56
 
 
 @pytest.mark.parametrize("builtin_id", IDS)
 def test_every_schedule_can_be_shown(builtin_id):
     schedule = catalog.load(builtin_id)
     assert json.loads(json.dumps(schedule_json(schedule)))["id"] == builtin_id
-    assert "Prices from 2020-01" in schedule_text(schedule)
+    assert f"Prices from {min(schedule.prices)}" in schedule_text(schedule)
 
 
 @pytest.mark.parametrize(

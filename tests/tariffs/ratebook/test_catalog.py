@@ -289,13 +289,25 @@ def test_the_engine_imports_no_rendering():
 
 
 def test_the_manuals_examples(tmp_path):
-    newer, own = re.findall(r"```toml\n(.*?)```", (ROOT / "docs/tariff-files.md").read_text(), re.DOTALL)
+    newer, own, adders = re.findall(
+        r"```toml\n(.*?)```", (ROOT / "docs/tariff-files.md").read_text(), re.DOTALL
+    )
     (tmp_path / "newer.toml").write_text(newer)
     (tmp_path / "own.toml").write_text(own)
+    (tmp_path / "adders.toml").write_text(own + adders)
     usage = steady(10, "2027-02-01 01:00", "2027-03-01")
     # 6,710 kWh: 2,500 x 14.5¢ and 4,210 x 12.5¢; 560 x 9¢ and 6,150 x 11¢
-    assert amounts(last_bill(tmp_path / "newer.toml", usage)) == ["60.00", "47.40", "362.50", "526.25"]
+    added = ["170.38", "4.50", "46.84"]  # fuel at 2.5392¢, the reserve, and 4% of 1,171.03
+    assert amounts(last_bill(tmp_path / "newer.toml", usage)) == [
+        "60.00",
+        "47.40",
+        "362.50",
+        "526.25",
+        *added,
+    ]
     assert amounts(last_bill(tmp_path / "own.toml", usage)) == ["12.00", "50.40", "676.50"]
+    # 6,710 kWh x 10.237¢; 2.5% of 738.90; 223 night hours x 10 kW x 1.5¢
+    assert amounts(last_bill(tmp_path / "adders.toml", usage))[3:] == ["686.90", "18.47", "1.25", "-33.45"]
 
 
 def test_a_rider_can_be_extended(tmp_path):
