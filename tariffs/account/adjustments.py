@@ -42,7 +42,8 @@ class CycleAdjustments:
         if rates.fuel_cents and "fuel_per_kwh" not in self.own:
             self.fuel = rates.fuel_cents[self._month - 1] / CENTS_PER_DOLLAR
             self._missing = [key for key in self._missing if key != "fuel_per_kwh"]
-        self._note: str | None = None
+        self.note: str | None = None
+        """This says on the bill what the defaults rest on. It is no warning, as there is nothing to mend."""
         self._take_defaults(terms, schedules[0], billing_month)
 
     def _take_defaults(self, terms: AccountSettings, schedule: Schedule, billing_month: str) -> None:
@@ -64,7 +65,7 @@ class CycleAdjustments:
             self.tax_tiers = factors.tax
             taken.append("tax_percent")
         self._missing = [key for key in self._missing if key not in taken]
-        self._note = factors.note if taken else None
+        self.note = factors.note if taken else None
 
     def tax_percent_at(self, dollars: Decimal) -> Decimal:
         """Return the tax on the next dollar of a bill whose taxed lines come to `dollars`."""
@@ -74,8 +75,6 @@ class CycleAdjustments:
         return ZERO
 
     def warnings(self) -> Iterator[str]:
-        if self._note:
-            yield self._note
         if self._missing:
             names = ", ".join(_NAMES[key] for key in self._missing)
             yield f"Not included: {names} (set {', '.join(self._missing)} under adjustments)"

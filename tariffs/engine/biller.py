@@ -218,6 +218,8 @@ def _warnings(state: CycleState, charges: Charges) -> Iterator[str]:
     yield from cycle_doubts(determinants)
     yield from old_price_notes(charges)
     yield from rules.price_warnings
+    if rules.adjustments.note:
+        yield rules.adjustments.note
     for part in rules.parts:
         yield from part.schedule.warnings
     if determinants.export_wh:

@@ -1,4 +1,4 @@
-"""The event report. With CPP a kWh costs 32.8961¢ in an event and 15.3961¢ otherwise, until 19:00."""
+"""The event report. With CPP, fuel and tax, a kWh costs 40.0746¢ in an event, else 21.8746¢ until 19:00."""
 
 from datetime import datetime
 
@@ -45,9 +45,9 @@ def report(tmp_path):
 
 
 def test_the_saving_is_priced_at_the_event_and_again_net_of_making_it_up(report):
-    # 6 kWh less: 6 × 0.328961 = 1.97, and 6 × (0.328961 − 0.153961) = 1.05.
+    # 6 kWh less: 6 × 0.400746 = 2.40, and 6 × (0.400746 − 0.218746) = 1.09.
     assert report(lambda _: 4) == Savings(
-        kwh=2, baseline_kwh=8, baseline_days=5, saved=1.97, saved_if_made_up=1.05
+        kwh=2, baseline_kwh=8, baseline_days=5, saved=2.40, saved_if_made_up=1.09
     )
 
 
@@ -73,11 +73,11 @@ def test_a_heavier_morning_raises_the_baseline_and_preparing_does_not(report):
 
 
 def test_using_more_than_usual_is_a_loss(report):
-    assert report(lambda _: 0)[3:] == (-0.66, -0.66)
+    assert report(lambda _: 0)[3:] == (-0.80, -0.80)
 
 
 def test_without_like_days_the_hour_before_serves(report):
-    assert report(lambda _: 3, since="07-15 13:00")[1:4] == (6, 0, 1.32)
+    assert report(lambda _: 3, since="07-15 13:00")[1:4] == (6, 0, 1.60)
 
 
 def test_with_nothing_to_go_by_no_saving_is_claimed(report):
@@ -98,4 +98,4 @@ def test_a_cancelled_event_is_reported_as_far_as_it_ran(tmp_path):
         rig.run("2026-07-15 15:30", 1)
         (found,) = rig.broker.payloads("event/report")
     assert (found["id"], found["end"]) == ("e", iso("2026-07-15 14:40"))
-    assert (found["kwh"], found["baseline_kwh"], found["saved"]) == (0.667, 2.667, 0.66)
+    assert (found["kwh"], found["baseline_kwh"], found["saved"]) == (0.667, 2.667, 0.80)

@@ -14,10 +14,11 @@ def test_a_new_site_goes_by_its_present_load_and_sheds_nothing_for_a_guess(tmp_p
             rig.run(until, kw=360)
             demand = rig.broker.last("demand")
             assert demand["target_kw"] == pytest.approx(360, abs=0.1)
-            # $4.74, and 250 kWh moved from 11.8772¢ to 13.8435¢.
-            assert demand["next_kw_cost_this_bill"] == 9.66
-            # $50, 360 kW at $4.74, 90,000 kWh at 13.8435¢ and 177,750 at 11.8772¢.
-            assert rig.broker.last("bill")["projected_total"] == pytest.approx(35_327, abs=15)
+            # $4.74, and 250 kWh moved from 11.8772¢ to 13.8435¢, in the tax's 3% tier.
+            assert demand["next_kw_cost_this_bill"] == 9.95
+            # $50, 360 kW at $4.74, 90,000 kWh at 13.8435¢ and 177,750 at 11.8772¢ make $35,327.
+            # Fuel at 2.8792¢ is $7,709, the reserve $4.50, and tax $1,600 + $91.
+            assert rig.broker.last("bill")["projected_total"] == pytest.approx(44_732, abs=15)
     assert rig.broker.payloads("fan/switch") == []
 
 

@@ -96,12 +96,13 @@ def test_bad_input_gets_one_message_and_exit_2(cli, july, tmp_path, words, compl
 
 def test_the_price_takes_in_the_ledgers_events(cli, tmp_path):
     write_config(tmp_path)
-    assert cli("price", "--at", "2030-07-16 15:00", "--json").json["price"] == 0.153961
+    # 18.1541¢, or 35.6541¢ in an event, with 2.8792¢ of fuel and 4% tax.
+    assert cli("price", "--at", "2030-07-16 15:00", "--json").json["price"] == 0.21874632
     assert not (tmp_path / "ledger.db").exists()
     cli("event", "add", "--start", "2030-07-16 14:00", "--end", "2030-07-16 17:00")
     price = cli("price", "--at", "2030-07-16T20:00Z", "--json").json
-    assert (price["price"], price["level"], price["valid_until"]) == (0.328961, 3, iso("2030-07-16 17:00"))
-    assert "critical-peak, $0.3290/kWh" in cli("price", "--at", "2030-07-16 15:00").out
+    assert (price["price"], price["level"], price["valid_until"]) == (0.40074632, 3, iso("2030-07-16 17:00"))
+    assert "critical-peak, $0.4007/kWh" in cli("price", "--at", "2030-07-16 15:00").out
 
 
 def test_a_refused_event_exits_2_with_the_reason(cli, tmp_path):
@@ -113,7 +114,7 @@ def test_a_refused_event_exits_2_with_the_reason(cli, tmp_path):
 def test_flags_go_before_or_after_a_sub_command(cli):
     listed = cli("tariffs", "list", "--json").json
     assert cli("tariffs", "--json", "list").json == listed
-    assert len(listed) == 54
+    assert len(listed) == 56
 
 
 def test_the_settings_that_reconcile_proposes_give_the_papers_total(cli, july, tmp_path):

@@ -28,6 +28,7 @@ def test_the_worked_bills_need_no_settings(month, lines, total):
     assert (amounts(bill), str(bill.total), bill.prices_from) == (lines, total, "2026-01")
     (note,) = bill.warnings
     assert "public copies" in note and "Rate T" in note
+    assert plan("FD").rules_at(at(f"{month}-05")).price_warnings == []
 
 
 def test_a_bill_of_2025_has_no_defaults():
