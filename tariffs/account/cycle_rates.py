@@ -147,7 +147,7 @@ class CycleRates:
         self.index = month_index(cycle.billing_month)
         self.month = self.index % MONTHS_A_YEAR + 1
 
-        self._price_entry = terms.price_entry(cycle.billing_month)
+        self._price_entry = terms.price_entry(cycle.billing_month) if terms.adjustments else None
 
         self.main = ScheduleShare(self, contract.schedules[0], contract.riders)
         """This is the only schedule's share, or the standard schedule's in a two-part bill."""
@@ -183,7 +183,7 @@ class CycleRates:
 
     def version_of(self, schedule: Schedule) -> str:
         """Return the version that `prices_of` names, or else the one in force. No shift touches an adder."""
-        entry = None if schedule.only_adds else self._entry_for(schedule)
+        entry = self._entry_for(schedule) if self._price_entry and not schedule.only_adds else None
         return schedule.version_for((entry and entry.prices_of) or self.cycle.billing_month)
 
     @property

@@ -62,13 +62,15 @@ class ScheduleSet:
             self._add_rider(name)
         self._check_generator()
         self._check_inventory()
-        self._without_updates = self
+        self._without_updates: ScheduleSet | None = None
         if updates and not all(terms.takes_updates(entry.start) for entry in terms.adjustments):
             self._without_updates = ScheduleSet(terms, base_dir, prices_at, updates=False)
 
     def for_month(self, billing_month: str) -> "ScheduleSet":
         """Return the schedules that bill that month, which are without updates under an old price shift."""
-        return self if self.terms.takes_updates(billing_month) else self._without_updates
+        if self._without_updates is None or self.terms.takes_updates(billing_month):
+            return self
+        return self._without_updates
 
     @property
     def versions(self) -> list[Rates]:

@@ -23,7 +23,8 @@ from tests.systemd.support import as_root
 ADJUSTED = """
 [[accounts.main.adjustments]]
 from = "2020-01"
-prices_of = "2026-01"\nprice_shift = 0.02
+prices_of = "2026-01"
+price_shift = 0.02
 fuel_per_kwh = 0.026
 monthly_fee = 0.75
 tax_percent = 4
