@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 from datetime import UTC, date, datetime, time, timedelta, tzinfo
+from functools import cache
 from typing import NamedTuple
 
 FIRST_YEAR, LAST_YEAR = 1970, 2199
@@ -28,6 +29,10 @@ CLOCK = (
 )
 PADDING = " \t\xa0\ufeff'\"="
 """What a spreadsheet may put round a cell's text."""
+_MONTH_FIRST_COUNTRIES = ("US", "PR", "VI", "GU", "AS", "MP", "UM")
+"""The United States and its territories. Canada writes dates both ways."""
+_OLD_US_ZONES = r"US/.+|America/(?:Indianapolis|Fort_Wayne|Knox_IN|Louisville|Shiprock|Atka|Virgin)"
+"""Names that still work, and that the table of countries leaves out."""
 
 
 class TimeOfDay(NamedTuple):
@@ -41,15 +46,16 @@ class TimeOfDay(NamedTuple):
 def parse_time(text: str, zone: tzinfo, order: str | None = None) -> float:
     """One instant as epoch seconds. Without an offset it is local time in `zone`.
 
-    07/01/2026 is read in `order` (see `date_order`), or else month first if `zone` is American.
+    07/01/2026 is read in `order` (see `date_order`), or else month first if `zone` is in the United States.
     """
     try:
         if len(text) > 100:
             raise ValueError("it is too long")
         day_text, clock = split_stamp(text)
         if not (order := order or date_order([text])) and len(_readings(day_text)) > 1:
-            if not str(zone).startswith(("America/", "US/", "Pacific/Honolulu")):
-                raise ValueError("the day or the month could be first")
+            if not is_month_first(zone):
+                choices = " or ".join(map(str, sorted(_readings(day_text))))
+                raise ValueError(f"the day or the month could be first: write {choices}")
             order = "mdy"
         seconds, offset, fraction = clock or TimeOfDay(0)
         wall = datetime.combine(parse_date(day_text, order or "mdy"), time()) + timedelta(
@@ -81,6 +87,16 @@ def date_order(stamps: Iterable[str]) -> str | None:
         if len(orders) == 1 or (orders and is_dotted(day_text)):
             return orders[0]
     return None
+
+
+@cache
+def is_month_first(zone: tzinfo) -> bool:
+    """Whether the zone's country always writes 1 July as 07/01."""
+    from importlib.resources import files  # It is slow to import, and few dates need it.
+
+    lines = files("tzdata").joinpath("zoneinfo/zone.tab").read_text(encoding="utf-8").splitlines()
+    zones = {line.split("\t")[2] for line in lines if line.startswith(_MONTH_FIRST_COUNTRIES)}
+    return str(zone) in zones or bool(re.fullmatch(_OLD_US_ZONES, str(zone)))
 
 
 def is_dotted(day_text: str) -> bool:

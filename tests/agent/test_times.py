@@ -63,6 +63,19 @@ def test_day_or_month_first():
         parse_time("07/01/2025", ZoneInfo("Europe/Dublin"))
 
 
+@pytest.mark.parametrize("zone", ["America/Sao_Paulo", "America/Mexico_City", "America/St_Johns", "UTC"])
+def test_month_first_is_not_assumed_outside_the_united_states(zone):
+    with pytest.raises(ValueError, match="write 2026-01-07 or 2026-07-01"):
+        parse_time("07/01/2026", ZoneInfo(zone))
+
+
+@pytest.mark.parametrize(
+    "zone", ["America/Indiana/Knox", "America/Indianapolis", "US/Central", "Pacific/Guam"]
+)
+def test_the_united_states_write_the_month_first(zone):
+    assert parse_time("07/01/2026", ZoneInfo(zone)) == parse_time("2026-07-01", ZoneInfo(zone))
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
