@@ -6,9 +6,9 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from datetime import UTC
+from datetime import UTC, datetime, tzinfo
 from pathlib import Path
-from typing import TextIO
+from typing import BinaryIO, Literal, TextIO
 
 from agent.accounts.aggregation import post_file
 from agent.accounts.billing import AccountBilling
@@ -21,12 +21,31 @@ from agent.ledger.daemon_requests import ask_for_live_state, changing
 from agent.ledger.database import Ledger
 from agent.ledger.intervals import END_OF_TIME, Source
 from agent.times import parse_time
-from agent.usage.export import Form, write_bills, write_intervals
+from agent.usage.export import Form, bills_workbook, intervals_workbook, write_bills, write_intervals
 from agent.usage.model.options import hint_arguments, hints_from
 from agent.usage.price_file import read_prices
 from agent.usage.reader import holds_prices
 from tariffs.account.rate_plan import RatePlan
 from tariffs.model.time_units import HOUR
+
+_OTHER_FORMATS = (
+    *(
+        ".xls",
+        ".xlsm",
+        ".xlsb",
+        ".xltx",
+        ".ods",
+        ".fods",
+        ".numbers",
+        ".tsv",
+        ".pdf",
+        ".doc",
+        ".docx",
+        ".odt",
+    ),
+    *(".xml", ".htm", ".html", ".parquet", ".db", ".sqlite", ".zip", ".gz", ".bz2", ".xz", ".7z"),
+)
+"""Endings that promise a kind of file that `export` does not write."""
 
 
 def import_arguments(parser: argparse.ArgumentParser) -> None:
@@ -79,7 +98,9 @@ def _warn_of_closed_bills(ledger: Ledger, account: str, since: int) -> None:
 
 def export_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("what", nargs="?", choices=("intervals", "bills"), default="intervals")
-    parser.add_argument("--format", choices=("csv", "json"), help="csv, unless --output ends in .json")
+    parser.add_argument(
+        "--format", choices=("csv", "json", "xlsx"), help="csv, unless --output ends in .json or .xlsx"
+    )
     parser.add_argument("--output", type=Path, metavar="FILE", help="in place of standard output")
     parser.add_argument("--meter", metavar="ID", help="one meter's intervals, not the account's")
     parser.add_argument("--from", dest="since", metavar="TIME")
@@ -87,12 +108,14 @@ def export_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def export_output(args: argparse.Namespace) -> Path | None:
+    _form(args)  # A name that is refused must not be created first.
     output: Path | None = args.output and args.output.absolute()
     args.output = output
     return output
 
 
 def export(args: argparse.Namespace) -> None:
+    form = _form(args)
     config = load_config(args.config)
     if args.meter and (args.what == "bills" or args.meter not in config.meters):
         raise ValueError(f"--meter goes with intervals, and is one of: {', '.join(config.meters) or 'none'}")
@@ -105,27 +128,62 @@ def export(args: argparse.Namespace) -> None:
     end = int(parse_time(args.until, zone)) if args.until else END_OF_TIME
     if end <= start:
         raise ValueError("--to is not after --from")
-    as_json = args.json or (args.output and args.output.suffix.lower() == ".json")
-    form: Form = args.format or ("json" if as_json else "csv")
-    with Ledger(config.ledger_path, create=False) as ledger, _output(args, config) as out:
+    with Ledger(config.ledger_path, create=False) as ledger:
         if args.what == "intervals":
             source = Source("meter", args.meter) if args.meter else Source("account", account or "")
-            write_intervals(out, ledger.intervals.between(source, start, end), zone, form)
+            intervals = ledger.intervals.between(source, start, end)
+            if form == "xlsx":
+                _save(args, config, intervals_workbook(intervals, zone))
+                return
+            with _text_output(args, config) as out:
+                write_intervals(out, intervals, zone, form)
             return
         ask_for_live_state(ledger)
         books = AccountBilling(ledger, config.account(account or ""))
         books.follow_closed_bills()
-        bills = books.bills(time.time())
-        write_bills(out, [b for b in bills if start <= parse_time(b["start"], zone) < end], form)
+        bills = [bill for bill in books.bills(time.time()) if start <= _first_day(bill["start"], zone) < end]
+    if form == "xlsx":
+        _save(args, config, bills_workbook(bills))
+        return
+    with _text_output(args, config) as out:
+        write_bills(out, bills, form)
+
+
+def _form(args: argparse.Namespace) -> Form | Literal["xlsx"]:
+    ending = args.output.suffix.lower() if args.output else ""
+    asked: Form | Literal["xlsx"] | None = args.format or ("json" if args.json else None)
+    if ending in _OTHER_FORMATS:
+        raise ValueError(f"{ending} files cannot be written: end --output in .xlsx, .csv or .json")
+    if ending == ".xlsx" and asked in (None, "xlsx"):
+        return "xlsx"
+    if ending == ".xlsx" or asked == "xlsx":
+        raise ValueError("a workbook needs an --output that ends in .xlsx, and no other --format or --json")
+    return asked or ("json" if ending == ".json" else "csv")
+
+
+def _first_day(start: str, zone: tzinfo) -> float:
+    """When a bill counts as beginning. After a change of time zone, July's can begin late on 30 June."""
+    instant = parse_time(start, zone)
+    nearest_midnight = datetime.fromtimestamp(instant + 12 * HOUR, zone).replace(hour=0, minute=0, second=0)
+    return max(instant, nearest_midnight.timestamp())
+
+
+def _save(args: argparse.Namespace, config: Config, content: bytes) -> None:
+    with _output_file(args, config) as file:
+        file.write(content)
 
 
 @contextmanager
-def _output(args: argparse.Namespace, config: Config) -> Iterator[TextIO]:
-    path: Path | None = args.output
-    if path is None:
+def _text_output(args: argparse.Namespace, config: Config) -> Iterator[TextIO]:
+    if args.output is None:
         yield sys.stdout
         return
+    with io.TextIOWrapper(_output_file(args, config), "utf-8", newline="") as file:
+        yield file
+
+
+def _output_file(args: argparse.Namespace, config: Config) -> BinaryIO:
+    path: Path = args.output
     refuse_own_files(path, config)
     opened = getattr(args, "opened_output", None)
-    with io.TextIOWrapper(emptied(opened) if opened else path.open("wb"), "utf-8", newline="") as file:
-        yield file
+    return emptied(opened) if opened else path.open("wb")

@@ -1,10 +1,13 @@
 """`import`, `export` and `rebill`."""
 
+import argparse
 import json
 import sqlite3
 
+import openpyxl
 import pytest
 
+from agent.commands import import_export
 from tests.rig import Rig, iso, steady_file, write_config
 
 LPM = 'tariff = "LPM"'
@@ -86,7 +89,7 @@ def test_hourly_prices_are_imported_and_priced(cli, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["out.csv", "out.json"])
+@pytest.mark.parametrize("name", ["out.csv", "out.json", "out.xlsx"])
 def test_an_export_reads_back(cli, tmp_path, name):
     with Rig(write_config(tmp_path, LPM), "2026-11-01 00:00") as rig:
         rig.run("2026-11-01 03:00", kw=33.3, kvar=9)
@@ -106,6 +109,26 @@ def test_no_command_hides_a_lost_ledger_by_starting_another(cli, tmp_path, comma
     result = cli(*command.split())
     assert (result.status, "newest backup" in result.err) == (2, True)
     assert (tmp_path / "ledger.db").read_bytes() == b""
+
+
+@pytest.mark.parametrize(
+    "flags", ["a.xls", "a.ODS", "a.xlsx --format csv", "a.xlsx --json", "a.csv --format xlsx"]
+)
+def test_an_ending_that_would_mislead_is_refused(cli, tmp_path, flags):
+    write_config(tmp_path)
+    result = cli("export", "--output", *flags.split())
+    assert (result.status, ".xlsx" in result.err, list(tmp_path.glob("a.*"))) == (2, True, [])
+
+
+def test_a_workbook_goes_to_the_file_that_sudo_opened(cli, tmp_path):
+    config = write_config(tmp_path)
+    cli("import", steady_file(tmp_path / "day.csv", "2026-07-01 00:00", "2026-07-01 01:00", kw=2))
+    import_export.export_arguments(parser := argparse.ArgumentParser())
+    args = parser.parse_args(["bills", "--output", str(tmp_path / "closed" / "bills.xlsx")])
+    (opened := tmp_path / "opened.xlsx").write_bytes(b"old" * 9000)
+    vars(args).update(config=config, account=None, json=False, opened_output=opened.open("r+b"))
+    import_export.export(args)
+    assert openpyxl.load_workbook(opened)["Bills"]["A2"].value == "2026-07"
 
 
 def test_nothing_is_written_over_the_ledger(cli, tmp_path):
@@ -140,6 +163,14 @@ def test_a_closed_bill_changes_only_through_rebill(cli, closed_june):
     assert cli("rebill", "--write", "--json").json["written"]
     assert cli("bill", "--json").json[0]["total"] == 39.62
     assert cli("rebill", "--json").json == {"changes": [], "written": False}
+
+
+@pytest.mark.slow
+def test_a_bill_that_a_new_time_zone_starts_early_is_exported_with_its_month(cli, closed_june):
+    add(closed_june, 'timezone = "America/Denver"')
+    (july,) = cli("export", "bills", "--from", "2020-07-01", "--json").json
+    (june,) = cli("export", "bills", "--from", "2020-06-01", "--to", "2020-07-01", "--json").json
+    assert (july["start"], june["billing_month"]) == ("2020-06-30T23:00:00-06:00", "2020-06")
 
 
 @pytest.mark.slow

@@ -3,11 +3,12 @@ import io
 import json
 from zoneinfo import ZoneInfo
 
+import openpyxl
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from agent.usage.export import write_bills, write_intervals
+from agent.usage.export import bills_workbook, intervals_workbook, write_bills, write_intervals
 from tariffs.model.intervals import Interval, Quality, Usage
 
 CHICAGO = ZoneInfo("America/Chicago")
@@ -65,6 +66,25 @@ def test_the_interval_formats():
     ]
     assert json.loads(written(write_intervals, intervals, CHICAGO, "json"))[0]["kvarh"] is None
     assert json.loads(written(write_intervals, [], CHICAGO, "json")) == []
+
+
+def test_a_workbook_reads_back_through_the_repeated_hour(read):
+    intervals = [
+        Interval(BEFORE_THE_REPEATED_HOUR + 900 * n, 1001 + n, n % 3, 7, Quality.IMPORTED, n % 2)
+        for n in range(12)
+    ]
+    assert read(intervals_workbook(intervals, CHICAGO)).usage == Usage.of(intervals)
+
+
+def test_text_in_a_workbook_is_never_a_formula():
+    bill = BILL | {"warnings": ["#N/A"], "billing_demand_reason": "a\x07b", "untimed_kwh": 1.5}
+    headings, first, second = openpyxl.load_workbook(io.BytesIO(bills_workbook([bill]))).active
+    cells = {
+        heading.value: (cell.value, cell.data_type) for heading, cell in zip(headings, first, strict=True)
+    }
+    assert (cells["tariff"], cells["warnings"]) == (("=HYPERLINK(1)", "s"), ("#N/A", "s"))
+    assert (cells["total"], cells["billing_demand_reason"]) == ((12.5, "n"), ("a b", "s"))
+    assert [row[-1].value for row in (headings, first, second)] == ["untimed_kwh", 1.5, None]
 
 
 def test_bills_as_json_are_unchanged():
