@@ -59,7 +59,10 @@ def _slots(table: Table, zone: tzinfo, hints: Hints) -> list[Slot]:
         try:
             prices[cell] = checked_price(number / divisor)
         except ValueError as error:
-            raise table.error(f"{error}; see --file-unit", cells.index(cell)) from None
+            # Another unit would shrink the sound prices too.
+            all_high = median(map(abs, numbers.values())) / divisor > _MAX_USUAL_PRICE
+            remedy = "see --file-unit" if all_high else "correct or delete it"
+            raise table.error(f"{error}; {remedy}", cells.index(cell)) from None
     rows = _rows(table, layout, hints)
     rows, starts, ends, _ = spans(
         read_times(table, zone, hints), rows, lambda row: prices.get(cells[row]), HOUR

@@ -10,9 +10,16 @@ from typing import Any
 
 from agent.usage.formats.detect import Xml, documents
 from agent.usage.formats.sheets import Watch
-from agent.usage.model.options import NO_HINTS, FileError, Hints, NotUsageError, OtherCommodityError
+from agent.usage.model.options import (
+    NO_HINTS,
+    FileError,
+    Hints,
+    MissingUnitError,
+    NotUsageError,
+    OtherCommodityError,
+)
 from agent.usage.model.series import Series
-from agent.usage.model.vocabulary import says, unit_in
+from agent.usage.model.vocabulary import UNITS, says, unit_in
 from agent.usage.resample import chosen_series, quarter_hours, steps_of
 from agent.usage.table.reshape import tables_of
 from agent.usage.table.to_series import read_tables, table_series
@@ -111,6 +118,9 @@ def read_usage(
             progress(share)
 
     warnings: list[str] = []
+    if hints.file_unit in UNITS and _lacks_a_unit(path, zone, hints):
+        # The flag answers for the readings that have no unit, and leaves the others their own.
+        hints = hints._replace(file_unit=None, missing_unit=hints.file_unit)
     found = _all_series(path, zone, hints, warnings, advance)
     advance(0.8)
     chosen = chosen_series(str(path), found, zone, hints, warnings)
@@ -148,6 +158,15 @@ def holds_prices(path: Path) -> bool:
     return False
 
 
+def _lacks_a_unit(path: Path, zone: tzinfo, hints: Hints) -> bool:
+    try:
+        if path.is_file():  # A pipe cannot be read twice.
+            _all_series(path, zone, hints._replace(file_unit=None), [], lambda share: None)
+    except FileError as error:
+        return isinstance(error, MissingUnitError)
+    return False
+
+
 def _all_series(
     path: Path, zone: tzinfo, hints: Hints, warnings: list[str], advance: Callable[[float], None]
 ) -> list[Series]:
@@ -168,9 +187,9 @@ def _all_series(
         except NotUsageError as refusal:
             refusals.append(refusal)
         except FileError as error:
-            if document.name == str(path) or hints.sheet:
+            if document.name == str(path) or hints.sheet or "--" in str(error):
                 raise
-            raise FileError(f"{error} (--sheet NAME reads one sheet or file alone)") from None
+            raise FileError(f"{error} (if it is not needed, --sheet NAME reads another alone)") from None
     found = [series for series in found if series.values]
     if hints.multiplier and hints.multiplier != 1:
         found = [series.times(hints.multiplier) for series in found]

@@ -3,9 +3,10 @@
 from collections import Counter
 from dataclasses import replace
 from datetime import tzinfo
-from itertools import accumulate, pairwise
+from itertools import accumulate, chain, pairwise
 from operator import add, sub
 
+from agent.usage.model.directions import is_production, less_production
 from agent.usage.model.options import FileError, Hints
 from agent.usage.model.series import MAX_YEARS, MICRO, Series, joined
 from tariffs.model.intervals import Quality, Usage
@@ -32,6 +33,15 @@ def chosen_series(
         tidy = {part: joined(_best(group), zone, hints.duplicates, warnings) for part, group in parts.items()}
         if "import" in tidy and "export" in tidy and tidy["import"].net and min(tidy["import"].values) < 0:
             del tidy["export"]  # It is in the net figures already.
+        if "import" in tidy and "export" in tidy:
+            if net := less_production(tidy["import"], tidy["export"], warnings):
+                tidy["import"] = net
+                del tidy["export"]
+            elif is_production(tidy["export"].wording) and any(tidy["export"].values):
+                warnings.append(
+                    f"The generation ({tidy['export'].source}) was read as energy sent to the grid. "
+                    "If it is all that was generated, call it `production`."
+                )
         for series in tidy.values():
             chosen += _by_sign(series, warnings)
     if not any(series.part in ("import", "export") for series in chosen):
@@ -82,17 +92,15 @@ def _meters(name: str, found: list[Series], hints: Hints, warnings: list[str]) -
         points.setdefault(series.point, []).append(series)
     wanted = (hints.usage_point or "").casefold()
     if wanted == "all":
-        return list(points.values())
+        return _without_channels(points)
     named = {point: group for point, group in points.items() if point}
     if wanted and named:
         matches = [point for point in named if wanted == point.casefold()]
         matches = matches or [point for point in named if wanted in point.casefold().split("/")]
         if not matches:
             raise FileError(f"{name} has no usage point {hints.usage_point!r}; it has {_described(named)}")
-        return [named[point] for point in matches]
-    # A meter's channels (two directions, kW beside kWh) are sometimes listed as points.
-    parts = [{(series.part, series.from_power) for series in group} for group in named.values()]
-    if len(named) < 2 or sum(map(len, parts)) == len(set().union(*parts)):
+        return _without_channels({point: named[point] for point in matches})
+    if _are_channels(list(named.values())):
         return [found]
     spans = sorted(
         (min(min(series.starts) for series in group), max(max(series.ends) for series in group))
@@ -101,17 +109,38 @@ def _meters(name: str, found: list[Series], hints: Hints, warnings: list[str]) -
     if all(earlier[1] <= later[0] for earlier, later in pairwise(spans)):
         warnings.append(f"Usage points {_described(named)} follow one another, and were read as one meter.")
         return [found]
-    raise FileError(
-        f"{name} holds several usage points: {_described(named)}. "
-        "Choose one with --usage-point ID, or add them up with --usage-point all"
-    )
+    remedy = "Choose one with --usage-point ID"
+    totals = [_kwh(group) for group in _without_channels(named)]
+    one_is_sum = len(totals) > 2 and abs(2 * max(totals) - sum(totals)) <= max(totals) / 1000
+    if not one_is_sum:
+        remedy += ", or add them up with --usage-point all if none includes another"
+    raise FileError(f"{name} holds several usage points: {_described(named)}. {remedy}")
+
+
+def _are_channels(groups: list[list[Series]]) -> bool:
+    """A meter's channels (two directions, kW beside kWh) are sometimes listed as points."""
+    parts = [{(series.part, series.from_power) for series in group} for group in groups]
+    return sum(map(len, parts)) == len(set().union(*parts))
+
+
+def _without_channels(points: dict[str, list[Series]]) -> list[list[Series]]:
+    """The series of each meter, where points such as `A/1` and `A/2` may be channels of one."""
+    by_meter: dict[str, list[list[Series]]] = {}
+    for point, group in points.items():
+        by_meter.setdefault(point.partition("/")[0], []).append(group)
+    meters = []
+    for groups in by_meter.values():
+        meters += [list(chain(*groups))] if _are_channels(groups) else groups
+    return meters
+
+
+def _kwh(group: list[Series]) -> float:
+    imports = [series for series in group if series.part == "import"]
+    return sum(sum(series.values) for series in _best(imports)) / MICRO / 1000
 
 
 def _described(points: dict[str, list[Series]]) -> str:
-    def kwh(group: list[Series]) -> float:
-        return sum(sum(series.values) for series in group if series.part == "import") / MICRO / 1000
-
-    shown = [f"{point!r:.70} ({kwh(group):,.3f} kWh)" for point, group in list(points.items())[:20]]
+    shown = [f"{point!r:.70} ({_kwh(group):,.3f} kWh)" for point, group in list(points.items())[:20]]
     return ", ".join(shown) + (", ..." if len(points) > len(shown) else "")
 
 

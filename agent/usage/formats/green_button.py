@@ -13,7 +13,7 @@ from xml.parsers import expat
 from agent.text import encoding_of
 from agent.times import LAST_YEAR, parse_time
 from agent.usage.formats.detect import Xml
-from agent.usage.model.options import FileError, Hints, NotUsageError, OtherCommodityError
+from agent.usage.model.options import FileError, Hints, MissingUnitError, NotUsageError, OtherCommodityError
 from agent.usage.model.series import MICRO, Series, is_rising
 from agent.usage.model.vocabulary import UNITS, Unit, other_commodity, says, unit_in
 
@@ -34,6 +34,8 @@ _FLOWS = {"0": "import", "1": "import", "2": "import", "20": "import", "4": "net
 _ESTIMATES = {"8", "9", "12"}
 _REGISTERS = {"1", "2", "3", "9"}
 _MAXIMUM = "8"
+_LEAST_WATTS = 100
+"""Hardly any home averages less."""
 
 _FIELDS = {
     *("uom", "powerOfTenMultiplier", "flowDirection", "commodity", "kind", "accumulationBehaviour"),
@@ -257,7 +259,9 @@ def _point_in(resource: _Resource) -> str:
     return named[1] if named else ""
 
 
-def _unit(name: str, fields: dict[str, str], hints: Hints) -> tuple[Unit | None, float]:
+def _unit(
+    name: str, fields: dict[str, str], readings: "array[float]", hints: Hints, warnings: list[str]
+) -> tuple[Unit | None, float]:
     """The unit of the values and their multiplier. No unit means that they are not energy or power."""
     power = fields.get("powerOfTenMultiplier") or "0"
     if not re.fullmatch(r"[-+]?\d\d?", power):
@@ -265,15 +269,34 @@ def _unit(name: str, fields: dict[str, str], hints: Hints) -> tuple[Unit | None,
     unit = _UNITS.get(fields.get("uom", "")) or unit_in(fields.get("unitOfMeasure", ""))
     if hints.file_unit in UNITS and not (unit and unit.reactive):
         return UNITS[hints.file_unit], 1
-    if not unit and not fields.get("uom"):
-        raise FileError(f"{name}: no ReadingType gives the unit of its readings: give --file-unit Wh or kWh")
-    return unit, 10.0 ** int(power)
+    if unit or fields.get("uom"):
+        return unit, 10.0 ** int(power)
+    if unit := UNITS.get(hints.missing_unit or ""):
+        return unit, 10.0 ** int(power) if unit.scale == 1 else 1
+    if not int(power) and _only_kwh_fit(readings):
+        warnings.append(
+            "The file gives no unit. Its readings have fractions and are too small for Wh, so they were read "
+            "as kWh; see --file-unit."
+        )
+        return UNITS["kwh"], 1
+    choices = "Wh" if int(power) else "Wh or kWh"
+    raise MissingUnitError(
+        f"{name}: no ReadingType gives the unit of its readings: give --file-unit {choices}"
+    )
+
+
+def _only_kwh_fit(readings: "array[float]") -> bool:
+    """Green Button's Wh are whole numbers, and add up to a believable load."""
+    starts, values = sorted(set(readings[0::5])), readings[2::5]
+    step = max(readings[1::5]) or min(map(sub, starts[1:], starts), default=0)
+    watts_if_wh = sum(map(abs, values)) / len(values) * 3600 / (step or 1)
+    return watts_if_wh < _LEAST_WATTS and not all(value.is_integer() for value in values)
 
 
 def _series(
     name: str, point: str, fields: dict[str, str], readings: "array[float]", hints: Hints, warnings: list[str]
 ) -> Series | None:
-    unit, multiplier = _unit(name, fields, hints)
+    unit, multiplier = _unit(name, fields, readings, hints, warnings)
     flow = _FLOWS.get(fields.get("flowDirection") or "1")
     if (
         not unit

@@ -15,6 +15,10 @@ class NotUsageError(FileError):
     """A file or sheet that holds something else. Beside one that holds usage, it is passed over."""
 
 
+class MissingUnitError(FileError):
+    """Readings whose unit nothing gives."""
+
+
 class OtherCommodityError(NotUsageError):
     def __init__(self, name: str, commodity: str) -> None:
         super().__init__(f"{name} holds {commodity} usage, not electricity: download the electric usage")
@@ -37,6 +41,8 @@ class Hints(NamedTuple):
     sheet: str | None = None
     duplicates: str | None = None
     """`first`, `last` or `sum`."""
+    missing_unit: str | None = None
+    """Like `file_unit`, but only for readings that have no unit of their own."""
 
 
 NO_HINTS = Hints()

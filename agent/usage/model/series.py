@@ -1,11 +1,12 @@
 """A run of readings of one quantity, whatever file it came from, and how overlaps are settled."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, tzinfo
 from itertools import pairwise
 from operator import le
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 from agent.usage.model.options import FileError
 
@@ -45,6 +46,8 @@ class Series:
     place: Callable[[int], str]
     from_power: bool = False
     net: bool = False
+    wording: str = ""
+    """The heading and labels that say what it measures."""
 
     def readings(self) -> Iterable[FileReading]:
         columns = self.starts, self.ends, self.values, map(bool, self.estimated), self.lines
@@ -74,9 +77,13 @@ class Series:
     def check_size(self) -> None:
         peak = max(max(self.values), -min(self.values))
         if peak > MAX_WATTS * MICRO // 60:
-            for reading in self.readings():
-                if abs(reading.value) * 3600 > MAX_WATTS * MICRO * (reading.end - reading.start):
-                    raise FileError(f"{reading.place}: the reading is too large to believe; see --file-unit")
+            large = [
+                r for r in self.readings() if abs(r.value) * 3600 > MAX_WATTS * MICRO * (r.end - r.start)
+            ]
+            if large:
+                # Another unit would shrink the sound readings too.
+                remedy = "see --file-unit" if len(large) > len(self.values) / 2 else "correct or delete it"
+                raise FileError(f"{large[0].place}: the reading is too large to believe; {remedy}")
 
 
 def is_rising(values: Sequence[float]) -> bool:
@@ -107,7 +114,7 @@ def joined(group: list[Series], zone: tzinfo, duplicates: str | None, warnings: 
             kept[-1] = last._replace(value=last.value + reading.value, estimated=True)
         elif last[:2] == reading[:2]:
             copies += 1
-            kept[-1] = _chosen(last, reading, duplicates, zone)
+            kept[-1] = _chosen(last, reading, duplicates) or _refuse_repeat(last, reading, group, zone)
         elif length >= 2 * (last.end - last.start):
             coarse += 1
         elif (last.end - reading.start) * 20 <= length:  # A short day given as 24 hours, or the like.
@@ -123,7 +130,8 @@ def joined(group: list[Series], zone: tzinfo, duplicates: str | None, warnings: 
         )
     if coarse:
         warnings.append(f"Long readings that overlap finer ones were left out ({coarse:,} of them).")
-    return replace(first.holding(kept), net=any(series.net for series in group))
+    source = Counter(reading.series.source for reading in kept).most_common(1)[0][0]
+    return replace(first.holding(kept), source=source, net=any(series.net for series in group))
 
 
 def _shared_by_clock_change(first: FileReading, second: FileReading, zone: tzinfo) -> bool:
@@ -136,18 +144,27 @@ def _shared_by_clock_change(first: FileReading, second: FileReading, zone: tzinf
     return before != after
 
 
-def _chosen(first: FileReading, second: FileReading, duplicates: str | None, zone: tzinfo) -> FileReading:
+def _chosen(first: FileReading, second: FileReading, duplicates: str | None) -> FileReading | None:
     if duplicates == "sum":
         return first._replace(value=first.value + second.value, estimated=first.estimated or second.estimated)
     if duplicates:
         return first if duplicates == "first" else second
     if first.estimated != second.estimated:
         return second if first.estimated else first
-    if first.value == second.value:
-        return first
+    return first if first.value == second.value else None
+
+
+def _refuse_repeat(first: FileReading, second: FileReading, group: list[Series], zone: tzinfo) -> NoReturn:
+    readings = [reading[:3] for series in group for reading in series.readings() if reading.value]
+    copies = len(readings) - len(set(readings))
+    repeats = len(readings) - len({reading[:2] for reading in readings})
+    remedy = "--duplicates first or last if one corrects the other"
+    # A sum would count copies twice, and would set export against import.
+    if copies <= repeats / 4 and all(value > 0 for _, _, value in readings):
+        remedy += ", --duplicates sum if both are usage to be billed"
     one_sheet = first.series.place(0) == second.series.place(0)
     other = "--file-timezone if the file's clock is not the account's" if one_sheet else "--sheet NAME"
     raise FileError(
         f"{second.place}: the reading for {datetime.fromtimestamp(first.start, zone):%Y-%m-%d %H:%M} differs "
-        f"from the one at {first.place}: give --duplicates first, last or sum, or {other}"
+        f"from the one at {first.place}: give {remedy}, or {other}"
     )

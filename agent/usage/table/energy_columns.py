@@ -4,27 +4,71 @@ A column of energy is read, shown to be in those that are read, or named in a wa
 """
 
 import re
+from contextlib import suppress
 from functools import cache
 from operator import mul
 
+from agent.usage.model.directions import is_production
 from agent.usage.model.options import FileError, Hints, NotUsageError, OtherCommodityError
 from agent.usage.model.series import is_rising
 from agent.usage.model.vocabulary import flow_in, other_commodity, says, unit_in, words
 from agent.usage.table.find import Table, sample
 from agent.usage.table.numbers import is_blank
-from agent.usage.table.time_columns import time_columns
-from agent.usage.table.value_columns import ValueColumns, listed, named_column, numbers_in, price_columns
+from agent.usage.table.time_columns import day_counts, time_columns
+from agent.usage.table.value_columns import (
+    ValueColumns,
+    layout_of,
+    listed,
+    named_column,
+    numbers_in,
+    price_columns,
+)
 
 _STATED = 5
 """The least tier of a column that says it holds an interval's energy."""
+PER_DAY = re.compile(r"(?i)(?:/|per)[ _]?day|daily")
+_BATTERY = (
+    "with a battery, use and production do not show what came from the grid: download the grid's figures"
+)
 _PHASE = re.compile(r"\b(?:phase|ph|mains?|leg|l) ([abc123])\b|^([abc]) ")
 
 
 def energy_columns(table: Table, layout: ValueColumns, hints: Hints) -> dict[str, list[int]]:
     """The columns to add up for each of `import`, `export`, `net`, `reactive` and `untimed`."""
     if hints.columns:
-        return _named(table, hints)
-    has_units = any(unit_in(cell) for index in layout.labels for cell in set(sample(table.columns[index])))
+        return _completed(table, _named(table, hints), hints)
+    ranked, parts = _candidates(table, layout)
+    if not parts:
+        raise _no_energy(table, layout)
+    choice = _Choice(table, hints)
+    if {"import", "export"} <= set(parts) and "net" in parts:
+        parts.remove("net")
+        choice.counted.update(ranked["net"])
+    found = {part: choice.settled(_rivals(table, ranked[part])) for part in parts}
+    if "import" in found and "export" in found and is_production(table.headings[found["export"][0]]):
+        if choice.is_grid_balance(found["import"], list(ranked["import"])):
+            del found["export"]
+        elif any(says(name, "battery") and _is_energy(table, i) for i, name in enumerate(table.headings)):
+            raise table.error(_BATTERY)
+    choice.counted.update(*found.values())
+    # Where the unit is given for the whole table, it may hold for a column that has only a name.
+    bare = not _has_units(table, layout) and not any(
+        unit_in(table.headings[index]) for index in choice.counted
+    )
+    named = [i for i, rank in ranked.get("import", {}).items() if bare and rank[0] == 1 and table.headings[i]]
+    others = [i for i in layout.figures if i not in choice.counted and (i in named or _is_energy(table, i))]
+    if others := [index for index in others if not choice.is_net(index, found)]:
+        table.warnings.append(
+            f"Not read: {listed(table, others)}. To count other columns, give --column for each one to read."
+        )
+    return found
+
+
+def _candidates(
+    table: Table, layout: ValueColumns
+) -> tuple[dict[str, dict[int, tuple[int, ...]]], list[str]]:
+    """The rank of each column that could hold each part, and the parts that are sure enough to read."""
+    has_units = _has_units(table, layout)
     timed = any(column.kind != "date" for column in time_columns(table))
     ranked: dict[str, dict[int, tuple[int, ...]]] = {}
     for index in layout.figures:
@@ -33,24 +77,28 @@ def energy_columns(table: Table, layout: ValueColumns, hints: Hints) -> dict[str
     tiers = {part: max(ranks.values())[0] for part, ranks in ranked.items()}
     tiers = {part: tier for part, tier in tiers.items() if part not in ("reactive", "untimed")}
     if not tiers:
-        raise _no_energy(table, layout)
+        return ranked, []
     # A column that only might be usage gives way to any that says it is.
-    parts = [part for part in ranked if tiers.get(part, 9) > 2 or tiers[part] == max(tiers.values())]
-    choice = _Choice(table, hints)
-    if {"import", "export"} <= set(parts) and "net" in parts:
-        parts.remove("net")
-        choice.counted.update(ranked["net"])
-    found = {part: choice.settled(_rivals(table, ranked[part])) for part in parts}
-    choice.counted.update(*found.values())
-    # Where the unit is given for the whole table, it may hold for a column that has only a name.
-    bare = not has_units and not any(unit_in(table.headings[index]) for index in choice.counted)
-    named = [i for i, rank in ranked.get("import", {}).items() if bare and rank[0] == 1 and table.headings[i]]
-    others = [i for i in layout.figures if i not in choice.counted and (i in named or _is_energy(table, i))]
-    if others := [index for index in others if not choice.is_net(index, found)]:
-        table.warnings.append(
-            f"Not read: {listed(table, others)}. To count other columns, give --column for each one to read."
-        )
-    return found
+    return ranked, [part for part in ranked if tiers.get(part, 9) > 2 or tiers[part] == max(tiers.values())]
+
+
+def _has_units(table: Table, layout: ValueColumns) -> bool:
+    return any(unit_in(cell) for index in layout.labels for cell in set(sample(table.columns[index])))
+
+
+def _completed(table: Table, named: dict[str, list[int]], hints: Hints) -> dict[str, list[int]]:
+    """Where --column answers a doubt about one direction, the other is read as it would be without it."""
+    ranked, parts = _candidates(table, layout_of(table))
+    plain = {}
+    for part in parts:
+        with suppress(FileError):
+            plain[part] = _Choice(table, hints).settled(_rivals(table, ranked[part]))
+    doubtful = [part for part in parts if part not in plain]
+    if not any(part in named for part in doubtful):
+        return named
+    if unread := [index for part in doubtful if part not in named for index in ranked[part]]:
+        table.warnings.append(f"Not read: {listed(table, unread)}. Give --column for each one to count.")
+    return {part: columns for part, columns in plain.items() if part != "net"} | named
 
 
 def _named(table: Table, hints: Hints) -> dict[str, list[int]]:
@@ -89,6 +137,10 @@ class _Choice:
     def settled(self, rivals: list[int]) -> list[int]:
         if len(rivals) == 1:
             return rivals
+        totals = [index for index in rivals if not PER_DAY.search(self.table.headings[index])]
+        if 0 < len(totals) < len(rivals) and day_counts(self.table):
+            self.counted.update(rivals)
+            return self.settled(totals)
         mains = [index for index in rivals if says(self.table.headings[index], "mains")]
         if len(mains) < len(rivals) and self._are_phases(mains):
             return mains  # The others are circuits that the mains feed.
@@ -104,10 +156,19 @@ class _Choice:
         times = [words(self.table.headings[column.number]) for column in time_columns(self.table)]
         if len(set(times)) < len(times) and all(times):
             raise self.table.error("it has tables side by side: put one below the other")
-        raise self.table.error(
-            f"any of {listed(self.table, used)} could be the usage: "
-            "name one with --column, or give --column for each one to add up"
-        )
+        if any(says(self.table.headings[index], "battery") for index in used):
+            raise self.table.error(_BATTERY)
+        remedy = "name one with --column"
+        one_is_sum = len(used) > 2 and any(self._adds_up(i, [j for j in used if j != i]) for i in used)
+        if not one_is_sum and not any(PER_DAY.search(self.table.headings[index]) for index in used):
+            remedy += ", or give --column for each one to add up if none includes another"
+        raise self.table.error(f"any of {listed(self.table, used)} could be the usage: {remedy}")
+
+    def is_grid_balance(self, chosen: list[int], rivals: list[int]) -> bool:
+        """Whether these are the grid's own figures, which a solar column beside them adds nothing to."""
+        heading = self.table.headings[chosen[0]]
+        beside_home = len(rivals) > len(chosen)
+        return says(heading, "grid") and (beside_home or min(self._figures(chosen[0])) < 0)
 
     def is_net(self, index: int, parts: dict[str, list[int]]) -> bool:
         """Whether a column is import less export, whatever its heading says."""
@@ -240,7 +301,9 @@ def _rank(table: Table, index: int, has_units: bool, timed: bool) -> tuple[int, 
     # `Max kW` and `Daily total` give way to the interval's own figure; `Solar` gives way to `Export`.
     own = not (says(heading, "summary", "estimated") or (timed and says(heading, "calendar")))
     own = own or "15 min" in words(heading)
-    return tier if own else min(tier, 2), own, says(heading, "import", "export", "to grid", "from grid")
+    # `Home` gives way to `Grid`, and that to `From grid`.
+    metered = 2 if says(heading, "import", "export", "to grid", "from grid") else says(heading, "grid")
+    return tier if own else min(tier, 2), own, metered
 
 
 def _no_energy(table: Table, layout: ValueColumns) -> NotUsageError:
@@ -249,4 +312,6 @@ def _no_energy(table: Table, layout: ValueColumns) -> NotUsageError:
         return OtherCommodityError(name, commodity)
     if price_columns(table, layout):
         return NotUsageError(f"{name} holds prices, not usage")
-    return NotUsageError(f"{name} has no column of energy among {listed(table)}: name one with --column")
+    unsure = [i for i in layout.figures if not says(table.headings[i], "money") and any(table.columns[i])]
+    remedy = ": if one does hold it, name it with --column" if unsure else ""
+    return NotUsageError(f"{name} has no column of energy among {listed(table)}{remedy}")

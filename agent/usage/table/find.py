@@ -45,6 +45,8 @@ class Table:
     warnings: list[str] = field(default_factory=list)
     step: int = 0
     """The seconds in a numbered interval, where the layout shows them."""
+    block_lines: Sequence[int] = ()
+    """The first line of each block of rows that came under the same headings."""
 
     def only(self, rows: list[int]) -> "Table":
         columns: list[Sequence[str]] = [[cells[row] for row in rows] for cells in self.columns]
@@ -70,6 +72,7 @@ class _Block:
     rows: list[int] = field(default_factory=list)
     strays: list[int] = field(default_factory=list)
     """Rows with figures but no date, below the headings."""
+    first_rows: list[int] = field(default_factory=list)
 
 
 def sample(cells: Sequence[T]) -> list[T]:
@@ -108,6 +111,7 @@ def find_tables(sheet: Sheet) -> list[Table]:
         headings = tuple(heading.strip().lower() for heading in block.headings)
         first = merged.setdefault((headings, flow, point, commodity), block)
         about[id(first)] = flow, point
+        first.first_rows.append(block.rows[0])
         if first is not block:
             first.rows += block.rows
             first.strays += block.strays
@@ -227,6 +231,7 @@ def _title_point(note: str) -> str:
     named = re.match(
         r"(?i)\W*(?:meter|(?:service|usage) point)\W*(?:number|id|no)?\W+([\w-]*\d[\w-]*)\W*$", note
     )
+    named = named or re.match(r"(?i)\W*for:\W*(\d{6,})\W*$", note)  # SmartHub's way to name a service.
     return named[1] if named else ""
 
 
@@ -237,6 +242,7 @@ def _table(sheet: Sheet, block: _Block, flow: str | None, point: str) -> Table:
     headings = block.headings + [""] * (len(columns) - len(block.headings))
     columns += [("",) * len(rows)] * (len(headings) - len(columns))
     table = Table(sheet, headings, columns, lines, block.notes, flow, point)
+    table.block_lines = [sheet.lines[index] for index in block.first_rows]
     if block.headings and sheet.separator == ",":
         for cells in columns[len(block.headings) :]:
             if (row := next((row for row, cell in enumerate(cells) if is_number(cell)), None)) is not None:

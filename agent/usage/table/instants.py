@@ -86,7 +86,7 @@ def spans(
             not edge
             and len(walls) > 2
             and max(walls) % DAY == 0
-            and min(walls) % DAY == _spacing(walls) <= HOUR
+            and min(walls) % DAY == usual_spacing(walls) <= HOUR
         ):
             edge = "end"
             warnings.append(
@@ -99,9 +99,13 @@ def spans(
     if times.ends and not (times.timed and times.ends == times.marks):
         starts, ends = instants, _stated_ends(marks, times.ends.of(rows), instants, times)
     else:
-        if not times.step and any(instant % 60 for instant in instants[:200]) and _spacing(instants) > 240:
+        if (
+            not times.step
+            and any(instant % 60 for instant in instants[:200])
+            and usual_spacing(instants) > 240
+        ):
             instants = [(instant + 30) // 60 * 60 for instant in instants]  # A logger's few seconds of delay.
-        if edge == "end" and not times.timed and _spacing(instants) < 2 * DAY and len(instants) > 1:
+        if edge == "end" and not times.timed and usual_spacing(instants) < 2 * DAY and len(instants) > 1:
             edge = "start"  # The day that a day's reading ends on is that day.
         starts, ends = _worked_out(instants, times._replace(edge=edge), usual_step)
     if padding:
@@ -137,7 +141,7 @@ def _steady_offset(day: int, zone: tzinfo) -> int | None:
     return offset if offset == _offset((day + 1) * DAY + 2 * HOUR, zone) else None
 
 
-def _spacing(points: list[int]) -> int:
+def usual_spacing(points: list[int]) -> int:
     ordered = sorted(set(points[:2000]))
     return Counter(map(sub, ordered[1:], ordered)).most_common(1)[0][0] if len(ordered) > 1 else 0
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from agent.usage.model.options import Hints
+from agent.usage.model.options import Hints, MissingUnitError
 from agent.usage.model.vocabulary import UNITS, Unit, flow_in, other_commodity, says, unit_in, words
 from agent.usage.table.find import Table
 from agent.usage.table.value_columns import ValueColumns, listed
@@ -29,6 +29,8 @@ class Label(NamedTuple):
     """Gas or water."""
     other: bool
     """Whether the row holds volts, dollars or the like."""
+    wording: str = ""
+    """The text that gives its direction."""
 
 
 def row_groups(table: Table, layout: ValueColumns) -> dict[Label, Sequence[int]]:
@@ -51,9 +53,10 @@ def row_groups(table: Table, layout: ValueColumns) -> dict[Label, Sequence[int]]
         labels[key] = Label(
             "/".join(key[at].strip(" '\"=") for at in naming),
             next(filter(None, [*map(flow_in, texts), *flows]), None),
-            tuple(filter(None, map(unit_in, texts))),
+            tuple(dict.fromkeys(filter(None, map(unit_in, texts)))),
             next(filter(None, map(other_commodity, texts)), None),
             any(_OTHER_QUANTITY.search(words(text)) for text in texts),
+            _wording(texts),
         )
     if len(set(labels.values())) > MAX_GROUPS:
         raise too_many
@@ -63,6 +66,12 @@ def row_groups(table: Table, layout: ValueColumns) -> dict[Label, Sequence[int]]
     for row, key in enumerate(keys):
         groups.setdefault(labels[key], []).append(row)
     return {label: rows for label, rows in groups.items() if not label.other} or dict(groups)
+
+
+def _wording(texts: Sequence[str]) -> str:
+    """Only words that bear on the direction are kept, so that other text does not part a meter's rows."""
+    named = " ".join(map(words, texts)).split()
+    return " ".join(sorted({word for word in named if says(word, "generation", "export", "import", "grid")}))
 
 
 def table_commodity(table: Table, index: int) -> str | None:
@@ -99,9 +108,11 @@ def unit_of(table: Table, index: int, label: Label, hints: Hints) -> Unit:
         beside = {unit_in(other) for other in table.headings if not says(other, "price", "money")}
         energy = [unit for unit in beside if unit and not unit.power and not unit.reactive]
         unit = energy[0] if len(energy) == 1 else None
+    unit = unit or UNITS.get(hints.missing_unit or "")
     if not unit:
-        raise table.error(
-            f"nothing gives the unit of {listed(table, [index])}: give --file-unit kWh, Wh, kW or W"
+        raise MissingUnitError(
+            f"{table.sheet.name}: nothing gives the unit of {listed(table, [index])}: "
+            "give --file-unit kWh, Wh, kW or W"
         )
     return unit
 

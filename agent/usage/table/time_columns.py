@@ -7,7 +7,7 @@ from functools import cache
 from itertools import pairwise
 from typing import NamedTuple
 
-from agent.times import TimeOfDay, is_date, is_dotted, parse_clock, parse_date, split_stamp
+from agent.times import TimeOfDay, is_date, is_dotted, is_month_first, parse_clock, parse_date, split_stamp
 from agent.usage.model.options import Hints, NotUsageError
 from agent.usage.model.vocabulary import edge_in, says, unit_in, words
 from agent.usage.table.find import DATE, TIME_OF_DAY, Table, sample
@@ -18,6 +18,9 @@ from tariffs.model.time_units import DAY, HOUR
 
 _EPOCH_DAY = date(1970, 1, 1).toordinal()
 _MIDNIGHT = TimeOfDay(0)
+_DAY_COUNT = (
+    r"(?:(?:number|num|no|of|total|bill\w*|service|read) )*days(?: (?:of|in|bill\w*|service|period|cycle))*"
+)
 
 
 class _Column(NamedTuple):
@@ -47,7 +50,24 @@ def time_columns(table: Table) -> list[_Column]:
     return found
 
 
+def row_stamps(table: Table) -> list[tuple[str, ...]]:
+    """Each row's time, as the text of its cells."""
+    columns = [table.columns[column.number] for column in time_columns(table)]
+    return list(zip(*columns, strict=True)) or [()] * len(table.lines)
+
+
+def day_counts(table: Table) -> list[int]:
+    """How many days each row covers, where a column says so, as in a history of bills."""
+    for heading, cells in zip(table.headings, table.columns, strict=True):
+        if re.fullmatch(_DAY_COUNT, words(heading)):
+            counts = [re.fullmatch(r"(?i)\W*([1-9]\d{0,2})(?:[.,]0+)?(?: days?)?\W*", cell) for cell in cells]
+            if all(counts):
+                return [int(count[1]) for count in counts if count]
+    return []
+
+
 def read_times(table: Table, zone: tzinfo, hints: Hints) -> RowTimes:
+    month_first = is_month_first(zone)
     start, end = _sources(table)
     first = start or end
     if first is None or first.day is None:
@@ -58,8 +78,11 @@ def read_times(table: Table, zone: tzinfo, hints: Hints) -> RowTimes:
     days, clocks = _split(table, first.day)
     timed = first.clock is not None or first.day.kind == "stamp"
     end_days, end_clocks = _split(table, end.day) if start and end and end.day else ([], [])
-    order = hints.date_order or _date_order(table, days, end_days, timed)
+    order = hints.date_order or _date_order(table, days, end_days, timed, month_first)
     midnights = _midnights(table, first.day, days, order)
+    counts = [] if timed or (start and end) else day_counts(table)
+    if max(counts, default=0) > 1:
+        return _counted_days(table, midnights, counts, hints.stamps or edge, zone)
     step = None
     if first.clock and first.clock.kind == "count":
         clocks, step, edge = _counted(table, first.clock, midnights, zone, hints)
@@ -73,6 +96,21 @@ def read_times(table: Table, zone: tzinfo, hints: Hints) -> RowTimes:
     elif not step:
         edge = hints.stamps or edge or ("end" if TimeOfDay(DAY) in set(clocks) else None)
     return RowTimes(marks, ends, edge, step or (hints.step_minutes or 0) * 60, timed, zone)
+
+
+def _counted_days(
+    table: Table, dates: list[int], counts: list[int], edge: str | None, zone: tzinfo
+) -> RowTimes:
+    """Periods from one date and a number of days. The date is the edge at which they fit together."""
+    ahead = [day + count * DAY for day, count in zip(dates, counts, strict=True)]
+    back = [day - count * DAY for day, count in zip(dates, counts, strict=True)]
+    if not edge:
+        edge = "start" if len(set(ahead) & set(dates)) > len(set(back) & set(dates)) else "end"
+        table.warnings.append(f"Each date was read as the {edge} of its number of days; see --stamps.")
+    starts, ends = (dates, ahead) if edge == "start" else (back, dates)
+    offsets: list[int | None] = [None] * len(dates)
+    # They count as timed, as each end is a midnight and not a last day.
+    return RowTimes(Stamps(starts, offsets), Stamps(ends, offsets), "start", 0, True, zone)
 
 
 def _kind(heading: str, cells: set[str]) -> str | None:
@@ -225,8 +263,8 @@ def _counted(
     return clocks, step, "start"
 
 
-def _date_order(table: Table, days: list[str], end_days: list[str], timed: bool) -> str:
-    """The order in which every date exists; failing that, the one in which days follow each other."""
+def _date_order(table: Table, days: list[str], end_days: list[str], timed: bool, month_first: bool) -> str:
+    """The order in which every date exists or days follow each other; failing that, the country's."""
     distinct = [day for day in dict.fromkeys(days) if not re.match(r"\W*\d{4}", day)]
     if len(distinct) > 50_000:
         raise table.error("it has more dates than any usage file can")
@@ -246,17 +284,25 @@ def _date_order(table: Table, days: list[str], end_days: list[str], timed: bool)
     runs = {order: _runs(readings[order]) for order in orders}
     best = [order for order in orders if runs[order] == max(runs.values())]
     # Rows for 1/1, 2/1 and 3/1 with no times could as well be months as days.
-    if len(best) == 1 and timed:
-        return best[0]
+    intervals = timed and len(days) > len(distinct)
     steady = [order for order in orders if _steady(readings[order])]
-    if len(steady) == 1 and len(distinct) > 2:
-        return steady[0]
-    if "dmy" in orders and is_dotted(distinct[0]):
+    if len(best) == 1 and intervals:
+        shown = best[0]
+    else:
+        shown = steady[0] if len(steady) == 1 and len(distinct) > 2 else ""
+    if not shown and "dmy" in orders and is_dotted(distinct[0]):
         return "dmy"
+    if shown and (shown == "mdy") == month_first:
+        return shown
     choices = " or ".join(f"--date-order {order}" for order in orders)
     example = next(
         day for day in distinct if len({parse_date(day, o) for o in orders if is_date(day, o)}) > 1
     )
+    if shown or (month_first and "mdy" in orders and (intervals or day_counts(table))):
+        order = shown or "mdy"
+        day = parse_date(example, order)
+        table.warnings.append(f"{example.strip()!r} was read as {day.day} {day:%B %Y}; see --date-order.")
+        return order
     raise table.error(
         f"in {example.strip()!r} the day or the month could be first: give {choices}", days.index(example)
     )

@@ -1,21 +1,25 @@
 """Series of readings from the tables of a sheet."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from datetime import tzinfo
 from typing import TypeVar
 
 from agent.usage.formats.sheets import Sheet
+from agent.usage.model.directions import unlabelled_directions
 from agent.usage.model.options import Hints, NotUsageError, OtherCommodityError
 from agent.usage.model.series import MICRO, Series, is_rising
 from agent.usage.model.vocabulary import Unit, flow_in, says, words
-from agent.usage.table.energy_columns import energy_columns
+from agent.usage.table.energy_columns import PER_DAY, energy_columns
 from agent.usage.table.find import Table
 from agent.usage.table.instants import NoClockChangeError, Spans, TimeError, spans
+from agent.usage.table.known_layouts import relabelled
 from agent.usage.table.labels import Label, row_groups, stated_multipliers, table_commodity, unit_of
 from agent.usage.table.reshape import tables_of
+from agent.usage.table.split import by_pass, by_resolution
 from agent.usage.table.time_columns import read_times, time_columns
 from agent.usage.table.value_columns import ValueColumns, Values, is_estimated, layout_of, listed, numbers_in
-from tariffs.model.time_units import HOUR, QUARTER_HOUR
+from tariffs.model.time_units import DAY, HOUR, QUARTER_HOUR
 
 T = TypeVar("T")
 _NO_READING = (-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999)
@@ -67,6 +71,46 @@ def read_tables(
 
 
 def table_series(table: Table, zone: tzinfo, hints: Hints, warnings: list[str]) -> list[Series]:
+    return [
+        series
+        for part, own_hints in by_resolution(relabelled(table, hints), zone, hints)
+        for series in _from_blocks(part, zone, own_hints, warnings)
+        or _from_rows(part, zone, own_hints, warnings)
+    ]
+
+
+def _from_blocks(table: Table, zone: tzinfo, hints: Hints, warnings: list[str]) -> list[Series]:
+    """Import and export, where blocks for the same period do not say which they hold. Else nothing."""
+    passes = by_pass(table)
+    if len(passes) < 2:
+        return []
+    notes: list[str] = []
+    read = [_from_rows(each, zone, hints, notes) for each in passes]
+    if not all(len(each) == 1 and each[0].part == "import" for each in read):
+        return []
+    blocks = [each[0] for each in read]
+    if len({block.point for block in blocks}) > 1:
+        return []
+    meters = [unlabelled_directions(blocks[first : first + 3]) for first in range(0, len(blocks), 3)]
+    if all(meters):
+        warnings += notes
+        warnings.append(
+            "The blocks do not say which is import, export or net: their signs and sums settled it."
+        )
+        if len(meters) == 1:
+            return meters[0]
+        return [replace(series, point=str(n)) for n, meter in enumerate(meters, 1) for series in meter]
+    readings = [set(zip(block.starts, block.values, strict=True)) for block in blocks]
+    if not hints.duplicates and any(len(each - readings[0]) > len(each) / 2 for each in readings):
+        lines = ", ".join(str(each.lines[0]) for each in passes[:10])
+        raise table.error(
+            f"the blocks at {table.sheet.line_word}s {lines} give different readings for the same period: "
+            "put a title above each (`Energy delivered`, `Energy received`, `Meter 2`), or keep only one"
+        )
+    return []
+
+
+def _from_rows(table: Table, zone: tzinfo, hints: Hints, warnings: list[str]) -> list[Series]:
     layout = layout_of(table, hints.columns or ())
     groups = row_groups(table, layout)
     others = [label.commodity for label in groups if label.commodity]
@@ -108,11 +152,6 @@ class _Figures:
                     f"estimated ({len(short):,}, from {table.sheet.place(table.lines[min(short)])})."
                 )
         self.flags = _flags(table, layout, self.values, estimates)
-        if "export" in parts and not says(table.headings[parts["export"][0]], "export", "to grid"):
-            warnings.append(
-                f"{listed(table, parts['export'])} was read as energy sent to the grid. "
-                "If it is all that was generated, name the usage alone with --column."
-            )
         if "net" in parts and ("import" in parts or "export" in parts):
             _complete_from_net(self.values, parts)
         self.main = next(part for part in ("import", "net", "export", "reactive", "untimed") if part in parts)
@@ -158,10 +197,16 @@ class _Figures:
                 table.sheet.place,
                 from_power=unit.power,
                 net=flow == "net",
+                wording=self._wording(part, label),
             )
             if register:
                 series = series.between_reads(self.warnings)
             yield series.times(multiplier) if multiplier != 1 else series
+
+    def _wording(self, part: str, label: Label) -> str:
+        headings = self.table.headings
+        beside = "beside net" if any(flow_in(heading) == "net" for heading in headings) else ""
+        return f"{headings[self.parts[part][0]]} {label.wording} {beside}"
 
     def _multiplier(self, rows: Sequence[int], register: bool) -> float:
         """A meter's dials leave out its multiplier, and a utility's figures for usage include it."""
@@ -175,7 +220,7 @@ class _Figures:
             )
             return 1
         if len(stated) > 1:
-            raise self.table.error("the meter's multiplier changes: split the file, or give --multiplier")
+            raise self.table.error("the meter's multiplier changes: split the file where it does")
         return stated.pop()
 
     def _size(self, row: int) -> float:
@@ -197,9 +242,15 @@ class _Figures:
 
     def _energy(self, part: str, unit: Unit, timed: Spans) -> list[int]:
         column, scale = self.values[part], unit.scale * MICRO
+        heading = self.table.headings[self.parts[part][0]]
+        if not unit.power and PER_DAY.search(heading) and timed.ends[0] - timed.starts[0] > 7 * DAY:
+            self.warnings.append(f"{heading!r:.60} was multiplied by the days of each period.")
+            return [
+                round((column[row] or 0) * scale * round((end - start) / DAY))
+                for row, start, end in zip(*timed[:3], strict=True)
+            ]
         if not unit.power:
             return [round((column[row] or 0) * scale) for row in timed.rows]
-        heading = self.table.headings[self.parts[part][0]]
         if timed.ends[0] - timed.starts[0] > HOUR and not says(heading, "average"):
             name = self.table.sheet.name
             raise NotUsageError(f"{name} holds the demand of long periods in {unit.name}, not their energy")

@@ -185,11 +185,20 @@ def test_consecutive_days_settle_the_date_order(read, days):
     assert (usage.start, len(usage)) == (local(2025, 2, 3), 192)
 
 
-def test_one_ambiguous_day_needs_the_date_order(read):
+@pytest.mark.parametrize("zone", ["America/Sao_Paulo", "America/Toronto", "Europe/Dublin"])
+def test_one_ambiguous_day_needs_the_date_order_outside_the_united_states(read, zone):
     lines = ["Start,kWh", "02/03/2025 0:00,1", "02/03/2025 0:15,1"]
     with pytest.raises(FileError, match=r"line 2: in '02/03/2025' .* --date-order mdy or --date-order dmy"):
-        read(lines)
+        read(lines, zone)
     assert read(lines, date_order="dmy").usage.start == local(2025, 3, 2)
+    assert read(lines).usage.start == local(2025, 2, 3)
+    assert "read as 3 February 2025" in read(lines).warnings[0]
+
+
+def test_monthly_reads_in_brazil_are_not_taken_for_days_in_july(read):
+    lines = ["Time,Reading (kWh)", *(f"07/0{month}/2026 08:00,{9000 + 300 * month}" for month in (1, 2, 3))]
+    with pytest.raises(FileError, match="--date-order"):
+        read(lines, "America/Sao_Paulo")
 
 
 def test_days_that_could_be_months_need_the_date_order(read):
