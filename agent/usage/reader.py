@@ -186,10 +186,6 @@ def _all_series(
                 )
         except NotUsageError as refusal:
             refusals.append(refusal)
-        except FileError as error:
-            if document.name == str(path) or hints.sheet or "--" in str(error):
-                raise
-            raise FileError(f"{error} (if it is not needed, --sheet NAME reads another alone)") from None
     found = [series for series in found if series.values]
     if hints.multiplier and hints.multiplier != 1:
         found = [series.times(hints.multiplier) for series in found]

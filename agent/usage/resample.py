@@ -33,14 +33,14 @@ def chosen_series(
         tidy = {part: joined(_best(group), zone, hints.duplicates, warnings) for part, group in parts.items()}
         if "import" in tidy and "export" in tidy and tidy["import"].net and min(tidy["import"].values) < 0:
             del tidy["export"]  # It is in the net figures already.
-        if "import" in tidy and "export" in tidy:
-            if net := less_production(tidy["import"], tidy["export"], warnings):
+        if "export" in tidy:
+            if "import" in tidy and (net := less_production(tidy["import"], tidy["export"], warnings)):
                 tidy["import"] = net
                 del tidy["export"]
             elif is_production(tidy["export"].wording) and any(tidy["export"].values):
                 warnings.append(
                     f"The generation ({tidy['export'].source}) was read as energy sent to the grid. "
-                    "If it is all that was generated, call it `production`."
+                    "If it is all that was generated, the export is too high."
                 )
         for series in tidy.values():
             chosen += _by_sign(series, warnings)

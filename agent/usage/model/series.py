@@ -155,16 +155,19 @@ def _chosen(first: FileReading, second: FileReading, duplicates: str | None) -> 
 
 
 def _refuse_repeat(first: FileReading, second: FileReading, group: list[Series], zone: tzinfo) -> NoReturn:
-    readings = [reading[:3] for series in group for reading in series.readings() if reading.value]
+    moment = f"{datetime.fromtimestamp(first.start, zone):%Y-%m-%d %H:%M}"
+    cause = f"{second.place}: the reading for {moment} differs from the one at {first.place}"
+    every = [reading[:3] for series in group for reading in series.readings()]
+    readings = [reading for reading in every if reading[2]]
+    both_ways = len({value > 0 for _, _, value in readings}) > 1
+    if both_ways and len({reading[:2] for reading in every}) <= len(every) / 2:
+        raise FileError(f"{cause}: add a column that says which rows are `import` and which `export`")
     copies = len(readings) - len(set(readings))
     repeats = len(readings) - len({reading[:2] for reading in readings})
     remedy = "--duplicates first or last if one corrects the other"
     # A sum would count copies twice, and would set export against import.
-    if copies <= repeats / 4 and all(value > 0 for _, _, value in readings):
+    if copies <= repeats / 4 and not both_ways:
         remedy += ", --duplicates sum if both are usage to be billed"
     one_sheet = first.series.place(0) == second.series.place(0)
     other = "--file-timezone if the file's clock is not the account's" if one_sheet else "--sheet NAME"
-    raise FileError(
-        f"{second.place}: the reading for {datetime.fromtimestamp(first.start, zone):%Y-%m-%d %H:%M} differs "
-        f"from the one at {first.place}: give {remedy}, or {other}"
-    )
+    raise FileError(f"{cause}: give {remedy}, or {other}")

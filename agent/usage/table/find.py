@@ -86,7 +86,7 @@ def date_column(rows: list[list[str]]) -> int | None:
     dates: dict[int, list[str]] = {}
     for row in sample(rows):
         if len(row) > 1:
-            for index, cell in enumerate(row[:40]):
+            for index, cell in enumerate(row[:120]):
                 if DATE.match(cell):
                     dates.setdefault(index, []).append(cell)
     return max(dates, key=lambda index: (len(dates[index]), len(set(dates[index]))), default=None)

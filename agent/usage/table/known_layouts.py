@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+import unicodedata
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -57,7 +58,8 @@ def _meaning(layout: _Layout, name: str) -> tuple[str, ...]:
 
 
 def _match(pattern: str, text: str) -> re.Match[str] | None:
-    return re.fullmatch(pattern, " ".join(text[:100].split()), re.IGNORECASE)
+    plain = " ".join(unicodedata.normalize("NFKC", text[:100]).split()).rstrip(".")
+    return re.fullmatch(pattern, plain, re.IGNORECASE)
 
 
 @cache

@@ -19,7 +19,9 @@ def by_resolution(table: Table, zone: tzinfo, hints: Hints) -> list[tuple[Table,
     columns = [index for index in layout.figures if _is_plain_usage(table.headings[index])]
     filled = {index: _filled_rows(table, index) for index in columns} if len(columns) > 1 else {}
     filled = {index: rows for index, rows in filled.items() if rows}
-    if len(set(map(tuple, filled.values()))) < 2:
+    # The finer column can be blank throughout, and still have its rows.
+    sparse = len(filled) == 1 and all(len(rows) <= len(table.lines) / 2 for rows in filled.values())
+    if len(set(map(tuple, filled.values()))) < 2 and not sparse:
         return [(table, hints)]
     walls = read_times(table, zone, hints).marks.walls
     steps = {usual_spacing([walls[row] for row in rows]) for rows in filled.values()}

@@ -57,7 +57,7 @@ def test_the_suggested_flag_gives_the_right_total(read, lines, flags, kwh):
     [
         (table("Shop kWh,Oven kWh,Lights kWh", "3,2,1"), "add up"),
         (table("Meter,kWh", "Shop,3", "Oven,2", "Lights,1"), "--usage-point all"),
-        (table("kWh", "3", "-1"), "sum"),
+        (table("kWh", "3", "-1"), "--duplicates"),
         ([*table("kWh", "3", "3"), "2026-02-17 00:45,2"], "sum"),
         ([*table("kWh", "3"), "2026-02-17 01:00,99999999999"], "--file-unit"),
         (table("Cost", "3"), "--column"),

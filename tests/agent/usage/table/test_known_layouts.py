@@ -113,6 +113,11 @@ def test_two_resolutions_side_by_side_give_the_energy_once(read, day, columns):
     assert usage.wh == day.used or columns == ["2"]
 
 
+def test_hourly_readings_beside_a_blank_finer_column_stay_hourly(read, day):
+    rows = day.rows(lambda n, time: f"{time},{'-,-' if n % 4 else '2,kwh'},-,-")
+    assert read(["Start,Usage,Units,Usage,Units", *rows]).usage.wh == [500] * len(rows)
+
+
 def block(day, values, service=4000123):
     rows = day.rows(lambda n, time: f"{time} to {day.times[n + 1]:%m/%d/%Y %H:%M},{values[n] / 1000},,")
     return [f"For: {service}", "Time period,Usage(Real energy in kilowatt-hours),Events occurred", *rows, ""]
