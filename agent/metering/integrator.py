@@ -184,6 +184,8 @@ class Integrator:
         verdict = self.doubts.judge(self.position, clock)
         if verdict.rollback_to:
             self._roll_back(verdict.rollback_to)
+            for register in self._registers:  # What was contradicted was judged by the wrong clock.
+                register.witness.contradicted = None
         self._place(counted, verdict.state)
         if not self._freeze.stands_still(counted.reading):
             self._freeze = self._freeze.after_move(counted.reading, self.position, counted.span.poll_seconds)

@@ -120,8 +120,9 @@ class PhaseNetter:
         exports = self.exports
         could_cancel_wh = self.recent_cancelled_wh + min(imports.recent_wh, exports.recent_wh)
         share = self.recent_cancelled_wh / could_cancel_wh if could_cancel_wh else 0.0
-        never_opposed = could_cancel_wh > 0 and share < LEAST_SHARE
-        if seconds <= SHORT_GAP_SECONDS and one_way and not never_opposed:
+        if could_cancel_wh > 0 and share < LEAST_SHARE:
+            share = 0.0
+        elif seconds <= SHORT_GAP_SECONDS and one_way:
             share = 1.0
         cancelled_wh = share * min(imports.waiting_wh, exports.waiting_wh)
         passed = (imports.waiting_wh - cancelled_wh, exports.waiting_wh - cancelled_wh)

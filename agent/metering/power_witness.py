@@ -113,14 +113,18 @@ class PowerWitness:
         if not self.trusted:
             return 0.0
         self.contradicted = move
+        watts = HOUR * move.wh / max(move.seconds, 1)
         if self._score >= SCORE_TO_DISTRUST and self._dispute_seconds >= SECONDS_TO_DISTRUST:
             self.trusted = False
+            # A true jump among the contradictions must stay untimed.
+            like_wh = wh_from_watts(TOLERANCE * watts, self._dispute_seconds + move.seconds)
+            self._disputed_wh = min(self._disputed_wh, like_wh)
             self._clear_dispute()
             return 0.0
         wh = move.wh - move.by_power_wh - behind_wh
         self._disputed_wh += wh
         self._latest_wh = wh
-        self._disputed_watts = max(self._disputed_watts, HOUR * move.wh / max(move.seconds, 1))
+        self._disputed_watts = max(self._disputed_watts, watts)
         return wh
 
     def judge_gap(self, move: Move) -> float:

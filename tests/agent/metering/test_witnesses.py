@@ -216,6 +216,15 @@ def test_power_that_is_wrong_for_good_is_set_aside(factor, poll):
     assert site.live.problem is None
 
 
+def test_a_jump_stays_untimed_when_power_is_set_aside_just_after_it():
+    site = Site()
+    site.run(1000, 100)
+    site.counts["import_wh"] += 200_000
+    site.power_factor = 0.5
+    site.run(HOUR, 100)
+    assert site.peak < 110
+
+
 @pytest.mark.parametrize("stop", [None, "within", "at the end"])
 @pytest.mark.parametrize("how", ["kill", "reboot"])
 @pytest.mark.parametrize(("kw", "frozen"), [(10, "all"), (10, "counter"), (0, "all"), (0.03, "all")])
