@@ -16,6 +16,7 @@ test-slow: $(VENV)/.dev
 	@.ci/packages
 	$(BIN)/pytest -n auto -m slow $(ARGS)
 
+# Seeded storms of faults on a simulated site, then real kills. docs/soak.md has the options for ARGS.
 soak: $(VENV)/.dev
 	nice -n 19 $(BIN)/python -m tests.faults.soak $(ARGS)
 

@@ -1,15 +1,11 @@
-"""The invariants, held against the world's own truth."""
+"""The invariants of the site as a whole: its account, its messages, its bills and its loads."""
 
 import logging
-import math
-from bisect import bisect
 from collections import Counter
 from datetime import datetime
 
 from agent.ledger.intervals import Source
-from agent.metering.integrator import SLEW_SECONDS, open_interval_of
-from tariffs.model.intervals import Quality
-from tests.faults.world import DAY, KVAR_PER_KW, START
+from tests.faults.world import DAY, HOUR
 
 ACCOUNT = Source("account", "main")
 
@@ -18,78 +14,17 @@ class Audit(logging.Handler):
     def __init__(self, gateway):
         super().__init__()
         self.gateway = gateway
-        self.forgotten = Counter()
-        """By meter and counter, the most that a reset since the last look may have cost."""
-        self.wrong_clock = []
-        """Where the intervals begin and cease to be those of a wrong clock, in turn."""
-        self.ahead_since = math.inf
         self.closings = Counter()
-        self.lost_wh = self._demand_seen = self._shown = self._error = 0
-        self._expected = {}
         self._bills = {}
         self._heard = {}
         self._sent_up_to = 0
-        self._may_go_back = False
-        self.note_counts()
 
     def emit(self, record):
         assert not record.exc_info, record.getMessage()
         if record.msg.startswith("closed "):
             # Nothing can tell a clock that has been ahead for an hour from one that is right.
-            excused = self.gateway.time - self.ahead_since >= 3600
+            excused = self.gateway.time - self.gateway.clock_record.ahead_since >= HOUR
             self.closings[record.args[1]] += not excused
-
-    def note_clock(self):
-        gateway = self.gateway
-        self._shown = max(self._shown, gateway.time + self._error)
-        self._error = gateway.clock_error
-        if bool(self._error) != len(self.wrong_clock) % 2:
-            # What a fast clock has filed under a later time stays there, unless that is over a day away.
-            edge = gateway.time if self._error else min(max(self._shown, gateway.time), gateway.time + DAY)
-            if -4 * DAY < self._error < 0:  # and a slow one may be filling the time that it was off
-                edge += self._error
-            self.wrong_clock.append(max([edge, *self.wrong_clock[-1:]]))
-            self._shown = 0
-        self.ahead_since = min(self.ahead_since, gateway.time) if gateway.clock_error > 0 else math.inf
-        self._may_go_back |= bool(gateway.clock_error)
-
-    def note_counts(self):
-        self._counts = {key: self._counted(*key) for key in self._counters()}
-
-    def before_reset(self, name):
-        """The meter's counts so far are owed, whatever it shows from now on."""
-        for key in self._counters():
-            if key[0] == name:
-                self._expected[key] = self._expected.get(key, 0) + self._counted(*key)
-
-    def after_reset(self, name):
-        for key in self._counters():
-            if key[0] == name:
-                self._expected[key] -= self._counted(*key)
-
-    def energy(self):
-        """Ledger energy equals the meter's to the Wh, less only what a reset meter forgot."""
-        ledger = self.gateway.ledger
-        for name, counter in self._counters():
-            key, make = (name, counter), self.gateway.meters[name].make
-            column = counter.removeprefix("import_")
-            saved = ledger.state.get("meter", name)
-            source = "SELECT id FROM sources WHERE name = ? AND kind = 'meter'"
-            query = f"SELECT total({column}) FROM intervals WHERE source = ({source})"
-            held = ledger.db.execute(query, [name]).fetchone()[0]
-            held += getattr(open_interval_of(saved), column)
-            short = self._expected.get(key, 0) + self._counted(*key) - self._counts[key] - held
-            # Between two counts of a coarse counter the ledger follows the power readings.
-            ahead = make.step_wh if make.step_wh > 1 and make.power else 0
-            allowed = self.forgotten.pop(key, 0)
-            assert -ahead <= short <= allowed, (
-                f"{name}: the ledger is {short} {column} short, not 0 to {allowed}"
-            )
-            if allowed:  # from now on it must be exact again
-                channel = saved["channels"][counter == "export_wh"]
-                lost = short + round(channel["level"]) - channel["raw"] - channel["offset"]
-                self._expected[key] -= lost
-                self.lost_wh += lost
 
     def loads_on_record(self):
         owed = self.gateway.ledger.state.all("load")
@@ -110,7 +45,8 @@ class Audit(logging.Handler):
             instant = int(datetime.fromisoformat(start).timestamp())
             old = self._heard.get(instant)
             if old is None:
-                in_order = instant > self._sent_up_to or (self._may_go_back and told[0] > 1)
+                replaces = self.gateway.clock_record.was_wrong(0) and told[0] > 1
+                in_order = instant > self._sent_up_to or replaces
                 assert in_order, f"the interval of {start} came out of order"
                 self._sent_up_to = instant
             else:
@@ -136,48 +72,7 @@ class Audit(logging.Handler):
             assert self._heard.get(interval.start) == told, (
                 f"the broker lacks the interval at {interval.start}"
             )
-        assert self._demand_since(0) > 96 * len(meters), "next to nothing was measured"
         self._closed_once(intervals, end)
-
-    def demand(self):
-        self._demand_since(self._demand_seen)
-        self._demand_seen = self.gateway.time - 2 * 900
-
-    def _demand_since(self, start):
-        ledger, meters = self.gateway.ledger, self.gateway.meters.items()
-        return sum(
-            self._demand(name, meter, ledger.intervals.between(Source("meter", name), int(start)))
-            for name, meter in meters
-        )
-
-    def _demand(self, name, meter, intervals):
-        """No peak above the true one of that day and its neighbours; and what is called measured is so."""
-        make, truth = meter.make, meter.wh
-        # The stated resolution: two steps of the counter, and a step of the clock too small to notice.
-        slack = 2 * make.step_wh + 1 + make.kw * SLEW_SECONDS / 3.6
-        blur = min(1, max(60, 2.5 * self.gateway.kind.poll) / 1800)
-        measured = 0
-        for interval in intervals:
-            index = (interval.start - START) // 900
-            peak = meter.peaks[index // 96]
-            assert interval.wh - interval.untimed_wh <= peak + slack, (
-                f"{name}: {interval} is above the true peak, {peak}"
-            )
-            assert (interval.varh or 0) <= KVAR_PER_KW * peak + slack, (
-                f"{name}: {interval} has a false kVA peak"
-            )
-            if interval.quality is Quality.MEASURED and self._clock_was_right(interval.start):
-                near = truth[max(0, index - 3) : index + 4]
-                error = abs(interval.wh - truth[index])
-                assert error <= slack + blur * (max(near) - min(near)), (
-                    f"{name}: {interval} is not {truth[index]}"
-                )
-                measured += 1
-        return measured
-
-    def _clock_was_right(self, start):
-        place = bisect(self.wrong_clock, start - 7 * 3600)
-        return not place % 2 and place == bisect(self.wrong_clock, start + 3600)
 
     def _closed_once(self, intervals, end):
         plan = self.gateway.config.plan("main")
@@ -199,12 +94,3 @@ class Audit(logging.Handler):
                 )
             cycle = plan.cycle_at(stop)
         assert cycle.end > end - DAY, "the last bill was not closed"
-
-    def _counters(self):
-        meters = self.gateway.meters.items()
-        return [
-            (name, counter) for name, meter in meters for counter in meter.names if counter != "import_varh"
-        ]
-
-    def _counted(self, name, counter):
-        return self.gateway.meters[name].counted(self.gateway.time, counter)

@@ -11,9 +11,11 @@ from agent.ledger.database import Ledger
 from agent.ledger.tables import ASKED
 from agent.mqtt.protocol import Message, site_topic
 from agent.service.site import Site
+from drivers.net_counter import NetSplitter
 from drivers.polling import Poll
-from tests.faults.world import DAY, START, LossyBroker, Make, TrueMeter
-from tests.rig import ManualClock
+from tests.faults.record import ClockRecord, MeterRecord
+from tests.faults.world import DAY, QUARTER, LossyBroker, Make, TrueMeter, quarter_of
+from tests.rig import ManualClock, at
 
 # Messages that no invariant is about are worked out rarely.
 PACE = PublishIntervals(demand_seconds=120, bill_seconds=DAY, outlook_seconds=30 * DAY)
@@ -28,6 +30,13 @@ kw = 1
 shed_on = ["event", "peak"]
 topic = "relay/cooler"
 max_shed_minutes = 30
+"""
+NET_PROFILE = """
+format = 1
+name = "A meter with only a net counter"
+[points]
+kw = { address = 0, type = "i32", scale = 0.001 }
+net_wh = { address = 2, type = "i32" }
 """
 
 
@@ -45,6 +54,10 @@ KINDS = {
     ),
     "pulses": Kind('tariff = "LPS"', 60, {"main": Make(60, 10, power=False, rollover=5 * 10**7)}),
     "shop": Kind('tariff = "LPM"', 60, {"front": Make(40, rollover=2**25), "back": Make(15, solar=True)}),
+    "slow counter": Kind('tariff = "LPM"', 30, {"main": Make(80, refresh=180)}),
+    "slower counter": Kind('tariff = "LPM"', 60, {"main": Make(30, 10, refresh=300)}),
+    "phases apart": Kind('tariff = "FD"', 30, {"main": Make(12, 10, solar=True, phases_apart=True)}),
+    "net counter": Kind('tariff = "FD"', 30, {"main": Make(20, solar=True, net_only=True)}),
 }
 
 
@@ -63,23 +76,33 @@ class Gateway:
     def __init__(self, folder, kind, dice):
         self.kind, self.dice = kind, dice
         tables = [
-            f'[meters.{name}]\nprofile = "sunspec"\nurl = "tcp://127.0.0.1:1"\naccount = "main"\n'
-            f"poll_seconds = {kind.poll}"
-            for name in kind.meters
+            f'[meters.{name}]\nurl = "tcp://127.0.0.1:1"\naccount = "main"\npoll_seconds = {kind.poll}\n'
+            f'profile = "{"net.toml" if make.net_only else "sunspec"}"\n'
+            f"net_phases = {json.dumps(make.phases_apart)}"
+            for name, make in kind.meters.items()
         ]
+        (folder / "net.toml").write_text(NET_PROFILE)
         path = folder / "meter-agent.toml"
         mqtt = '[mqtt]\nurl = "mqtt://127.0.0.1:1"'
         path.write_text("\n".join([mqtt, *tables, "[accounts.main]", kind.account, LOADS]))
         self.config = load_config(path)
-        self.meters = {name: TrueMeter(make, dice) for name, make in kind.meters.items()}
-        self.broker = LossyBroker()
-        self.time = self.began = START + dice.uniform(0, DAY)
+        some_day = at("2026-01-20 00:00") + dice.uniform(0, 365 * DAY)
+        self.bill_end = self.config.plan("main").cycle_at(some_day).end
+        self.time = self.began = self.bill_end - dice.uniform(2, 6) * DAY
         """The true time."""
+        midnight = int(self.time // DAY - 1) * DAY
+        self.meters = {name: TrueMeter(make, midnight, dice) for name, make in kind.meters.items()}
+        self.records = {name: MeterRecord(meter, kind.poll) for name, meter in self.meters.items()}
+        self.clock_record = ClockRecord(kind.poll)
+        self.broker = LossyBroker()
         self.clock = ManualClock(self.time)
         self.disk = None
         """Or how it is full: "pages" or "writes"."""
         self.site = self.ledger = None
         self.polls = self.failed_writes = 0
+        self._splitters = {}
+        self._due_in_ledger = self.time
+        """What was read up to this time has had its chance to be committed."""
 
     @property
     def clock_error(self):
@@ -87,8 +110,11 @@ class Gateway:
 
     def set_clock(self, error):
         self.clock.now = self.time + error
+        self.clock_record.stepped(self.time, self.clock_error)
 
     def start(self):
+        self.clock_record.started(self.time)
+        self._splitters = {name: NetSplitter() for name, make in self.kind.meters.items() if make.net_only}
         self.ledger = Ledger(self.config.ledger_path)
         self.ledger.db.execute("PRAGMA synchronous = OFF")
         self.set_disk(self.disk)
@@ -103,9 +129,15 @@ class Gateway:
             self.site.stop()
             self.broker.deliver()
             self.site.controller.actuator.collect()
+        if not self.disk:
+            self._due_in_ledger = self.time
         self.kill()
 
     def kill(self):
+        for record in self.records.values():
+            record.forget_since(self._due_in_ledger)
+        if self._due_in_ledger < self.time:
+            self.broker.totals.append(None)
         self.broker.drop(self.dice)
         self.ledger.close()
         self.site = None
@@ -134,9 +166,13 @@ class Gateway:
     def poll(self, step=True):
         clock = self.clock
         for name, meter in self.meters.items():
+            self.records[name].polling(self.time)
             reading = None if meter.away else meter.read(self.time)
+            if reading and name in self._splitters:
+                self._splitters[name].split(reading, clock.uptime)
             self.site.take_poll(Poll(name, clock.now, clock.uptime, reading, None if reading else "no reply"))
         self.polls += 1
+        self.clock_record.polled(self.time)
         if step:
             self.step()
 
@@ -150,6 +186,7 @@ class Gateway:
                     break
         if self.disk and self.site.publisher.latest["health"]["ledger"]:
             self.failed_writes += 1
+        self._note_commit()
 
     def save(self):
         """Ask for the live state as `status` does, and let the broker take all that is waiting."""
@@ -162,6 +199,15 @@ class Gateway:
         while self.site.busy:
             self.step()
         self.broker.deliver()
+        self._due_in_ledger = self.time
+
+    def _note_commit(self):
+        """The agent owes one commit for each quarter hour, given a disk, a clock and sound readings."""
+        boundary = quarter_of(self.time - 2 * self.kind.poll)
+        if self.disk or boundary <= self._due_in_ledger or self.clock_record.was_wrong(boundary - QUARTER):
+            return
+        if all(record.was_read(boundary, self.time) for record in self.records.values()):
+            self._due_in_ledger = boundary + 1
 
     def _disk(self):
         return no_writes() if self.disk == "writes" else nullcontext()

@@ -6,12 +6,17 @@ from itertools import accumulate
 from typing import NamedTuple
 
 from drivers.model.reading import Count, Reading
-from tests.rig import at
 
+QUARTER = 900
+HOUR = 3600
 DAY = 86400
-START = at("2026-01-20 00:00")
-DAYS = 400
+# No run of storms lasts this long.
+DAYS = 120
 KVAR_PER_KW = 0.6
+
+
+def quarter_of(time):
+    return int(time // QUARTER * QUARTER)
 
 
 class Make(NamedTuple):
@@ -23,58 +28,143 @@ class Make(NamedTuple):
     reactive: bool = False
     solar: bool = False
     rollover: int | None = None
+    refresh: int = 0
+    """Its counters are brought up to date only once in this many seconds."""
+    phases_apart: bool = False
+    """The solar is on one phase, and counts as export even while the other phases import."""
+    net_only: bool = False
+    """It has one counter, which runs backwards on export."""
+
+    @property
+    def netted(self):
+        """The agent has to work out import and export, because the meter does not show them."""
+        return self.phases_apart or self.net_only
+
+
+class Freeze(NamedTuple):
+    until: float
+    reading: Reading
+    power_too: bool
+
+
+class TrueLoad:
+    """The load is steady within each quarter hour, and is at its usual peak in a good third of them."""
+
+    def __init__(self, make, start, dice):
+        self._make = make
+        self._start = start
+        self.most_kw = make.kw
+        """The site's size, or its highest surge so far."""
+        lowest = -0.3 if make.solar else -0.03
+        shares = [min(1, lowest + 1.6 * dice.random()) for _ in range(96 * DAYS)]
+        self._flows = [round(250 * make.kw * (share if make.solar else max(0, share))) for share in shares]
+        # The sun shines from 12:00 to 24:00 UTC, which is the site's day.
+        sun = [max(0, -math.sin(2 * math.pi * index / 96)) for index in range(96 * DAYS)]
+        self._opposed = [round(100 * make.kw * share) * make.phases_apart for share in sun]
+        self._add_up()
+
+    def flow(self, time):
+        """Return the Wh of the quarter hour at `time`, which are negative for export."""
+        return self._flows[int(time - self._start) // QUARTER]
+
+    def flows(self, start, end):
+        first = max(0, int(start - self._start) // QUARTER)
+        return self._flows[first : int(end - self._start) // QUARTER + 1]
+
+    def used(self, time, name):
+        """Return the energy so far. "opposed_wh" came in on some phases as it went out on another."""
+        if name == "import_varh":
+            return KVAR_PER_KW * self.used(time, "import_wh")
+        index, into = divmod(time - self._start, QUARTER)
+        before, after = self._sums[name][int(index) : int(index) + 2]
+        return before + (after - before) * into / QUARTER
+
+    def between(self, start, end, name):
+        return self.used(end, name) - self.used(start, name)
+
+    def surge(self, start, quarters, kw):
+        first = (start - self._start) // QUARTER
+        self._flows[first : first + quarters] = [round(250 * kw)] * quarters
+        self.most_kw = max(self.most_kw, kw)
+        self._add_up()
+
+    def _add_up(self):
+        self._sums = {
+            "import_wh": list(accumulate((max(0, flow) for flow in self._flows), initial=0)),
+            "export_wh": list(accumulate((max(0, -flow) for flow in self._flows), initial=0)),
+            "net_wh": list(accumulate(self._flows, initial=0)),
+            "opposed_wh": list(accumulate(self._opposed, initial=0)),
+        }
 
 
 class TrueMeter:
-    """The load is steady within each quarter hour, and is at the day's peak in a good third of them."""
+    """The registers that count a load, and what can go wrong with them."""
 
-    def __init__(self, make, dice):
+    def __init__(self, make, start, dice):
         self.make = make
-        flows = []
-        for day in range(DAYS):
-            most = 250 * make.kw * (0.85 - 0.15 * math.cos(2 * math.pi * day / 365))
-            lowest = -0.3 if make.solar else -0.03
-            flows += [round(most * min(1, lowest + 1.6 * dice.random())) for _ in range(96)]
-        self.wh = [max(0, flow) for flow in flows]
-        self.peaks = [max(self.wh[max(0, day - 96) : day + 192]) for day in range(0, len(flows), 96)]
-        """For each day, the highest quarter hour of it and its neighbours."""
-        self.export_wh = [max(0, -flow) * make.solar for flow in flows]
-        self._sums = {
-            "import_wh": list(accumulate(self.wh, initial=0)),
-            "export_wh": list(accumulate(self.export_wh, initial=0)),
-        }
+        self.load = TrueLoad(make, start, dice)
         self.names = ["import_wh", *["export_wh"] * make.solar, *["import_varh"] * make.reactive]
-        self._offsets = {name: dice.uniform(300, 900) * 24_000 * make.kw for name in self.names}
+        if make.net_only:
+            self.names = ["net_wh"]
         self.away = False
-        self.faults = []
+        self.glitches = []
         """What to do to the counts of the next polls."""
+        self.freeze = None
+        self._refresh_phase = dice.uniform(0, make.refresh)
+        self._dropped = dict.fromkeys(self.names, 0)
+        """What resets and rollbacks have taken off each count."""
+        day_wh = 24_000 * make.kw
+        count = dice.uniform(300, 900) * day_wh
+        if dice.random() < 0.35:  # The meter is a few days old, or a few days from its wrap.
+            count = dice.uniform(1, 4) * day_wh * (-1 if make.rollover else 1)
+        self._offsets = dict.fromkeys(self.names, count)
 
-    def used(self, time, name="import_wh"):
-        if name == "import_varh":
-            return KVAR_PER_KW * self.used(time)
-        index, into = divmod(time - START, 900)
-        sums, index = self._sums[name], int(index)
-        return sums[index] + (sums[index + 1] - sums[index]) * into / 900
+    def shows(self, time, name):
+        count = self._count(time, name)
+        return count % self.make.rollover if self.make.rollover else count
 
-    def shows(self, time, name="import_wh"):
-        step, rollover = self.make.step_wh, self.make.rollover
-        count = (self.used(time, name) + self._offsets[name]) // step * step
-        return count % rollover if rollover else count
+    def counted(self, time, name):
+        """Return what a count would come to, had it never wrapped, been reset or rolled back."""
+        return self._count(time, name) + self._dropped[name]
 
-    def counted(self, time, name="import_wh"):
-        """What its counts would come to, had it never wrapped."""
-        return (self.used(time, name) + self._offsets[name]) // self.make.step_wh * self.make.step_wh
+    def restart_at(self, time, counts):
+        for name, count in counts.items():
+            before = self._count(time, name)
+            self._offsets[name] = count - self._energy(time, name)
+            self._dropped[name] += before - self._count(time, name)
 
-    def set_counts(self, time, count):
-        self._offsets = {name: count - self.used(time, name) for name in self.names}
+    def step_ahead(self, wh):
+        self._offsets[self.names[0]] += wh
+
+    def is_frozen(self, time):
+        return self.freeze is not None and time < self.freeze.until
+
+    def registers(self, time):
+        """Return what a sound meter would show."""
+        make = self.make
+        kw = self.load.flow(time) / 250
+        counts = {name: Count(self.shows(time, name), make.step_wh, make.rollover) for name in self.names}
+        values = {"kw": kw} if make.power else {}
+        if make.power and make.reactive:
+            values["kvar"] = KVAR_PER_KW * max(0, kw)
+        return Reading(values, counts)
 
     def read(self, time):
-        make, index = self.make, int(time - START) // 900
-        counts = {name: Count(self.shows(time, name), make.step_wh, make.rollover) for name in self.names}
-        values = {"kw": (self.wh[index] - self.export_wh[index]) / 250} if make.power else {}
-        if make.power and make.reactive:
-            values["kvar"] = KVAR_PER_KW * self.wh[index] / 250
-        return Reading(values, self.faults.pop()(counts) if self.faults else counts)
+        values, counts = self.registers(time)
+        if self.is_frozen(time):
+            counts = dict(self.freeze.reading.counters)
+            if self.freeze.power_too:
+                values = dict(self.freeze.reading.values)
+        return Reading(values, self.glitches.pop()(counts) if self.glitches else counts)
+
+    def _energy(self, time, name):
+        if self.make.refresh:
+            time -= (time - self._refresh_phase) % self.make.refresh
+        opposed_wh = self.load.used(time, "opposed_wh") if self.make.phases_apart else 0
+        return self.load.used(time, name) + opposed_wh
+
+    def _count(self, time, name):
+        return (self._energy(time, name) + self._offsets[name]) // self.make.step_wh * self.make.step_wh
 
 
 class LossyBroker:
@@ -87,12 +177,16 @@ class LossyBroker:
         self.relays = {}
         self.intervals = []
         """Each as it arrived, as text."""
+        self.totals = []
+        """Each `import_kwh` as it was published, with its meter's name. None marks a loss of memory."""
         self.in_flight = []
         self._taken = []
 
     def publish(self, topic, payload, retain=False, qos=0):
         if not self.connected:
             return None
+        if topic.endswith("/usage"):
+            self.totals.append((topic.split("/")[-2], json.loads(payload)["import_kwh"]))
         if topic.startswith("relay/") or topic.endswith("/interval"):
             self.in_flight.append((topic, payload))
         return self._taken.__len__
