@@ -159,7 +159,9 @@ class MeterAudit:
 
     def _blur_wh(self, start, seconds):
         """Return the error of not knowing, to within `seconds`, when the load changed at each end."""
-        ends = [self._meter.load.flows(end - 2 * seconds, end + 2 * seconds) for end in (start, start + QUARTER)]
+        ends = [
+            self._meter.load.flows(end - 2 * seconds, end + 2 * seconds) for end in (start, start + QUARTER)
+        ]
         return sum(max(flows) - min(flows) for flows in ends) * min(1, seconds / QUARTER)
 
     def _no_false_peak(self, interval, peak_wh):
@@ -181,7 +183,9 @@ class MeterAudit:
         start, record, poll = interval.start, self._record, self._gateway.kind.poll
         if not all(record.was_read(end - poll, end + 1) for end in (start, interval.end)):
             return
-        if record.lost_count(start) or self._gateway.clock_record.was_wrong(start - poll, interval.end + poll):
+        if record.lost_count(start) or self._gateway.clock_record.was_wrong(
+            start - poll, interval.end + poll
+        ):
             return
         least_wh = self._meter.load.flow(start) - self._resolution_wh(start) - self._blur_wh(start, poll / 2)
         least_wh -= record.netting_leeway(start, interval.end).less

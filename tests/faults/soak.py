@@ -72,7 +72,9 @@ def main(argv=None):
         print(f"{count:12,.0f} {what.replace('_', ' ')}")
     failed = [seed for seed, each in zip(seeds, tallies, strict=True) if each["seeds failed"]]
     if failed:
-        print(f"Failed seeds: {', '.join(map(str, failed))}. See one with: make soak ARGS='--seed {failed[0]}'")
+        print(
+            f"Failed seeds: {', '.join(map(str, failed))}. See one with: make soak ARGS='--seed {failed[0]}'"
+        )
     kills = "the real kills FAILED" if tally["kills failed"] else f"{tally['kills_by_SIGKILL']} real kills"
     print(
         f"{len(seeds) - len(failed)} of {len(seeds)} seeds passed: {tally['seconds polled'] / DAY:,.1f} days "

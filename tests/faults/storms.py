@@ -57,7 +57,9 @@ class StormRun:
         try:
             self._run()
         except Exception as error:
-            story = ["The last storm, in UTC:", *self.story[-1]] if self.story else ["This is before any storm."]
+            story = (
+                ["The last storm, in UTC:", *self.story[-1]] if self.story else ["This is before any storm."]
+            )
             error.add_note("\n".join(story))
             raise
         finally:
@@ -89,7 +91,9 @@ class StormRun:
         gateway.start()
         audit.messages()
         audit.at_the_end()
-        self.tally["intervals checked"] = sum(each.at_the_end(self._first_fault) for each in self.meter_audits)
+        self.tally["intervals checked"] = sum(
+            each.at_the_end(self._first_fault) for each in self.meter_audits
+        )
         self.tally["bills closed"] = len(gateway.ledger.bills.closed("main"))
         self.tally["failed writes"] = gateway.failed_writes
         self.tally["polls"] = gateway.polls

@@ -13,16 +13,15 @@ from agent.metering.counter import Counter
 from agent.metering.integrator import Integrator
 from agent.metering.interval_cursor import IntervalCursor
 from agent.mqtt.outbox import Outbox
+from drivers.meter import Meter
 from drivers.model.reading import Count, Reading
 from drivers.polling import Poll
-from tests.faults.gateway import KINDS, PACE
-from tests.faults.world import DAY
-from tests.faults.storms import STORMS, StormRun
-from tests.faults.meter_audit import MEASURED_AFTER_STORM
-from tests.faults import soak
-from agent.service.site import Site
-from drivers.meter import Meter
 from tariffs.model.intervals import Quality
+from tests.faults import soak
+from tests.faults.gateway import KINDS, PACE
+from tests.faults.meter_audit import MEASURED_AFTER_STORM
+from tests.faults.storms import STORMS, StormRun
+from tests.faults.world import DAY
 from tests.rig import Rig, write_config
 
 pytestmark = pytest.mark.slow
@@ -103,16 +102,14 @@ def shave_surges(interval):
     return shaved
 
 
-def publish_from_zero(usage):
+def publish_from_zero(import_wh):
     first = {}
 
-    def restarted(self, meter, time, values):
-        usage(self, meter, time, values)
-        message = self.publisher.latest[f"meters/{meter.name}/usage"]
-        kwh = message["import_kwh"] - first.setdefault(self, message["import_kwh"])
-        self.publisher.send(f"meters/{meter.name}/usage", message | {"import_kwh": kwh})
+    def since_start(self):
+        wh = import_wh.fget(self)
+        return wh and wh - first.setdefault(self, wh)
 
-    return restarted
+    return property(since_start)
 
 
 def leave_phases_apart(_):
@@ -129,7 +126,7 @@ def leave_phases_apart(_):
         (IntervalCursor, "interval", shave_surges, "pulses", ["surge"], "has lost demand"),
         (IntervalCursor, "interval", call_everything_measured, "pulses", ["outage"], "not near the truth"),
         (IntervalCursor, "interval", never_measure_again, "pulses", ["broker"], "measured after the storm"),
-        (Site, "_publish_usage", publish_from_zero, "pulses", ["restart"], "import_kwh fell"),
+        (Integrator, "import_wh", publish_from_zero, "pulses", ["restart"], "import_kwh fell"),
         (Intervals, "queue", skip_one, "pulses", ["broker"], "the broker lacks"),
         (Intervals, "queued", newest_first, "pulses", ["broker"], "out of order"),
         (Outbox, "collect", assume_delivery, "pulses", ["broker"], "the broker lacks|out of order"),
