@@ -58,6 +58,7 @@ KINDS = {
     "slower counter": Kind('tariff = "LPM"', 60, {"main": Make(30, 10, refresh=300)}),
     "phases apart": Kind('tariff = "FD"', 30, {"main": Make(12, 10, solar=True, phases_apart=True)}),
     "net counter": Kind('tariff = "FD"', 30, {"main": Make(20, solar=True, net_only=True)}),
+    "netted twice": Kind('tariff = "FD"', 10, {"main": Make(12, solar=True, nets_twice=True)}),
 }
 
 
@@ -78,7 +79,7 @@ class Gateway:
         tables = [
             f'[meters.{name}]\nurl = "tcp://127.0.0.1:1"\naccount = "main"\npoll_seconds = {kind.poll}\n'
             f'profile = "{"net.toml" if make.net_only else "sunspec"}"\n'
-            f"net_phases = {json.dumps(make.phases_apart)}"
+            f"net_phases = {json.dumps(make.phases_apart or make.nets_twice)}"
             for name, make in kind.meters.items()
         ]
         (folder / "net.toml").write_text(NET_PROFILE)

@@ -221,6 +221,8 @@ class ClockRecord:
     def polled(self, time):
         if self._error:
             self._shown.append(time + self._error)
+        elif self._shown:
+            self._put_right(time)
 
     def stepped(self, time, error):
         if error and not self._error:
@@ -228,22 +230,21 @@ class ClockRecord:
             self._plain = abs(error) > SMALL_STEP_SECONDS and time - self._unsettled_at > HOUR
         elif error:
             self._plain = False
-        elif self._error:
-            self._put_right(time)
+        else:
+            self._wrong[-1][1] = time
         self._error = error
         self._unsettled_at = time
         self.ahead_since = min(self.ahead_since, time) if error > 0 else math.inf
 
     def _put_right(self, time):
+        """The agent sees the right time again. Work out which intervals it cannot know to be wrong."""
         since = self._wrong[-1][0]
-        self._wrong[-1][1] = time
         shown, self._shown = self._shown, []
-        if self._plain and time - since + 2 * self._poll < HOUR:  # The agent saw both steps.
+        if self._plain and time - since + 2 * self._poll < HOUR:  # It saw one step take back the other.
             return
         reach = self._poll + SMALL_STEP_SECONDS
-        if shown and max(shown) > time + DAY + reach + HOUR:  # No clock that is right steps back by a day.
+        if max(shown) > time + DAY + reach + HOUR:  # No clock that is right steps back by a day.
             shown = [each for each in shown if each < time + DAY]
         self._wrong[-1][1] = max([time, *shown]) + reach
         for each in shown:
-            if each > since - 4 * DAY:
-                self.misdated.update(range(quarter_of(each - reach), int(each + reach) + 1, QUARTER))
+            self.misdated.update(range(quarter_of(each - reach), int(each + reach) + 1, QUARTER))

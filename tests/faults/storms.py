@@ -20,7 +20,7 @@ STORMS = 8
 OPENING_SECONDS = 27 * HOUR
 # Each is a method of `StormRun`. One that is named twice is drawn twice as often.
 FAULTS = [
-    *["restart", "restart", "reboot", "step_clock", "broker", "disk", "event"],
+    *["restart", "restart", "reboot", "step_clock", "leap_clock", "broker", "disk", "event"],
     *["outage", "glitch", "glitch", "reset", "roll_back", "step_count", "freeze", "surge"],
 ]
 
@@ -240,6 +240,17 @@ class StormRun:
         far = [-self.gateway.time + 30, self.dice.uniform(2, 12) * DAY] if self._long else []
         sizes = [self.dice.uniform(-most, most) for most in (100, 1000, 6 * HOUR)]
         self._set_clock(self.dice.choice(sizes + far))
+
+    def _leap_clock(self):
+        """The clock is days ahead for hours. Then the meters are silent until that time has nearly come."""
+        if self._long:
+            ahead = self.dice.uniform(2, 4) * DAY
+            self._set_clock(ahead)
+            self._watch(self.dice.uniform(0.5, 2.5) * HOUR)
+            self._set_clock(0)
+            seconds = ahead - self.dice.uniform(0, DAY)
+            self._tell("meter outage", f"of all, for {seconds:.0f} s")
+            self._silence(seconds)
 
     def _outage(self):
         gateway = self.gateway

@@ -32,13 +32,15 @@ class Make(NamedTuple):
     """Its counters are brought up to date only once in this many seconds."""
     phases_apart: bool = False
     """The solar is on one phase, and counts as export even while the other phases import."""
+    nets_twice: bool = False
+    """It nets its phases itself, and the agent nets them too, as it does under most profiles."""
     net_only: bool = False
     """It has one counter, which runs backwards on export."""
 
     @property
     def netted(self):
-        """The agent has to work out import and export, because the meter does not show them."""
-        return self.phases_apart or self.net_only
+        """The agent works out import and export, and does not take them as the meter shows them."""
+        return self.phases_apart or self.nets_twice or self.net_only
 
 
 class Freeze(NamedTuple):
