@@ -12,6 +12,7 @@ from pydantic_core import ErrorDetails
 from agent.config.model import Config
 from agent.mqtt.settings import MqttSettings
 from agent.text import read_text
+from tariffs.ratebook.syntax import explain_toml
 
 SIZE_LIMIT = 1024 * 1024
 _LINES_TO_SKIP = 10
@@ -36,10 +37,13 @@ def load_config(given: Path | None) -> Config:
     if path is None:
         places = " or ".join(map(str, USUAL_PLACES))
         raise ValueError(f"there is no config at {places}: give --config PATH, or write one with `init`")
+    text = read_text(path, SIZE_LIMIT)
     try:
-        tables = tomllib.loads(read_text(path, SIZE_LIMIT))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise ValueError(f"{path} is not valid TOML: {error}") from None
+        tables = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise ValueError(f"{path} is not valid TOML: {explain_toml(error, text)}") from None
+    except RecursionError:
+        raise ValueError(f"{path} is not valid TOML: it is nested too deeply") from None
     while True:
         try:
             return Config.model_validate(tables).located(path)

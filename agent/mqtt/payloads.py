@@ -52,6 +52,7 @@ def price(time: float, zone: tzinfo, quote: "Quote", outlook: "CostProjection") 
         "marginal_price": number(outlook.marginal_price, 6),
         "prices_from": quote.prices_from,
         "warnings": list(quote.warnings),
+        **({} if quote.export_price is None else {"export_price": price_number(quote.export_price)}),
     }
 
 

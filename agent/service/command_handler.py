@@ -19,6 +19,7 @@ from agent.usage.price_slots import prices_from_slots
 from drivers.model.clock import Clock
 from tariffs.model.events import Event
 from tariffs.model.time_units import YEAR
+from tariffs.ratebook.syntax import explain_json
 
 log = logging.getLogger(__name__)
 
@@ -172,6 +173,8 @@ def _json(message: Message) -> object:
         raise ValueError(message.refusal)
     try:
         return json.loads(message.payload)
+    except json.JSONDecodeError as error:
+        raise ValueError(f"the message is not valid JSON: {explain_json(error)}") from None
     except (ValueError, RecursionError):
         raise ValueError("the message is not valid JSON") from None
 

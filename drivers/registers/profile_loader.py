@@ -1,7 +1,9 @@
 """Finding and reading meter profiles."""
 
 import codecs
+import re
 import tomllib
+import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, get_args
@@ -62,6 +64,17 @@ def _builtin(name: str) -> bytes:
     return (_BUILTIN / f"{name.lower()}.toml").read_bytes()
 
 
+def _likely_cause(text: str, error: tomllib.TOMLDecodeError) -> str:
+    """Name a slip in the faulty line that cannot be seen, or is easily missed."""
+    number = re.search(r"at line (\d+)", str(error))
+    line = text.split("\n")[int(number[1]) - 1].partition("#")[0] if number else ""
+    for char in line:
+        if not char.isprintable() and char not in "\t\r":
+            name = unicodedata.name(char, "a control character").lower()
+            return f"; there is an invisible character there, U+{ord(char):04X} ({name}): retype the line"
+    return "; look for a trailing comma" if re.search(r",\s*(}|$)", line) else ""
+
+
 def _table(data: bytes) -> dict[str, Any]:
     if len(data) > MAX_BYTES:
         raise ValueError(f"it is larger than {MAX_BYTES} bytes")
@@ -72,7 +85,7 @@ def _table(data: bytes) -> dict[str, Any]:
     try:
         table = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise ValueError(f"it is not valid TOML: {error}") from None
+        raise ValueError(f"it is not valid TOML: {error}{_likely_cause(text, error)}") from None
     if "format" not in table:
         raise ValueError("it must start with format = 1")
     if table["format"] != 1:

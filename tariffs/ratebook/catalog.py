@@ -13,6 +13,7 @@ from tariffs.model.errors import TariffError, suggestion
 from tariffs.model.field_types import SERVICE_CLASSES, Model, listed, parse_month
 from tariffs.ratebook.rate_components import Rates
 from tariffs.ratebook.schedule import Schedule
+from tariffs.ratebook.syntax import explain_toml
 
 FORMAT = 1
 MAX_BYTES = 1024 * 1024
@@ -159,7 +160,10 @@ def _read(path: Path) -> Table:
             data = file.read(MAX_BYTES + 1)
         if len(data) > MAX_BYTES:
             raise TariffError(f"a tariff file may hold at most {MAX_BYTES // 1024} KiB")
-        table = tomllib.loads(_decode(data).replace("\r\n", "\n").replace("\r", "\n"), parse_float=Decimal)
+        text = _decode(data).replace("\r\n", "\n").replace("\r", "\n")
+        table = tomllib.loads(text, parse_float=Decimal)
+    except tomllib.TOMLDecodeError as error:
+        raise TariffError(f"{path}: {explain_toml(error, text)}") from None
     except UnicodeError:
         raise TariffError(f"{path}: this is not UTF-8 or UTF-16 text; save it as UTF-8") from None
     except OSError as error:

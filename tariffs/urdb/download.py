@@ -10,6 +10,7 @@ from typing import Any, TextIO
 
 from tariffs.model.errors import TariffError
 from tariffs.model.field_types import MONTHS
+from tariffs.ratebook.syntax import explain_json
 from tariffs.urdb.record import Record, Table, field_name, one_line
 
 _CHUNK = 1024 * 1024
@@ -77,9 +78,8 @@ def _json_values(text: str, stream: TextIO) -> Iterator[Any]:
             if not (more or rest or in_list):
                 return
             if not more:
-                raise TariffError(
-                    f"the JSON is broken, cut short or too large at line {lines + error.lineno}: {error.msg}"
-                ) from None
+                where = f"the JSON is broken, cut short or too large at line {lines + error.lineno}"
+                raise TariffError(f"{where}: {explain_json(error)}") from None
             text, place, lines = rest + more, 0, lines + text.count("\n", 0, place)
         except (RecursionError, ArithmeticError, ValueError):
             raise TariffError("a value is too large or nested too deeply") from None

@@ -10,6 +10,7 @@ from datetime import datetime, time, timedelta
 from itertools import islice
 from typing import IO, NamedTuple
 
+from tariffs.ratebook.syntax import explain_json
 from agent.usage.model.options import FileError
 
 MAX_ROWS = 1_200_000
@@ -106,7 +107,7 @@ def _json_sheet(name: str, text: str) -> Sheet:
     try:
         items = json.loads(text, parse_float=str, parse_int=str, parse_constant=str)
     except json.JSONDecodeError as error:
-        raise FileError(f"{name}, line {error.lineno}: this is not valid JSON: {error.msg}") from None
+        raise FileError(f"{name}, line {error.lineno}: this is not valid JSON: {explain_json(error)}") from None
     except RecursionError:
         raise FileError(f"{name}: its JSON is nested too deeply") from None
     if isinstance(items, dict):

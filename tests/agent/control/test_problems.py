@@ -67,7 +67,7 @@ def test_under_a_limit_below_every_price_a_load_runs_off_peak(premises, caplog):
     site = premises(load("heater", 4.5, max_price=0.01), start="18:00", poll=300)
     site.until("21:30")
     assert site.switches("heater") == [("18:00", "OFF"), ("21:00", "ON")]
-    assert "at $0.053548/kWh" in health(site, "load_warnings")
+    assert "at $0.114317/kWh" in health(site, "load_warnings")  # 8.1128 and 2.8792 cents, with 4% tax
     assert caplog.text.count("above its max_price") == 1
 
 

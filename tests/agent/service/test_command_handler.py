@@ -10,7 +10,9 @@ from hypothesis import strategies as st
 from agent.mqtt.protocol import Message
 from tests.rig import Rig, iso, write_config
 
-RTP = 'tariff = "RTP"'
+# With these, what is published is the schedule's own price.
+NO_FUEL_OR_TAX = '\nadjustments = [{ from = "2026-01", fuel_per_kwh = 0, tax_percent = 0 }]'
+RTP = 'tariff = "RTP"' + NO_FUEL_OR_TAX
 
 
 def line(bill, word):
@@ -83,7 +85,7 @@ def test_a_suspension_adds_15_cents(tmp_path):
 
 
 def test_an_incremental_schedule_publishes_the_price_of_the_side_that_the_load_is_on(tmp_path):
-    account = 'tariff = "ILD"\nstandard_tariff = "FMTU"\nthreshold_on_peak_kw = 2400'
+    account = 'tariff = "ILD"\nstandard_tariff = "FMTU"\nthreshold_on_peak_kw = 2400' + NO_FUEL_OR_TAX
     with Rig(write_config(tmp_path, account + "\nthreshold_off_peak_kw = 2400"), "2026-07-15 13:00") as rig:
         rig.send("accounts/main/prices/set", hours("2026-07-15", 13, [0.777]))
         rig.run(30, kw=2000)
@@ -95,10 +97,10 @@ def test_an_incremental_schedule_publishes_the_price_of_the_side_that_the_load_i
 
 
 def test_the_price_follows_the_usage_into_the_next_block(tmp_path):
-    with Rig(write_config(tmp_path, 'tariff = "FD"', poll=60), "2026-01-05 00:00") as rig:
-        rig.run("2026-01-05 07:29", kw=100)
+    with Rig(write_config(tmp_path, 'tariff = "FD"', poll=60), "2025-01-05 00:00") as rig:
+        rig.run("2025-01-05 07:29", kw=100)
         assert rig.broker.last("price")["price"] == 0.100511
-        rig.run("2026-01-05 07:32", kw=100)
+        rig.run("2025-01-05 07:32", kw=100)
         assert rig.broker.last("price")["price"] == rig.broker.last("forecast")[0]["value"] == 0.088511
 
 
@@ -146,3 +148,13 @@ def test_a_tariff_files_own_kind_of_event_is_priced_and_shed_for(tmp_path):
         rig.send("accounts/main/event/set", event)
     assert (rig.broker.last("price")["price"], rig.broker.last("main/event")["kind"]) == (0.9, "rush")
     assert rig.broker.payloads("pump") == ["OFF"]
+
+
+def test_the_car_discount_and_the_export_price_are_published(tmp_path):
+    account = 'tariff = "FD+PEV"\nadjustments = [{ from = "2026-01", export_per_kwh = 0.03 }]'
+    with Rig(write_config(tmp_path, account, poll=60), "2026-12-05 20:58") as rig:
+        evening = rig.broker.last("price")
+        rig.run("2026-12-05 21:01", kw=1)
+    # 13.4851 cents and 2.5392 for fuel, less 1.7155 from 21:00, with 4% tax.
+    assert (evening["price"], evening["valid_until"]) == (0.16665272, iso("2026-12-05 21:00"))
+    assert (rig.broker.last("price")["price"], evening["export_price"]) == (0.14881152, 0.03)
