@@ -22,6 +22,7 @@ from tariffs.model.events import Event
 from tariffs.model.intervals import Usage
 from tariffs.model.market import Market
 from tariffs.ratebook import catalog
+from tariffs.ratebook.syntax import explain_json
 
 EVENTS_FILE_LIMIT = 1024 * 1024
 PROGRESS_AFTER_SECONDS = 1.0
@@ -106,8 +107,10 @@ def add_to_market(args: argparse.Namespace, plan: RatePlan, market: Market) -> M
 def _read_events(path: Path, plan: RatePlan) -> list[Event]:
     try:
         messages = json.loads(read_text(path, EVENTS_FILE_LIMIT))
-    except (json.JSONDecodeError, RecursionError) as error:
-        raise ValueError(f"{path} is not valid JSON: {error}") from None
+    except json.JSONDecodeError as error:
+        raise ValueError(f"{path} is not valid JSON: line {error.lineno}: {explain_json(error)}") from None
+    except RecursionError:
+        raise ValueError(f"{path} is not valid JSON: it is nested too deeply") from None
     messages = messages if isinstance(messages, list) else [messages]
     # One date such as 16/07 settles how all the others are to be read.
     order = date_order(str(value) for raw in messages if isinstance(raw, dict) for value in raw.values())

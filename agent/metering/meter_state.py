@@ -35,6 +35,7 @@ class _Notice(NamedTuple):
 class LiveMeter:
     def __init__(self, name: str, meter: Meter, saved: dict[str, Any] | None, monotonic: float) -> None:
         self.name = name
+        self._meter = meter
         self.integrator = Integrator(
             meter.settings.poll_seconds,
             meter.scale_identity,
@@ -61,7 +62,7 @@ class LiveMeter:
     @property
     def problem(self) -> str | None:
         """Why the readings are in doubt, or look like a wrong set-up."""
-        return self._problem
+        return self._problem or self._meter.warning
 
     @property
     def reached(self) -> float:

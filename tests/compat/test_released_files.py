@@ -56,7 +56,9 @@ class TestTheSiteGoesOn:
     """From a daemon killed in mid quarter hour, with two loads shed for an event until 16:00."""
 
     @pytest.mark.parametrize("restart", ["2025-07-16 14:39", "2025-07-16 15:20"])
-    def test_no_energy_is_lost_or_counted_twice(self, site, restart):
+    def test_no_energy_is_lost_or_counted_twice(self, site, restart, monkeypatch):
+        # The house imports and exports at once. Netting would rightly cancel that, and hide a lost Wh.
+        monkeypatch.setattr("drivers.meter.Meter.nets_phases", False)
         end = "2025-07-16 15:45"
         with Rig(site, restart) as rig:
             poll_until(rig, "2025-07-16 15:50")

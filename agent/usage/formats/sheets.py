@@ -10,8 +10,8 @@ from datetime import datetime, time, timedelta
 from itertools import islice
 from typing import IO, NamedTuple
 
-from tariffs.ratebook.syntax import explain_json
 from agent.usage.model.options import FileError
+from tariffs.ratebook.syntax import explain_json
 
 MAX_ROWS = 1_200_000
 MAX_CELLS = 12_000_000
@@ -107,7 +107,9 @@ def _json_sheet(name: str, text: str) -> Sheet:
     try:
         items = json.loads(text, parse_float=str, parse_int=str, parse_constant=str)
     except json.JSONDecodeError as error:
-        raise FileError(f"{name}, line {error.lineno}: this is not valid JSON: {explain_json(error)}") from None
+        raise FileError(
+            f"{name}, line {error.lineno}: this is not valid JSON: {explain_json(error)}"
+        ) from None
     except RecursionError:
         raise FileError(f"{name}: its JSON is nested too deeply") from None
     if isinstance(items, dict):

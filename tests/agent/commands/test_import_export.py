@@ -85,7 +85,9 @@ def test_hourly_prices_are_imported_and_priced(cli, tmp_path):
     (tmp_path / "prices.csv").write_text(f"start,price\n{iso('2026-07-01 14:00')},0.0612\n")
     assert cli("import", "prices.csv", "--json").json == {"hours": 1, "changed": 1}
     assert cli("import", "prices.csv", "--json").json == {"hours": 1, "changed": 0}
-    assert cli("price", "--at", "2026-07-01 14:30", "--json").json["price"] == 0.09359168  # with 2.8792 cents for fuel and 4% tax
+    assert (
+        cli("price", "--at", "2026-07-01 14:30", "--json").json["price"] == 0.09359168
+    )  # with 2.8792 cents for fuel and 4% tax
 
 
 @pytest.mark.slow

@@ -41,7 +41,9 @@ def test_one_event_after_another_is_one_shed(premises):
 
 def test_a_load_is_shed_while_the_price_is_above_its_limit(premises):
     on_peak = 0.21874632  # 18.1541 cents and 2.8792 for fuel, with 4% tax
-    site = premises(load("heater", 4.5, max_price=0.2), load("pump", 1, max_price=on_peak), start="11:50", poll=60)
+    site = premises(
+        load("heater", 4.5, max_price=0.2), load("pump", 1, max_price=on_peak), start="11:50", poll=60
+    )
     site.until("19:10")
     assert site.switches("heater") == [("12:00", "OFF"), ("19:00", "ON")]
     assert site.actions("heater")[0] == ("shed", "price above $0.2/kWh")

@@ -1,4 +1,4 @@
-"""Each kind of JSON or TOML file that users bring, with the slips that cannot be seen or are easily missed."""
+"""Each kind of JSON or TOML file that users bring, with the slips that are easily missed."""
 
 import pytest
 
@@ -22,7 +22,8 @@ JSON_SLIPS = [
 
 @pytest.mark.parametrize(("line", "cause"), TOML_SLIPS)
 @pytest.mark.parametrize(
-    "command", ["status --config bad.toml", "tariffs show bad.toml", "read --url tcp://127.0.0.1:1 --profile bad.toml"]
+    "command",
+    ["status --config bad.toml", "tariffs show bad.toml", "read --url tcp://127.0.0.1:1 --profile bad.toml"],
 )
 def test_toml(cli, tmp_path, command, line, cause):
     (tmp_path / "bad.toml").write_bytes(f'format = 1\r\nsecret = "hunter2"\r\n{line}\r\n'.encode())
