@@ -7,15 +7,19 @@ import time
 from collections import Counter
 from contextlib import closing
 
-from tests.faults.plant import Plant
+from agent.ledger.database import Ledger
+from tests.faults.plant import METER, Plant
+from tests.faults.world import QUARTER
 
 
 def kill_at_random(folder, kills):
     dice, tally = random.Random(0), Counter()
     with Plant(folder, speed=50_000, poll=300) as plant:
+        least_wh = _true_wh(plant)
         with plant.agent():
             plant.wait_until_saved()
         first = plant.first_count()
+        assert least_wh - 1 <= first <= _true_wh(plant), "the first count is not one that the meter showed"
         for _ in range(kills):
             with plant.agent() as agent:
                 if dice.random() < 0.2:  # while it starts, recovers the log, or fills the gap
@@ -34,7 +38,22 @@ def kill_at_random(folder, kills):
                 shutil.copy(file, copy.with_suffix(file.suffix))
             assert plant.first_count(copy) == first
             tally["kills_by_SIGKILL"] += 1
+        _check_against_the_meter(plant, first)
     return tally
+
+
+def _true_wh(plant):
+    return plant.load.state(plant.clock.time()).import_wh
+
+
+def _check_against_the_meter(plant, first):
+    """A count that the agent saved could be as wrong as its intervals, so the meter has the last word."""
+    least_wh = _true_wh(plant) - first
+    with plant.agent():
+        plant.wait_until_saved(seconds_ahead=QUARTER)
+    with Ledger(plant.ledger, create=False) as ledger:
+        held_wh = sum(interval.wh for interval in ledger.intervals.between(METER))
+    assert least_wh - 1 <= held_wh <= _true_wh(plant) - first + 1, "the ledger is not what the meter counted"
 
 
 def _catch_it_writing(plant):

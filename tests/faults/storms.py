@@ -333,10 +333,10 @@ class StormRun:
             return
         stored_at = now - self._between(60, HOUR)
         lost = {counter: meter.shows(now, counter) - meter.shows(stored_at, counter) for counter in counts}
-        if meter.make.rollover and min(lost.values()) < 0:
+        if min(lost.values()) < 0:  # It has just wrapped, or it is a net count that was running backwards.
             return
         self._tell("rollback", name, f"by {lost[meter.names[0]]:.0f} Wh, after {cut_seconds:.0f} s")
-        self._change_count(name, CountChange(now, "rollback", max(map(abs, lost.values()))))
+        self._change_count(name, CountChange(now, "rollback", max(lost.values())))
         meter.restart_at(now, {counter: counts[counter] - lost[counter] for counter in counts})
         if dice.random() < 0.6:
             self._tell("kill", "by the same power cut")
