@@ -8,8 +8,8 @@ import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from agent.metering.checks.power_witness import LONGEST_REFRESH_SECONDS, NEGLIGIBLE_WH, Move, PowerWitness
 from agent.metering.counter import Bounds, Counter, CounterState, Unclaimed
-from agent.metering.power_witness import LONGEST_REFRESH_SECONDS, NEGLIGIBLE_WH, Move, PowerWitness
 from agent.metering.units import trapezoid_wh, wh_from_watts
 from drivers.model.reading import Count
 from tariffs.model.time_units import DAY

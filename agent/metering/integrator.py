@@ -31,16 +31,16 @@ A false zero at 12:30 places nothing. The next count covers both polls, so no en
 import math
 from typing import Any, NamedTuple, assert_never
 
+from agent.metering.checks.freeze import FreezeWatch
+from agent.metering.checks.unsaved_energy import UnsavedEnergy
 from agent.metering.clock_steps import ClockCheck, ClockReading, ClockState, ClockStepTracker, UncertainStop
-from agent.metering.counter_slope import SLOPE_SECONDS, CounterSlope
 from agent.metering.energy_register import EnergyRegister, Span
-from agent.metering.freeze import FreezeWatch
 from agent.metering.interval_cursor import IntervalCursor, Totals
-from agent.metering.meter_registers import LateEnergy, MeterRegisters
-from agent.metering.netting import PhaseNetter
+from agent.metering.registers.counter_slope import SLOPE_SECONDS, CounterSlope
+from agent.metering.registers.meter_registers import LateEnergy, MeterRegisters
+from agent.metering.registers.netting import PhaseNetter
 from agent.metering.site_load import SURPRISE, SiteLoad
 from agent.metering.units import WATTS_PER_KW, wh_from_kw, wh_from_watts
-from agent.metering.unsaved_energy import UnsavedEnergy
 from drivers.model.reading import Reading
 from tariffs.model.intervals import Interval
 from tariffs.model.time_units import DAY, QUARTER_HOUR, quarter_start

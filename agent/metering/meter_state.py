@@ -3,11 +3,11 @@
 import logging
 from typing import Any, NamedTuple
 
+from agent.metering.checks.freeze import FreezeWatch
+from agent.metering.checks.power_witness import Move
 from agent.metering.clock_steps import CORRECTION_SECONDS
 from agent.metering.counter import Counter
-from agent.metering.freeze import FreezeWatch
 from agent.metering.integrator import Integrator
-from agent.metering.power_witness import Move
 from agent.metering.units import average_kw
 from drivers.meter import Meter
 from drivers.model.reading import Reading

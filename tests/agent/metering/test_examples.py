@@ -4,8 +4,10 @@ import doctest
 
 import pytest
 
-from agent.metering import clock_steps, counter, integrator, netting, power_witness
+from agent.metering import clock_steps, counter, integrator
+from agent.metering.checks import power_witness
 from agent.metering.interval_cursor import IntervalCursor
+from agent.metering.registers import netting
 
 
 @pytest.mark.parametrize(

@@ -7,9 +7,9 @@ moment is kept, and what has been placed since is taken back.
 from dataclasses import dataclass
 from typing import Any
 
+from agent.metering.checks.power_witness import LONGEST_REFRESH_SECONDS
 from agent.metering.energy_register import Span
 from agent.metering.interval_cursor import IntervalCursor
-from agent.metering.power_witness import LONGEST_REFRESH_SECONDS
 from agent.metering.units import wh_from_kw
 from drivers.model.reading import Reading
 

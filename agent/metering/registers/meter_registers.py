@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from agent.metering.checks.power_witness import PowerWitness
 from agent.metering.energy_register import SHORT_GAP_SECONDS, EnergyRegister, Span
 from agent.metering.interval_cursor import Totals
-from agent.metering.netting import PhaseNetter
-from agent.metering.power_witness import PowerWitness
+from agent.metering.registers.netting import PhaseNetter
 from agent.metering.units import WATTS_PER_KW
 from drivers.model.reading import Count, Reading
 

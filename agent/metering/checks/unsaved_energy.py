@@ -9,7 +9,7 @@ from typing import NamedTuple
 from agent.metering.clock_steps import ClockReading
 from agent.metering.energy_register import EnergyRegister
 from agent.metering.interval_cursor import IntervalCursor
-from agent.metering.meter_registers import MeterRegisters
+from agent.metering.registers.meter_registers import MeterRegisters
 from agent.metering.units import wh_from_watts
 from drivers.model.reading import Reading
 from tariffs.model.time_units import HOUR, QUARTER_HOUR

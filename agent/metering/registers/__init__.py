@@ -1,0 +1,6 @@
+"""A meter's registers taken together, and what is worked out for a meter that lacks one.
+
+meter_registers   a meter's import, export and reactive energy, kept in step
+netting           import and export of the same moment, for a meter that counts phases apart
+counter_slope     power for a meter that gives only a counter
+"""
