@@ -10,6 +10,7 @@ from agent.ledger.database import Ledger
 from agent.ledger.intervals import Source
 from agent.ledger.tables import Json
 from agent.metering.clock_steps import CORRECTION_SECONDS, STEP_SECONDS
+from agent.metering.meter_state import LiveMeter
 
 log = logging.getLogger(__name__)
 
@@ -24,7 +25,9 @@ class BillCloser:
         self._account = account
         self._ledger = account.books.ledger
         self._started = monotonic
-        self._check_at = self._steady_at = -math.inf
+        self._check_at = -math.inf
+        self._stepped_at: float | None = None
+        """When the clock was last seen to step, on the monotonic clock."""
         self._clock_offset: float | None = None
 
     def check_soon(self) -> None:
@@ -35,13 +38,15 @@ class BillCloser:
         """No bill closes soon after a step of the clock, as the step may be taken back."""
         offset = now - monotonic
         if self._clock_offset is not None and abs(offset - self._clock_offset) > STEP_SECONDS:
-            self._steady_at = monotonic + CORRECTION_SECONDS
+            self._stepped_at = monotonic
         self._clock_offset = offset
 
     def close_due(self, now: float, monotonic: float) -> Iterator[Json]:
         """Close each bill whose data is in, or whose wait is over."""
         account, ledger = self._account, self._ledger
-        if monotonic < max(self._check_at, self._steady_at):
+        if monotonic < self._check_at:
+            return
+        if self._stepped_at is not None and monotonic < self._stepped_at + CORRECTION_SECONDS:
             return
         if not all(meter.is_settled(monotonic) for meter in account.meters):
             return
@@ -49,7 +54,7 @@ class BillCloser:
         while (start := self._first_open_bill(now)) is not None:
             end = account.books.plan.cycle_at(start).end
             overdue = now >= end + LONGEST_WAIT and monotonic - self._started >= GRACE_SECONDS
-            lacking = [meter.name for meter in account.meters if meter.reached < end]
+            lacking = [meter.name for meter in account.meters if not self._has_passed(meter, end, now)]
             if now < end or (lacking and not overdue):
                 return
             closed = next(account.books.work_out(start, end), None)
@@ -67,6 +72,11 @@ class BillCloser:
                 bill = closed.bill
                 log.info("closed %s's bill for %s: $%.2f", account.name, bill["billing_month"], bill["total"])
                 yield bill
+
+    def _has_passed(self, meter: LiveMeter, end: int, now: float) -> bool:
+        """Whether it has been read since `end`. Its next reading may take back what a wrong clock placed."""
+        read_since_step = self._stepped_at is None or meter.was_read_since(self._stepped_at)
+        return read_since_step and end <= meter.reached <= now + STEP_SECONDS
 
     def _first_open_bill(self, now: float) -> int | None:
         """Closing begins with the first bill that was metered. Imported history before it stays open."""

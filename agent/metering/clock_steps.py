@@ -234,7 +234,7 @@ class ClockStepTracker:
         if state is not ClockState.BEHIND:
             self.jumped(cursor, now.monotonic, clock.step_seconds)
             self.moved(cursor, now.time)
-        elif clock.rebooted or cursor.time - now.time > STEP_SECONDS:
+        elif clock.rebooted or max(cursor.time - now.time, -clock.step_seconds) > STEP_SECONDS:
             self.behind(cursor, now.monotonic)
         return ClockVerdict(state)
 

@@ -76,6 +76,9 @@ class LiveMeter:
             return monotonic - self._placed_at >= CORRECTION_SECONDS
         return monotonic >= self.integrator.doubts.until
 
+    def was_read_since(self, monotonic: float) -> bool:
+        return self._placed_in_this_run and self._placed_at > monotonic
+
     def is_fresh(self, monotonic: float) -> bool:
         """Say whether its open interval is good enough to switch loads by."""
         recent = monotonic - self._placed_at <= self._fresh_seconds

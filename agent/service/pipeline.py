@@ -71,6 +71,7 @@ class AccountPipeline:
         has_new_intervals = False
         if self.writer.is_due(monotonic) or outbox_is_full:
             has_new_intervals = self.commit(now, monotonic)
+        self._closer.watch_clock(now, monotonic)
         if now >= EARLIEST_TIME:
             self._close_bills(now, monotonic)
         return has_new_intervals
@@ -134,7 +135,6 @@ class AccountPipeline:
                 log.error("the end of event %s cannot be written to the ledger: %s", event.id, error)
 
     def _close_bills(self, now: float, monotonic: float) -> None:
-        self._closer.watch_clock(now, monotonic)
         if not self.writer.is_up_to_date(monotonic):
             return
         try:

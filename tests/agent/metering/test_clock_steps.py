@@ -48,3 +48,14 @@ def test_the_first_time_can_be_corrected_for_an_hour(real_seconds, state):
     tracker = ClockStepTracker()
     tracker.began(cursor_at(NOON), 5000)
     assert tracker.judge(cursor_at(NOON), check(-2 * DAY, real_seconds)).state is state
+
+
+def test_a_step_back_that_a_slow_poll_half_hides_can_be_taken_back():
+    noon = 1_800_014_400
+    at_noon = IntervalCursor(noon, Totals(0, 0, 0), Totals(0, 0, 0))
+    tracker = ClockStepTracker()
+    # A step of 129 s shows as only 69 s behind, a minute later.
+    tracker.judge(at_noon, ClockCheck(ClockReading(noon, 0), ClockReading(noon - 69, 60)))
+    later = at_noon._replace(time=noon + 1071)
+    put_right = ClockCheck(ClockReading(noon + 1071, 1200), ClockReading(noon + 1260, 1260))
+    assert tracker.judge(later, put_right).rollback_to == at_noon
