@@ -44,10 +44,10 @@ def seconds(command):
 def main():
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        # With no class or industry given, the most schedules are left to bill.
+        # With no class or industry given, and every trade, the most schedules are left to bill.
         (config := folder / "site.toml").write_text('[accounts.main]\ntariff = "LPM"')
         year, decade = usage_file(folder / "year.csv", 2024), usage_file(folder / "decade.csv", 2015)
-        commands = [[*AGENT, "compare", file, "--config", config] for file in (year, decade)]
+        commands = [[*AGENT, "compare", file, "--all-trades", "--config", config] for file in (year, decade)]
         commands.append([RIVALS_BIN / "python", RIVALS / "eeco_year.py", year])
         rounds = [[seconds(command) for command in commands] for _ in range(ROUNDS)]
     clock, cpu = (

@@ -18,6 +18,7 @@ from agent.usage.model.options import hint_arguments, hints_from
 from agent.usage.reader import UsageFile, read_usage
 from tariffs.account.rate_plan import RatePlan
 from tariffs.account.schedule_set import spelled_out
+from tariffs.analysis.candidates import lasting_riders
 from tariffs.model.events import Event
 from tariffs.model.intervals import Usage
 from tariffs.model.market import Market
@@ -41,14 +42,19 @@ def billing_arguments(parser: argparse.ArgumentParser) -> None:
     pricing_arguments(parser)
 
 
+def typed_tariff(name: str) -> catalog.TariffName:
+    """Read a name from the command line, where a path is relative to the working folder."""
+    tariff, riders = catalog.split_name(name)
+    return catalog.TariffName(anchored(tariff), tuple(map(anchored, riders)))
+
+
 def chosen_account(args: argparse.Namespace) -> tuple[Config, str]:
     """The config and the account in it, as `--tariff` and `--rider` change it. `--tariff` needs no config."""
     tariff = None
     riders = [anchored(rider) for name in args.rider or [] for rider in catalog.rider_names(name)]
     if args.tariff:
-        named = catalog.split_name(args.tariff)
-        tariff = anchored(named.tariff)
-        riders += map(anchored, named.riders)
+        tariff, named_riders = typed_tariff(args.tariff)
+        riders += named_riders
     if find_config(args.config):
         config = load_config(args.config)
     elif tariff:
@@ -60,10 +66,13 @@ def chosen_account(args: argparse.Namespace) -> tuple[Config, str]:
     name = config.account_id(args.account)
     account = spelled_out(config.accounts[name], config.base_dir)
     if tariff:
-        own, wanted = (catalog.load(each, config.base_dir).id for each in (account.tariff, tariff))
-        if own != wanted or account.changes:
-            # Riders and a price shift belong to the account's own schedule.
-            account = account.without_price_shifts().model_copy(update={"riders": (), "changes": ()})
+        own, wanted = (catalog.load(each, config.base_dir) for each in (account.tariff, tariff))
+        lasting = lasting_riders(account.riders, wanted, config.base_dir)
+        if riders and not args.rider:
+            riders += lasting
+        if own.id != wanted.id or account.changes:
+            # A price shift, and a rider that replaces prices, belong to the account's own schedule.
+            account = account.without_price_shifts().model_copy(update={"riders": lasting, "changes": ()})
         account = account.model_copy(update={"tariff": tariff})
     if riders:
         account = account.model_copy(update={"riders": tuple(riders)})
@@ -80,16 +89,28 @@ def usage_file(args: argparse.Namespace, plan: RatePlan) -> UsageFile:
 def usage_and_market(
     args: argparse.Namespace, config: Config, account: str, plan: RatePlan
 ) -> tuple[Usage, Market]:
-    """From the file, or else all that the ledger has; in both cases with `--events` and `--prices`."""
+    usage, market, _ = given_usage(args, config, account, plan)
+    return usage, market
+
+
+def given_usage(
+    args: argparse.Namespace, config: Config, account: str, plan: RatePlan
+) -> tuple[Usage, Market, int | None]:
+    """From the file, or else all that the ledger has; in both cases with `--events` and `--prices`.
+
+    The third value is the length in seconds of a file's longest reading, which the ledger does not keep.
+    """
     if args.file:
-        return usage_file(args, plan).usage, add_to_market(args, plan, Market())
+        found = usage_file(args, plan)
+        return found.usage, add_to_market(args, plan, Market()), max(found.steps, default=None)
     # Imported here, as a file has no need of SQLite.
     from agent.accounts.billing import AccountBilling
     from agent.commands.ledgers import open_ledger
 
     with open_ledger(config) as ledger:
         books = AccountBilling(ledger, config.account(account, plan))
-        return Usage.of(ledger.intervals.between(books.source)), add_to_market(args, plan, books.market(0))
+        usage = Usage.of(ledger.intervals.between(books.source))
+        return usage, add_to_market(args, plan, books.market(0)), None
 
 
 def add_to_market(args: argparse.Namespace, plan: RatePlan, market: Market) -> Market:

@@ -9,6 +9,8 @@ from pydantic import Field
 from tariffs.model.account_settings import AccountSettings
 from tariffs.model.field_types import SERVICE_CLASSES, Amount, CustomerClass, Model, Percent, Service, plain
 
+SicSpans = tuple[Annotated[str, Field(pattern=r"^[0-9]{2,4}(-[0-9]{2,4})?$")], ...]
+
 
 class MonthOfUse(NamedTuple):
     kwh: Decimal
@@ -20,7 +22,7 @@ class Eligibility(Model):
     closed: bool = False
     """To new accounts."""
     classes: tuple[CustomerClass, ...] = ()
-    sic: tuple[Annotated[str, Field(pattern=r"^[0-9]{2,4}(-[0-9]{2,4})?$")], ...] = ()
+    sic: SicSpans = ()
     """Leading digits of the industry code, or ranges of them."""
     services: tuple[Service, ...] = tuple(SERVICE_CLASSES)
     min_kw: Amount | None = None
@@ -35,6 +37,23 @@ class Eligibility(Model):
     min_accounts: int = 1
     conditions: tuple[str, ...] = ()
     """What no setting or usage can show."""
+    trade: str | None = None
+    """The special trade or use that the schedule is for. A schedule with `sic` needs none to be special."""
+    trade_sic: SicSpans = ()
+    """These industry codes point to the trade. Unlike `sic`, they are no condition."""
+
+    def is_for_another_trade(self, own: "Eligibility", terms: AccountSettings) -> bool:
+        """Tell whether this is for a special trade that neither the settings nor the `own` schedule show."""
+        if not (self.trade or self.sic):
+            return False
+        if self.trade and self.trade in (own.trade, terms.customer_class):
+            return False
+        known = [terms.sic_code] if terms.sic_code else own.sic + own.trade_sic
+        return not _sic_codes(known) & _sic_codes(self.sic + self.trade_sic)
+
+    @property
+    def for_trade(self) -> str:
+        return f"is for a special trade ({self.trade or 'SIC codes ' + ', '.join(self.sic)})"
 
     @property
     def limits_size(self) -> bool:

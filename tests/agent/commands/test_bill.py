@@ -141,7 +141,8 @@ def test_the_settings_that_reconcile_proposes_give_the_papers_total(cli, july, t
 def test_compare_ranks_a_file_or_the_ledger(cli, july, tmp_path):
     write_config(tmp_path, 'tariff = "FD"')
     from_file = cli("compare", july, "--json").json
-    assert next(each for each in from_file["schedules"] if each["own"])["total"] == 165.29
+    # At the prices of 2026: $14.50, $134.85 and $67.04, with $42.84 of fuel, $1.50 and 4% tax.
+    assert next(each for each in from_file["schedules"] if each["own"])["total"] == 271.16
     cli("import", july)
     assert cli("compare", "--json").json == from_file
     assert "XFDT is closed to new accounts" in cli("compare", "--excluded").out
