@@ -13,7 +13,7 @@ from tariffs.account.billing_cycles import Cycle, day_start
 from tariffs.account.schedule_set import ScheduleSet
 from tariffs.model.account_settings import Adjustment
 from tariffs.model.events import Event
-from tariffs.model.field_types import MONTHS_A_YEAR, ONE, ZERO, month_index
+from tariffs.model.field_types import MONTHS_A_YEAR, ONE, UNDATED, ZERO, month_index, version_name
 from tariffs.model.tou_calendar import Calendar, Timetable, TouPeriod, midnight
 from tariffs.ratebook.rate_components import SUMMER_ON_PEAK, WITHIN_HOURS, Adder, EnergyCharge, Per
 from tariffs.ratebook.schedule import Schedule
@@ -162,7 +162,7 @@ class CycleRates:
         self.fee = self.adjustments.fee
         self.tax_percent = self.adjustments.tax_percent_at(ZERO)
         """Where the tax has tiers, this is the first one's."""
-        self.prices_from = min(start for part in self.parts for start in part.versions.values())
+        self.prices_from = version_name(min(start for part in self.parts for start in part.versions.values()))
 
         incremental = contract.schedule.incremental
         self.credit_below_threshold = terms.credit_below_threshold
@@ -243,6 +243,8 @@ class CycleRates:
         found = []
         for part in self.parts:
             for code, start in part.versions.items():
+                if start == UNDATED:
+                    continue
                 if month < start:
                     found.append(f"{code} has no prices as early as {month}; those of {start} are used")
                 elif self.index - month_index(start) > MONTHS_A_YEAR and part.shift is None:

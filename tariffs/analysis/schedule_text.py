@@ -8,7 +8,14 @@ from typing import Any
 from tariffs.engine.charge_lines import charge_label
 from tariffs.engine.energy_tiers import block_names
 from tariffs.model.events import EventRule
-from tariffs.model.field_types import ALL_YEAR, SERVICE_CLASSES, Service, month_span_names, plain
+from tariffs.model.field_types import (
+    ALL_YEAR,
+    SERVICE_CLASSES,
+    Service,
+    month_span_names,
+    plain,
+    version_name,
+)
 from tariffs.model.formatting import bullets, money, table
 from tariffs.model.tou_calendar import Calendar, clock
 from tariffs.ratebook import catalog
@@ -36,7 +43,7 @@ def _summary(schedule: Schedule) -> dict[str, Any]:
         "name": schedule.name,
         "kind": next(kind for kind, fits in kinds.items() if fits),
         "closed": schedule.eligibility.closed,
-        "prices_from": max(schedule.prices),
+        "prices_from": version_name(max(schedule.prices)),
     }
 
 
@@ -75,7 +82,7 @@ def schedule_text(schedule: Schedule) -> str:
         f"Periods ({schedule.timezone or 'local time'})": _week(schedule.calendar),
         "Demand periods": _week(schedule.demand_calendar) if schedule.demand_calendar else [],
         **{
-            f"Prices from {start}": table(list(_prices(schedule.prices[start])), indent="  ")
+            f"Prices from {version_name(start)}": table(list(_prices(schedule.prices[start])), indent="  ")
             for start in sorted(schedule.prices, reverse=True)
         },
         **{

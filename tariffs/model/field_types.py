@@ -9,6 +9,9 @@ from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
+UNDATED = "1900-01"
+"""The version of prices whose date is unknown. It is earlier than any usage."""
+UNKNOWN_DATE = "an unknown date"
 ZERO = Decimal(0)
 ONE = Decimal(1)
 MONTHS_A_YEAR = 12
@@ -87,6 +90,11 @@ def month_index(month: str) -> int:
 
 def month_name(index: int) -> str:
     return f"{index // 12:04}-{index % 12 + 1:02}"
+
+
+def version_name(start: str) -> str:
+    """The date of a version of prices, as users are told it."""
+    return UNKNOWN_DATE if start == UNDATED else start
 
 
 def parse_month(value: Any) -> str:

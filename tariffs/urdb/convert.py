@@ -9,16 +9,13 @@ from datetime import date
 import tomlkit
 
 from tariffs.model.errors import TariffError
+from tariffs.model.field_types import UNDATED, UNKNOWN_DATE
 from tariffs.model.tou_calendar import holiday_in
 from tariffs.ratebook.catalog import FORMAT
 from tariffs.urdb import applicability
 from tariffs.urdb.charges import RecordCharges
 from tariffs.urdb.layout import add_comments, add_section
 from tariffs.urdb.record import Record, Table, one_line
-
-UNDATED = "1900-01"
-"""The version of prices whose date is unknown. It is earlier than any usage."""
-UNKNOWN_DATE = "an unknown date"
 
 _NERC = [
     *("Jan 1", "last Monday of May", "Jul 4"),

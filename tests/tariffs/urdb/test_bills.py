@@ -297,7 +297,8 @@ def test_prices_with_no_start_are_of_unknown_date_and_serve_for_old_usage(tmp_pa
     assert bill.total == 72
     assert warns(bill, "date of these prices is unknown") and warns(bill, "last edited in 2014-05")
     assert bool(warns(bill, "enddate is 2020-06-30")) == ("enddate" in dates)
-    assert not warns(bill, "as early as")
+    assert not warns(bill, "as early as") and not warns(bill, "1900")
+    assert bill.prices_from == "an unknown date"
 
 
 def test_the_schedule_shows_its_further_rules(tmp_path):
