@@ -5,6 +5,7 @@ import heapq
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from datetime import UTC, datetime, timedelta, tzinfo
 from decimal import Decimal
 from itertools import pairwise
 from typing import NamedTuple
@@ -61,9 +62,10 @@ def settle_events(offers: Sequence[Offer], min_level: int, kind: str, now: float
     return events
 
 
-def settle_prices(offers: Sequence[Offer], now: float) -> dict[int, Decimal]:
-    """The mean price of each hour that is priced throughout. Of equal priorities the newest wins."""
+def settle_prices(offers: Sequence[Offer], now: float, zone: tzinfo = UTC) -> dict[int, Decimal]:
+    """The mean price of each local hour that is priced throughout. Of equal priorities the newest wins."""
     first, last = int(now) - BILL_SECONDS, int(now) + BILL_SECONDS
+    offset = (datetime.fromtimestamp(now, zone).utcoffset() or timedelta()).seconds
     totals: dict[int, Decimal] = defaultdict(Decimal)
     covered: dict[int, int] = defaultdict(int)
     for _, span, _ in _winners(
@@ -71,7 +73,8 @@ def settle_prices(offers: Sequence[Offer], now: float) -> dict[int, Decimal]:
         for offer in sorted(offers, key=lambda offer: offer.id)
         for span in offer.prices
     ):
-        for hour in range(max(span.start, first) // HOUR * HOUR, min(span.end, last), HOUR):
+        start = max(span.start, first)
+        for hour in range(start - (start + offset) % HOUR, min(span.end, last), HOUR):
             seconds = min(span.end, hour + HOUR) - max(span.start, hour)
             totals[hour] += span.value * seconds
             covered[hour] += seconds

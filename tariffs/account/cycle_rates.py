@@ -14,8 +14,9 @@ from tariffs.account.schedule_set import ScheduleSet
 from tariffs.model.account_settings import Adjustment
 from tariffs.model.events import Event
 from tariffs.model.field_types import MONTHS_A_YEAR, ONE, UNDATED, ZERO, month_index, version_name
+from tariffs.model.market import PriceHours
 from tariffs.model.tou_calendar import Calendar, Timetable, TouPeriod, midnight
-from tariffs.ratebook.rate_components import SUMMER_ON_PEAK, WITHIN_HOURS, Adder, EnergyCharge, Per
+from tariffs.ratebook.rate_components import SUMMER_ON_PEAK, WITHIN_HOURS, Adder, EnergyCharge, Per, Prorated
 from tariffs.ratebook.schedule import Schedule
 
 _WEEKDAYS_A_WEEK = 5
@@ -26,13 +27,17 @@ class ScheduleShare:
     """This is one schedule's share of a cycle. A bill has one, or two if the schedule is incremental."""
 
     def __init__(self, rules: "CycleRates", schedule: Schedule, riders: list[Schedule]) -> None:
-        # A calendar is laid out from a local midnight, and a cycle may begin at any time of day.
-        self._span = day_start(rules.cycle.start, rules.zone), rules.cycle.end, rules.zone
+        self._span = rules.midnight, rules.cycle.end, rules.zone
+        self.price_hours = rules.price_hours
         self.schedule = schedule
         self.events = {kind: rule for source in (schedule, *riders) for kind, rule in source.events.items()}
         self.versions = {source.code: rules.version_of(source) for source in (schedule, *riders)}
         self.rates = schedule.prices[self.versions[schedule.code]]
         self.shift = rules.shift_for(schedule)
+        self._days = rules.cycle.days
+        rule = self.rates.proration
+        self.proration = rule if rule and not rule.shortest <= self._days <= rule.longest else None
+        """This is the schedule's rule for short and long cycles, if this cycle is one."""
         self.adders = [
             adder
             for source in (schedule, *riders)
@@ -79,6 +84,11 @@ class ScheduleShare:
     def demand_timetable(self) -> Timetable[TouPeriod]:
         calendar = self.schedule.demand_calendar
         return calendar.timetable(*self._span) if calendar else self.timetable
+
+    def prorate(self, what: Prorated, monthly: Decimal) -> Decimal:
+        """Return what a monthly figure of that kind comes to in this cycle."""
+        rule = self.proration
+        return monthly * self._days / rule.month_days if rule and what in rule.of else monthly
 
     def spans_within(self, hours: tuple[str, ...], start: int, end: int) -> list[tuple[int, int]]:
         """Return the stretches from `start` to `end` that lie within an adder's own hours."""
@@ -141,6 +151,9 @@ class CycleRates:
         self.contract = contract
         self.cycle = cycle
         self.zone = zone
+        self.midnight = day_start(cycle.start, zone)
+        """Calendars, hours and demand intervals count from here, as a cycle may begin at any time of day."""
+        self.price_hours = PriceHours.between(self.midnight, cycle.end)
         self._since = since
         self.terms = terms
         self.service = terms.service

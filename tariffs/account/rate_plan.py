@@ -67,6 +67,9 @@ class RatePlan:
 
         # What a later bill looks back on is gathered under every schedule that the account has had.
         self.uses_kva = any(rates.demand_unit == "kVA" for rates in versions)
+        clauses = [rates.power_factor for rates in versions if rates.power_factor]
+        self.uses_highest_kvar = terms.parallel_generation or any(rule.dollars_per_kvar for rule in clauses)
+        self.uses_kvarh = any(rule.average for rule in clauses)
         ratchet_months = max(rates.ratchet.lookback if rates.ratchet else 0 for rates in versions)
         minimum_months = _OTHER_MONTHS_OF_A_YEAR if any(rates.has_yearly_minimum for rates in versions) else 0
         true_up_months = _OTHER_MONTHS_OF_A_YEAR if any(rates.true_up for rates in versions) else 0
@@ -97,7 +100,7 @@ class RatePlan:
                 if self._cycles.at(start).start != start:
                     self.warnings.append(
                         f"the change to {change.tariff} on {change.start} cuts a billing cycle in two, "
-                        "and each bill carries the monthly charges in full"
+                        "and each bill carries in full the monthly charges that its tariff does not prorate"
                     )
             else:
                 start = self._cycles.first_of(change.start).start

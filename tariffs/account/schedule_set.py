@@ -61,6 +61,7 @@ class ScheduleSet:
         for name in terms.riders:
             self._add_rider(name)
         self._check_generator()
+        self._check_transformer()
         self._check_inventory()
         self._without_updates: ScheduleSet | None = None
         if updates and not all(terms.takes_updates(entry.start) for entry in terms.adjustments):
@@ -151,6 +152,10 @@ class ScheduleSet:
             advice = f"; add {' or '.join(lacking)} to riders" if lacking else ""
             self.warnings.append(f"generator_kw is set, but nothing is charged for it{advice}")
 
+    def _check_transformer(self) -> None:
+        if self.terms.transformer_kva is None and any(rates.needs_transformer_kva for rates in self.versions):
+            self.warnings.append("charges by transformer size are left out until transformer_kva is set")
+
     def _check_inventory(self) -> None:
         if self.schedule.metered:
             return
@@ -175,6 +180,8 @@ class ScheduleSet:
         used = {*ALWAYS_USED, *self._threshold_keys()}
         if self.standard:
             used |= {"standard_tariff", "incremental_capacity", "credit_below_threshold"}
+        if any(rates.needs_transformer_kva for rates in self.versions):
+            used.add("transformer_kva")
         for rates in self.schedules[0].prices.values():
             rule = rates.billing_demand
             needs = {

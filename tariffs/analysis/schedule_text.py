@@ -21,7 +21,17 @@ from tariffs.model.tou_calendar import Calendar, clock
 from tariffs.ratebook import catalog
 from tariffs.ratebook.eligibility import Eligibility
 from tariffs.ratebook.factors import Factors
-from tariffs.ratebook.rate_components import Adder, Charge, DemandRule, EnergyBlock, Item, Minimum, Rates
+from tariffs.ratebook.rate_components import (
+    Adder,
+    Charge,
+    DemandRule,
+    EnergyBlock,
+    Item,
+    Minimum,
+    PowerFactor,
+    Rates,
+    TransformerCharge,
+)
 from tariffs.ratebook.schedule import Schedule
 
 Row = tuple[str, str]
@@ -186,11 +196,32 @@ def _item(item: Item, per: str) -> str:
     return text + " (no longer installed)" * item.closed
 
 
+def _transformer(charge: TransformerCharge) -> str:
+    free = f" over {plain(charge.free_kva)}" * bool(charge.free_kva)
+    return f"{money(charge.dollars_per_kva)} per kVA of transformer_kva{free}"
+
+
+def _power_factor(rule: PowerFactor) -> Iterator[Row]:
+    if rule.dollars_per_kva:
+        yield "Low power factor", f"{money(rule.dollars_per_kva)} per kVA beyond a factor of {rule.percent}%"
+    factor = "the cycle's average factor" if rule.average else "the factor at the peak"
+    if rule.raises_demand == "ratio":
+        yield "Low power factor", f"demand × {rule.percent}% / {factor}, if that is lower"
+    elif rule.raises_demand:
+        rise = f"demand rises {rule.percent_per_point}% for each point"
+        yield "Low power factor", f"{rise} that {factor} is below {rule.percent}%"
+    if rule.dollars_per_kvar:
+        when = "at the peak" if rule.kvar_at_peak else "at its highest"
+        free = f", beyond {rule.free_kvar_percent}% of the peak kW" * bool(rule.free_kvar_percent)
+        yield "Reactive demand", f"${rule.dollars_per_kvar} per kvar {when}{free}"
+
+
 def _minimum(rule: Minimum, unit: str) -> str:
     terms = [*(f"{kind} charge" for kind in rule.charges if kind != "transformation")]
     terms += [f"{money(rule.dollars)} a {rule.per}"] * bool(rule.dollars)
     riders = "".join(f" ({money(rate)} with {code})" for code, rate in rule.dollars_per_kw_with_rider.items())
     terms += [f"{money(rule.dollars_per_kw)} per {unit}{riders}"] * bool(rule.dollars_per_kw)
+    terms += [_transformer(rule.transformer)] if rule.transformer else []
     return " + ".join(terms + ["transformation"] * ("transformation" in rule.charges))
 
 
@@ -203,6 +234,7 @@ def _prices(rates: Rates) -> Iterator[Row]:
     for demand in rates.demand:
         per = f" per {unit}" + f" a {demand.per}" * (demand.per != "month")
         per += ", prorated by its days in the bill" * demand.prorated
+        per += " of billing demand" * (demand.timed and rates.is_on_billing_demand(demand))
         label = _label(demand, "demand charge" if demand.timed else "capacity charge")
         yield label, _by_service(demand.dollars, "${}") + per if demand.dollars else ""
         for block in demand.blocks:
@@ -224,12 +256,10 @@ def _prices(rates: Rates) -> Iterator[Row]:
     for service, dollars in rates.transformation.items():
         supply, owner = service.split("/")
         yield f"Transformation, {supply}, {owner}'s", f"{money(dollars)} per {unit}"
-    factor = rates.power_factor
-    if factor:
-        yield (
-            "Low power factor",
-            f"{money(factor.dollars_per_kva)} per kVA beyond a factor of {factor.percent}%",
-        )
+    if rates.power_factor:
+        yield from _power_factor(rates.power_factor)
+    if rates.transformer:
+        yield "Transformer capacity", _transformer(rates.transformer)
     motors = rates.motors
     if motors:
         yield (
@@ -245,6 +275,10 @@ def _prices(rates: Rates) -> Iterator[Row]:
     if rates.minimum:
         yield "Minimum bill", _minimum(rates.minimum, unit)
     yield from map(_adder, rates.adders)
+    proration = rates.proration
+    if proration:
+        cycles = f"cycles under {proration.shortest} or over {proration.longest} days"
+        yield "Proration", f"{', '.join(proration.of)}: by days / {proration.month_days}, in {cycles}"
 
 
 def _adder(adder: Adder) -> Row:
@@ -338,6 +372,7 @@ def _notes(schedule: Schedule) -> Iterator[str]:
         yield from filter(None, (factors.note, factors.source and f"Source of the factors: {factors.source}"))
     if schedule.included:
         yield f"Already in these prices; do not set under adjustments: {', '.join(schedule.included)}"
+    yield from schedule.prices[max(schedule.prices)].idle_clauses
     yield from schedule.warnings + schedule.export_warnings
     if schedule.source:
         yield f"Source: {schedule.source}"

@@ -222,6 +222,10 @@ def _warnings(state: CycleState, charges: Charges) -> Iterator[str]:
         yield rules.adjustments.note
     for part in rules.parts:
         yield from part.schedule.warnings
+        yield from part.rates.idle_clauses
+        if part.proration:
+            share = f"{rules.cycle.days}/{part.proration.month_days}"
+            yield f"This cycle is prorated as {share} of a month, for: {', '.join(part.proration.of)}"
     if determinants.export_wh:
         yield from schedule.export_warnings
     yield from rules.contract.warnings

@@ -11,14 +11,15 @@ Say a schedule ratchets to 90% of the summer's peak, and July peaked at 200 kW. 
     the schedule's floor                  50 kW
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from decimal import Decimal
 from math import hypot
 from typing import NamedTuple
 
 from tariffs.account.cycle_rates import CycleRates, ScheduleShare
 from tariffs.engine.determinants import Determinants
-from tariffs.model.field_types import MONTHS_A_YEAR, SERVICE_CLASSES, ZERO, month_name, plain
+from tariffs.engine.power_factor import actual_percent, demand_multiplier
+from tariffs.model.field_types import MONTHS_A_YEAR, ONE, SERVICE_CLASSES, ZERO, month_name, plain
 from tariffs.model.tou_calendar import TouPeriod, local_text
 
 _ENOUGH_DATA = 0.9
@@ -88,6 +89,17 @@ def measured_for(tally: Determinants, part: ScheduleShare, band: TouPeriod | Non
     )
 
 
+def charged_peak(tally: Determinants, part: ScheduleShare, band: TouPeriod | None = None) -> Demand:
+    """Return the peak that `part` answers for, raised if its power factor clause says so."""
+    peak = measured_for(tally, part, band)
+    rule = part.rates.power_factor
+    multiplier = demand_multiplier(tally, rule)
+    if rule is None or multiplier == ONE:
+        return peak
+    actual = plain(actual_percent(tally, rule), 1)
+    return Demand(peak.value * multiplier, f"{peak.reason}, raised for a power factor of {actual}%")
+
+
 def counts(rules: CycleRates, index: int) -> bool:
     """Tell whether the peak of the billing month `index` counts towards this cycle's ratchet."""
     rule = rules.main.rates.ratchet
@@ -147,19 +159,24 @@ def billing_demand(tally: Determinants, part: ScheduleShare, held_to: Demand | N
     `tally` is the cycle's determinants. `held_to` is the ratchet, which binds only the standard part of a
     two-part bill.
     """
-    rule = part.rates.demand_rule
-    rules = tally.rules
-    if rule is None:
+    if part.rates.demand_rule is None:
         return None
+    peak = charged_peak(tally, part)
+    return greatest([Demand(peak.value, f"measured: {peak.reason}"), *floors(tally.rules, part, held_to)])
+
+
+def floors(rules: CycleRates, part: ScheduleShare, held_to: Demand | None) -> Iterator[Demand]:
+    """Yield each demand below which the billing demand cannot fall, whatever was measured."""
+    rule = part.rates.billing_demand
+    if rule is None:
+        return
     terms = rules.terms
-    peak = measured_for(tally, part)
-    demands = [Demand(peak.value, f"measured: {peak.reason}")]
     if held_to and part is rules.main:
-        demands.append(held_to)  # This applies the ratchet.
+        yield held_to  # This applies the ratchet.
     capacity = terms.contract_capacity if part is rules.main else terms.incremental_capacity
     if rule.contract_percent and capacity:
         reason = f"{plain(rule.contract_percent)}% of the {plain(capacity)} {rule.unit} contract capacity"
-        demands.append(Demand(capacity * rule.contract_percent / 100, reason))
+        yield Demand(capacity * rule.contract_percent / 100, reason)
     if rule.floor:
         floor = rule.floor[rules.service]
         reason = f"the schedule's floor of {plain(floor)} {rule.unit}"
@@ -168,8 +185,7 @@ def billing_demand(tally: Determinants, part: ScheduleShare, held_to: Demand | N
             reason += f" for each of {terms.account_count} accounts"
         elif len(set(rule.floor.values())) > 1:
             reason += f" for {SERVICE_CLASSES[rules.service]} service"
-        demands.append(Demand(floor, reason))
-    return greatest(demands)
+        yield Demand(floor, reason)
 
 
 def excess_kva(tally: Determinants, percent: Decimal, at_highest_kvar_too: bool) -> Decimal:

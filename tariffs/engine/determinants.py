@@ -12,7 +12,6 @@ from math import ceil, hypot, isqrt
 from operator import mul, sub
 from typing import NamedTuple, Self, TypeVar
 
-from tariffs.account.billing_cycles import day_start
 from tariffs.account.cycle_rates import CycleRates, ScheduleShare
 from tariffs.account.rate_plan import RatePlan
 from tariffs.engine.energy_sums import Energy, Wh, between
@@ -62,14 +61,14 @@ class Determinants:
         """This many quarter hours have data."""
         self.wh = 0
         self.export_wh = 0
+        self.varh = 0
+        """This is summed only where a charge goes by the average power factor."""
         self.estimated_wh = 0
         self.untimed_wh = 0
         """This much of `wh` is left out of demand."""
         self.untimed_spans: tuple[UntimedSpan, ...] = ()
         self._estimated = b""
-        """This has a 1 for each estimated quarter hour since `_midnight`, as far as there are any."""
-        self._midnight = day_start(rules.cycle.start, rules.zone)
-        """Hours and demand intervals count from here, as a cycle can begin at another zone's midnight."""
+        """This has a 1 for each estimated quarter hour since `rules.midnight`, as far as there are any."""
         self.reactive = False
         """This is true once any of the usage has had reactive energy."""
         self.energy = [Energy() for _ in rules.parts]
@@ -84,7 +83,7 @@ class Determinants:
         if plan.step_calendar is rules.main.schedule.calendar:
             self._seasons = rules.main.timetable
         elif plan.step_calendar:
-            self._seasons = plan.step_calendar.timetable(self._midnight, rules.cycle.end, rules.zone)
+            self._seasons = plan.step_calendar.timetable(rules.midnight, rules.cycle.end, rules.zone)
 
     def copy(self) -> Self:
         twin = copy(self)
@@ -101,6 +100,7 @@ class Determinants:
         """Make the cycle's energy come to `wh`, with each period keeping its share."""
         factor = Decimal(wh) / self.wh
         self.wh = wh
+        self.varh = round(self.varh * factor)
         for energy in self.energy:
             energy.wh = {tou_period: value * factor for tou_period, value in energy.wh.items()}
             energy.within_hours_wh = {key: value * factor for key, value in energy.within_hours_wh.items()}
@@ -127,7 +127,10 @@ class Determinants:
 
         timed = self._take_out_untimed(usage, first, last) if usage.untimed_wh else wh
         self.reactive |= usage.varh is not None
-        self._add_demand(start, timed, usage.varh[first:last] if usage.varh else None, market)
+        varh = usage.varh[first:last] if usage.varh else None
+        if varh and self.plan.uses_kvarh:
+            self.varh += sum(varh)
+        self._add_demand(start, timed, varh, market)
 
     def _take_out_untimed(self, usage: Usage, first: int, last: int) -> list[int]:
         """Return the energy that is evidence of demand, and keep count of the rest."""
@@ -145,7 +148,7 @@ class Determinants:
         return timed
 
     def _place(self, at: int) -> int:
-        return (at - self._midnight) // QUARTER_HOUR
+        return (at - self.rules.midnight) // QUARTER_HOUR
 
     def _add_energy(
         self, start: int, wh: list[int], exports: list[int] | None, quality: bytearray, market: Market
@@ -228,7 +231,7 @@ class Determinants:
             self._keep_if_higher(
                 ("kVA", None), self._find_kva_peak(start, wh, varh, highest) if varh else highest
             )
-        if varh and rules.terms.parallel_generation:
+        if varh and self.plan.uses_highest_kvar:
             self._keep_if_higher(("kvar", None), self._find_peak(varh, start, wh, varh, 0))
         for part in rules.parts:
             if part.demand_bands:
@@ -270,7 +273,7 @@ class Determinants:
             self.peaks[key] = peak
 
     def _window_start(self, at: int) -> int:
-        return at - (at - self._midnight) % self.rules.demand_seconds
+        return at - (at - self.rules.midnight) % self.rules.demand_seconds
 
     def _window_sums(self, start: int, wh: list[int], varh: list[int] | None) -> tuple[list[int], list[int]]:
         """Return, for each quarter hour, the Wh and varh of its demand interval so far."""

@@ -41,6 +41,7 @@ class EnergyCharges:
             demand=self.demand.value if self.demand else ZERO,
             demand_unit=self.rates.demand_unit,
             summer_kwh=summer_on_peak_kwh(tally, past),
+            months=part.prorate("blocks", ONE),
         )
         self._offset_wh = self._offsets() if self.rates.export else {}
 

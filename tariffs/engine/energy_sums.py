@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from copy import copy
 from decimal import Decimal
-from itertools import compress
-from operator import add, mul
+from itertools import count
+from operator import add
 from typing import Self
 
 from tariffs.account.cycle_rates import ScheduleShare
 from tariffs.model.field_types import ZERO
-from tariffs.model.market import Market
+from tariffs.model.market import Market, PriceHours
 from tariffs.model.time_units import HOUR, QUARTER_HOUR
 from tariffs.model.tou_calendar import TouPeriod
 
@@ -97,7 +97,7 @@ class Energy:
                 exported = sum(between(exports, first - start, last - start))
                 self.export_wh[tou_period] = self.export_wh.get(tou_period, 0) + exported
             if hourly and tou_period in hourly:
-                self._price_by_hour(tou_period, first, piece, market.prices)
+                self._price_by_hour(tou_period, first, piece, part.price_hours, market)
 
     def _add_within_hours(
         self, part: ScheduleShare, start: int, series: Sequence[Wh], market: Market
@@ -117,31 +117,25 @@ class Energy:
         self.unpriced_hours = ()
 
     def _price_by_hour(
-        self, tou_period: TouPeriod, start: int, piece: Sequence[Wh], prices: dict[int, Decimal]
+        self, tou_period: TouPeriod, start: int, piece: Sequence[Wh], hours: PriceHours, market: Market
     ) -> None:
-        by_hour = _sum_by_hour(start, piece)
-        first_hour = start - start % HOUR
-        all_hours = range(first_hour, first_hour + len(by_hour) * HOUR, HOUR)
-        # An hour with no energy needs no price.
-        hours = list(compress(all_hours, by_hour))
-        used = list(filter(None, by_hour))
-        try:
-            hour_prices = map(prices.__getitem__, hours)
-            cost = sum(map(mul, hour_prices, used), ZERO)
-        except KeyError:
-            cost = ZERO
-            for hour, wh in zip(hours, used, strict=True):
-                if hour in prices:
-                    cost += prices[hour] * wh
+        by_step = _sum_by_hour(start, piece) if hours.step == HOUR else piece
+        price_of = hours.lookup(market)
+        cost = ZERO
+        for at, wh in zip(count(hours.step_start(start), hours.step), by_step):
+            if wh:  # An hour with no energy needs no price.
+                price = price_of(at)
+                if price is None:
+                    self._note_unpriced(tou_period, at, at + hours.step, wh)
                 else:
-                    self._note_unpriced(tou_period, hour, wh)
+                    cost += price * wh
         self.hourly_cost[tou_period] = self.hourly_cost.get(tou_period, ZERO) + cost
 
-    def _note_unpriced(self, tou_period: TouPeriod, hour: int, wh: Wh) -> None:
+    def _note_unpriced(self, tou_period: TouPeriod, start: int, end: int, wh: Wh) -> None:
         self.unpriced_wh[tou_period] = self.unpriced_wh.get(tou_period, 0) + wh
         spans = self.unpriced_hours
-        if spans and spans[-1][1] >= hour:
+        if spans and spans[-1][1] >= start:
             span_start = spans[-1][0]
-            self.unpriced_hours = (*spans[:-1], (span_start, hour + HOUR))
+            self.unpriced_hours = (*spans[:-1], (span_start, end))
         else:
-            self.unpriced_hours = (*spans, (hour, hour + HOUR))
+            self.unpriced_hours = (*spans, (start, end))

@@ -13,7 +13,7 @@ from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from typing import NamedTuple
 
-from tariffs.model.field_types import CENTS_PER_DOLLAR, ZERO, Service, plain
+from tariffs.model.field_types import CENTS_PER_DOLLAR, ONE, ZERO, Service, plain
 from tariffs.ratebook.rate_components import SUMMER_SHARE, EnergyBlock
 
 ENDLESS = Decimal("Infinity")
@@ -35,16 +35,18 @@ class Sizes(NamedTuple):
     demand: Decimal
     demand_unit: str
     summer_kwh: Decimal | None
+    months: Decimal = ONE
+    """A monthly block counts this many times, which is other than once only in a prorated cycle."""
 
     def edge(self, block: EnergyBlock) -> Decimal:
         """Return the kWh at which the block ends."""
         if block.up_to is None:
             return ENDLESS
         if block.unit == SUMMER_SHARE:
-            return ENDLESS if self.summer_kwh is None else block.up_to * self.summer_kwh / 100
+            return ENDLESS if self.summer_kwh is None else block.up_to * self.summer_kwh / 100 * self.months
         per_unit_of_demand = block.unit.startswith("kWh/kW")
         edge = block.up_to * (self.demand if per_unit_of_demand else self.dwellings)
-        return edge * self.days if block.unit.endswith("/day") else edge
+        return edge * (self.days if block.unit.endswith("/day") else self.months)
 
 
 def block_names(blocks: Sequence[EnergyBlock], demand_unit: str) -> Iterator[str]:

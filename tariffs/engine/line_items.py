@@ -7,18 +7,19 @@ minimum. `Charges` joins those of each schedule, and puts adders, fuel, fee, tax
 from collections.abc import Iterable, Iterator
 from decimal import Decimal
 
-from tariffs.engine.billing_demand import excess_kva, measured_for
+from tariffs.engine.billing_demand import charged_peak, excess_kva, floors
 from tariffs.engine.charge_lines import charge_label, priced_line
 from tariffs.engine.determinants import Determinants
 from tariffs.engine.energy_charges import EnergyCharges
 from tariffs.engine.energy_tiers import ENDLESS
 from tariffs.engine.lookback import Lookback
+from tariffs.engine.power_factor import charged_kvar
 from tariffs.model.bill import Line, to_cents
 from tariffs.model.field_types import CENTS_PER_DOLLAR, DECEMBER, MONTHS_A_YEAR, ONE, ZERO, plain
 from tariffs.model.intervals import WH_PER_KWH
 from tariffs.model.time_units import DAY
 from tariffs.model.tou_calendar import Timetable, TouPeriod
-from tariffs.ratebook.rate_components import Adder, DemandCharge, Minimum
+from tariffs.ratebook.rate_components import Adder, DemandCharge, Minimum, Per, PowerFactor, Prorated
 
 
 def _rounded(line: Line) -> Line:
@@ -35,11 +36,12 @@ class ShareCharges(EnergyCharges):
     def lines(self, exact: bool) -> list[Line]:
         """Return the schedule's lines, each rounded to the cent unless `exact`."""
         lines = [
-            *self._base_lines(),
+            *self._prorated("fixed", self._base_lines(), self.rates.base_per),
             *self._demand_lines(),
             *self._energy_lines(),
             *self._equipment_lines(),
-            *self._adjustment_lines(),
+            *self._prorated("demand", self._adjustment_lines()),
+            *self._prorated("fixed", self._facility_lines()),
         ]
         if not exact:
             lines = list(map(_rounded, lines))
@@ -48,6 +50,20 @@ class ShareCharges(EnergyCharges):
         if self.rates.true_up:  # What the year's surplus earns is paid whatever the minimum.
             lines += [line if exact else _rounded(line) for line in self._surplus_lines()]
         return lines
+
+    def _prorated(self, what: Prorated, lines: Iterable[Line], per: Per = "month") -> Iterable[Line]:
+        """Scale lines to a short or long cycle, if the schedule says so. A daily price needs no scaling."""
+        rule = self.part.proration
+        if rule is None or what not in rule.of or per == "day":
+            return lines
+        return [
+            line._replace(
+                label=f"{line.label}, prorated",
+                rate=line.rate and self.part.prorate(what, line.rate),
+                amount=self.part.prorate(what, line.amount),
+            )
+            for line in lines
+        ]
 
     def _base_lines(self) -> Iterator[Line]:
         base = self.rates.base
@@ -70,17 +86,23 @@ class ShareCharges(EnergyCharges):
 
     def _demand_lines(self) -> Iterator[Line]:
         for charge in self.part.demand_charges:
-            if not charge.timed:
-                yield from self._demand_blocks(charge, "capacity", self.sizes.demand)
-                continue
-            tou_periods = [
-                tou_period for _, tou_period in self.tally.peaks if tou_period and charge.covers(tou_period)
-            ]
-            if tou_periods:
-                peak = max(
-                    measured_for(self.tally, self.part, tou_period).value for tou_period in tou_periods
-                )
-                yield from self._demand_blocks(charge, "demand", peak)
+            demand = self._timed_demand(charge) if charge.timed else self.sizes.demand
+            if demand is not None:
+                lines = self._demand_blocks(charge, "demand" if charge.timed else "capacity", demand)
+                yield from self._prorated("demand", lines, charge.per)
+
+    def _timed_demand(self, charge: DemandCharge) -> Decimal | None:
+        """Return the demand that a charge with a season or period is on, or None if it has none yet."""
+        demands = [
+            charged_peak(self.tally, self.part, tou_period)
+            for _, tou_period in self.tally.peaks
+            if tou_period and charge.covers(tou_period)
+        ]
+        if self.rates.is_on_billing_demand(charge) and (
+            not charge.season or self._days_in(charge.season, self.part.demand_timetable)
+        ):
+            demands += floors(self.rules, self.part, self.past.ratchet)
+        return max((demand.value for demand in demands), default=None)
 
     def _demand_blocks(self, charge: DemandCharge, kind: str, demand: Decimal) -> Iterator[Line]:
         label = charge_label(charge, f"{kind} charge")
@@ -148,10 +170,11 @@ class ShareCharges(EnergyCharges):
         share = self._season_share(adder)
         if adder.percent is not None:
             return priced_line("adder", adder.label, own_total * share, "$", adder.percent / 100)
+        months = self.part.prorate("fixed", share)
         if adder.dollars is not None:
-            return priced_line("adder", adder.label, share, "month", adder.dollars[service])
+            return priced_line("adder", adder.label, months, "month", adder.dollars[service])
         kw = self.terms.generator_kw or ZERO
-        return priced_line("adder", adder.label, kw, "kW", (adder.dollars_per_generator_kw or ZERO) * share)
+        return priced_line("adder", adder.label, kw, "kW", (adder.dollars_per_generator_kw or ZERO) * months)
 
     def added_per_kwh(self, adder: Adder, band: TouPeriod, price: Decimal) -> Decimal:
         """Return what an adder puts on one more kWh, which the schedule prices at `price`."""
@@ -188,7 +211,8 @@ class ShareCharges(EnergyCharges):
                 # Dividing last keeps an exact half cent from turning into a hair less.
                 amount = row.count * item.dollars * (self.sizes.days if self.rates.items_per == "day" else 1)
                 amount /= MONTHS_A_YEAR if self.rates.items_per == "year" else 1
-                yield Line("equipment", row.item, Decimal(row.count), "each", amount / row.count, amount)
+                line = Line("equipment", row.item, Decimal(row.count), "each", amount / row.count, amount)
+                yield from self._prorated("fixed", [line], self.rates.items_per)
             elif item.cents_per_kwh is not None:
                 yield priced_line("equipment", row.item, kwh, "kWh", item.cents_per_kwh / CENTS_PER_DOLLAR)
             elif item.cents_per_watt is not None:
@@ -209,11 +233,27 @@ class ShareCharges(EnergyCharges):
             label = f"Transformation {'credit' if rate < 0 else 'charge'}"
             yield priced_line("transformation", label, self.sizes.demand, rates.demand_unit, rate)
         if rates.power_factor and self._bills_power_factor():
-            rule = rates.power_factor
+            yield from self._power_factor_lines(rates.power_factor)
+
+    def _power_factor_lines(self, rule: PowerFactor) -> Iterator[Line]:
+        if rule.dollars_per_kva and rule.percent:
             at_highest_kvar_too = rule.parallel_generation and self.terms.parallel_generation
             kva = excess_kva(self.tally, rule.percent, at_highest_kvar_too)
             if kva:
                 yield priced_line("power-factor", "Low power factor", kva, "kVA", rule.dollars_per_kva)
+        if rule.dollars_per_kvar:
+            kvar = charged_kvar(self.tally, rule)
+            if kvar:
+                yield priced_line("power-factor", "Reactive demand", kvar, "kvar", rule.dollars_per_kvar)
+
+    def _facility_lines(self) -> Iterator[Line]:
+        """Yield the charges that go by the account's settings, whatever it uses."""
+        rates = self.rates
+        if rates.transformer:
+            kva = rates.transformer.charged_kva(self.terms.transformer_kva)
+            if kva:
+                rate = rates.transformer.dollars_per_kva
+                yield priced_line("transformation", "Transformer capacity", kva, "kVA", rate)
         if rates.motors:
             charged_hp = sum((max(ZERO, hp - rates.motors.free_hp) for hp in self.terms.motors_hp), ZERO)
             if charged_hp:
@@ -254,11 +294,15 @@ class ShareCharges(EnergyCharges):
             default=rule.dollars_per_kw,
         )
         named = total_of([line for line in lines if line.kind in rule.charges])
-        return (
-            named
-            + rule.dollars * self.rules.times(rule.per) * self.sizes.dwellings
-            + per_kw * self.sizes.demand
-        )
+        monthly = per_kw * self.sizes.demand
+        if rule.transformer:
+            monthly += (
+                rule.transformer.charged_kva(self.terms.transformer_kva) * rule.transformer.dollars_per_kva
+            )
+        dollars = rule.dollars * self.sizes.dwellings
+        if rule.per == "day":
+            return named + dollars * self.sizes.days + self.part.prorate("minimum", monthly)
+        return named + self.part.prorate("minimum", dollars + monthly)
 
 
 class Charges:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from decimal import Decimal
 
 from tariffs.engine.line_items import Charges, ShareCharges
-from tariffs.model.field_types import CENTS_PER_DOLLAR, ZERO, Service, plain
+from tariffs.model.field_types import CENTS_PER_DOLLAR, UNDATED, ZERO, Service, plain
 from tariffs.model.formatting import money
 from tariffs.ratebook.rate_components import EnergyBlock, EnergyCharge, Rates
 
@@ -24,7 +24,10 @@ def _note(share: ShareCharges, tax_percent: Decimal) -> str | None:
     if rise is None or part.shift is not None or part.hourly:
         return None
     version = part.versions[schedule.code]
-    if not version < rise.seen_in <= share.rules.cycle.billing_month or rise.since not in schedule.prices:
+    if (
+        not UNDATED < version < rise.seen_in <= share.rules.cycle.billing_month
+        or rise.since not in schedule.prices
+    ):
         return None
     dollars_per_cent = share.billed_kwh() / CENTS_PER_DOLLAR * (100 + tax_percent) / 100
     if dollars_per_cent <= 0:

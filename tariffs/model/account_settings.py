@@ -111,6 +111,7 @@ class AccountSettings(Model):
     account_count: Count = 1
     parallel_generation: bool = False
     generator_kw: Amount | None = None
+    transformer_kva: Amount | None = None
 
     standard_tariff: str | None = None
     incremental_capacity: Amount | None = None

@@ -8,6 +8,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from tariffs.model.field_types import (
     ALL_YEAR,
+    ONE,
     ZERO,
     Amount,
     ByService,
@@ -23,6 +24,7 @@ from tariffs.model.field_types import (
 from tariffs.model.tou_calendar import Calendar, TouPeriod
 
 Per = Literal["month", "day", "year"]
+Prorated = Literal["fixed", "minimum", "blocks", "demand"]
 Export = Literal["net-metering", "net-billing", "hourly-net-billing"]
 SUMMER_SHARE: Final = "% of summer on-peak kWh"
 SUMMER_ON_PEAK = TouPeriod("summer", "on-peak")
@@ -105,7 +107,10 @@ class DemandBlock(Model):
 
 
 class DemandCharge(Charge):
-    """On the billing demand or, given a season or period, on the highest demand measured in it."""
+    """On the billing demand or, given a season or period, on the highest demand measured in it.
+
+    If its period is that of the billing demand, the ratchet and floors bind it all the same.
+    """
 
     dollars: ByService | None = None
     blocks: tuple[DemandBlock, ...] = ()
@@ -177,10 +182,64 @@ class DemandRule(Model):
 
 
 class PowerFactor(Model):
-    dollars_per_kva: Amount
-    percent: Annotated[Decimal, Field(ge=1, le=100)]
+    """These are the ways of charging for reactive power. A schedule may use several."""
+
+    percent: Annotated[Decimal, Field(ge=1, le=100)] | None = None
+    """This is the target, below which `dollars_per_kva` and `raises_demand` apply."""
+    dollars_per_kva: Amount = ZERO
     parallel_generation: bool = False
     """Whether an account with generators is also measured at its highest kvar."""
+    raises_demand: Literal["ratio", "per-point"] | None = None
+    """Demand is multiplied by target / actual, or rises by `percent_per_point` for each point below."""
+    percent_per_point: Percent = ONE
+    average: bool = False
+    """Whether `raises_demand` goes by the cycle's kWh and kvarh, and not by its peak."""
+    dollars_per_kvar: Amount = ZERO
+    free_kvar_percent: Percent = ZERO
+    """This share of the peak kW is the kvar that cost nothing."""
+    kvar_at_peak: bool = False
+    """Whether the kvar are those at the peak kW, and not the cycle's highest."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        given = self.model_fields_set
+        if given.isdisjoint({"dollars_per_kva", "raises_demand", "dollars_per_kvar"}):
+            raise ValueError("give dollars_per_kva, raises_demand or dollars_per_kvar")
+        if self.percent is None and (self.dollars_per_kva or self.raises_demand):
+            raise ValueError("give percent, the power factor below which this applies")
+        if self.average and not self.raises_demand:
+            raise ValueError("average goes with raises_demand")
+        if self.percent_per_point != ONE and self.raises_demand != "per-point":
+            raise ValueError('percent_per_point goes with raises_demand = "per-point"')
+        if (self.free_kvar_percent or self.kvar_at_peak) and "dollars_per_kvar" not in given:
+            raise ValueError("free_kvar_percent and kvar_at_peak go with dollars_per_kvar")
+        return self
+
+
+class TransformerCharge(Model):
+    """This is a monthly amount that goes by the account's `transformer_kva`."""
+
+    dollars_per_kva: Amount
+    free_kva: Amount = ZERO
+
+    def charged_kva(self, transformer_kva: Decimal | None) -> Decimal:
+        return max(ZERO, (transformer_kva or ZERO) - self.free_kva)
+
+
+class Proration(Model):
+    """In a cycle of unusual length, the monthly figures named count `days / month_days` times."""
+
+    of: Annotated[tuple[Prorated, ...], BeforeValidator(listed), Field(min_length=1)]
+    month_days: Annotated[Decimal, Field(ge=28, le=31)] = Decimal(30)
+    shortest: Annotated[int, Field(ge=1)] = 28
+    longest: Annotated[int, Field(ge=1)] = 31
+    """A cycle of `shortest` to `longest` days is billed as one month."""
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if self.shortest > self.longest:
+            raise ValueError(f"shortest = {self.shortest} is more than longest = {self.longest}")
+        return self
 
 
 class Motors(Model):
@@ -189,17 +248,18 @@ class Motors(Model):
 
 
 class Minimum(Model):
-    """The sum of the named charges, `dollars`, and `dollars_per_kw` of billing demand."""
+    """The sum of the named charges, `dollars`, `dollars_per_kw` of billing demand, and `transformer`."""
 
     charges: tuple[Literal["base", "capacity", "transformation"], ...] = ()
     dollars: Amount = ZERO
     per: Per = "month"
     dollars_per_kw: Amount = ZERO
     dollars_per_kw_with_rider: dict[str, Amount] = Field(default_factory=dict)
+    transformer: TransformerCharge | None = None
 
     @model_validator(mode="after")
     def _yearly_is_a_sum(self) -> Self:
-        if self.per == "year" and (self.charges or self.dollars_per_kw):
+        if self.per == "year" and (self.charges or self.dollars_per_kw or self.transformer):
             raise ValueError("a yearly minimum takes only dollars")
         return self
 
@@ -247,6 +307,8 @@ class Rates(Model):
     items: dict[str, Item] = Field(default_factory=dict)
     items_per: Per = "month"
     facilities: Facilities | None = None
+    transformer: TransformerCharge | None = None
+    proration: Proration | None = None
 
     @model_validator(mode="after")
     def _only_net_metering_carries(self) -> Self:
@@ -262,15 +324,42 @@ class Rates(Model):
     def block_units(self) -> set[str]:
         return {unit for charge in self.energy for block in charge.blocks for unit in block.units}
 
+    @property
+    def needs_transformer_kva(self) -> bool:
+        return bool(self.transformer or (self.minimum and self.minimum.transformer))
+
+    def is_on_billing_demand(self, charge: DemandCharge) -> bool:
+        """Tell whether a charge has the hours of the billing demand, so that its ratchet and floors bind."""
+        hours = self.billing_demand.period if self.billing_demand else ()
+        return not charge.timed or (bool(hours) and set(charge.period) == set(hours))
+
+    @cached_property
+    def uses_billing_demand(self) -> bool:
+        minimum = self.minimum
+        return bool(
+            any(map(self.is_on_billing_demand, self.demand))
+            or self.transformation
+            or self.block_units & {"kWh/kW", "kWh/kW/day"}
+            or (minimum and (minimum.dollars_per_kw or minimum.dollars_per_kw_with_rider))
+        )
+
+    @cached_property
+    def idle_clauses(self) -> list[str]:
+        """These are warnings of clauses that no charge rests on."""
+        found = []
+        if self.ratchet and not self.uses_billing_demand:
+            found.append(
+                "No charge uses the ratchet: it binds only a demand charge with no season or period, "
+                "or one with the same period as billing_demand"
+            )
+        if self.power_factor and self.power_factor.raises_demand and not self.demand_rule:
+            found.append("The power factor raises demand, but no charge goes by demand")
+        return found
+
     @cached_property
     def demand_rule(self) -> DemandRule | None:
         """The stated rule, or the measured peak where a charge needs a billing demand."""
-        needed = (
-            self.demand
-            or self.transformation
-            or self.block_units & {"kWh/kW", "kWh/kW/day"}
-            or (self.minimum and self.minimum.dollars_per_kw)
-        )
+        needed = self.demand or self.uses_billing_demand
         return self.billing_demand or (DemandRule() if needed else None)
 
     @property

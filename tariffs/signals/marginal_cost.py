@@ -12,6 +12,7 @@ from tariffs.engine.biller import Biller
 from tariffs.engine.billing_demand import billing_demand
 from tariffs.engine.determinants import Determinants, Peak
 from tariffs.engine.line_items import Charges
+from tariffs.engine.power_factor import demand_multiplier
 from tariffs.model.field_types import MONTHS_A_YEAR, ONE, ZERO, month_name
 from tariffs.model.intervals import WH_PER_KWH
 from tariffs.model.time_units import DAY, HOUR, quarter_start
@@ -42,6 +43,17 @@ class CostProjection(NamedTuple):
     target_kw: float | None
     """This is in the schedule's unit of demand. It is None while demand is free or the load is unknown."""
     ratchet: list[tuple[str, float]]
+    earns_credit: bool = False
+    """Whether the rest of the cycle is expected to lower the bill, as exports or negative prices can."""
+
+    def heading_for(self, so_far: Decimal) -> Decimal | None:
+        """Return the projected total, which only an expected credit takes below the bill `so_far`.
+
+        A running bill can hold energy that the projection has not seen, such as part of a quarter hour.
+        """
+        if self.projected_total is None or self.earns_credit:
+            return self.projected_total
+        return max(self.projected_total, so_far)
 
 
 def project_costs(
@@ -57,14 +69,17 @@ def project_costs(
     with_kwh = future.with_one_more_kwh()
     this_bill, later = future.cost_of(future.with_one_more_kw(future.projected, future.windows))
     known = pattern.latest or future.so_far.quarters
-    return CostProjection(
+    projection = CostProjection(
         projected_total=Charges(future.projected, future.lookback).total if known else None,
         marginal_price=sum(future.cost_of(with_kwh), ZERO) if with_kwh else None,
         next_kw_this_bill=this_bill,
         next_kw_later_bills=later,
         target_kw=future.target(target_kw, Decimal(sheddable_kw)),
         ratchet=future.later.floors(future.so_far),
+        earns_credit=future.earns_credit(),
     )
+    so_far = Charges(future.so_far, future.lookback).total
+    return projection._replace(projected_total=projection.heading_for(so_far))
 
 
 class _Future:
@@ -102,6 +117,10 @@ class _Future:
     def _exact(self, determinants: Determinants) -> Decimal:
         return Charges(determinants, self.lookback, exact=True).total
 
+    def earns_credit(self) -> bool:
+        """Tell whether the site's own habits, and not a lack of them or rounding, take the bill down."""
+        return self.load_profile.latest is not None and self.total < self._exact(self.so_far)
+
     def _complete_cycle(self) -> Determinants:
         determinants = self.so_far.copy()
         market = self.biller.market
@@ -109,9 +128,9 @@ class _Future:
         if start < self.rules.cycle.end:
             self.load_profile.complete(determinants, start, market)
         if self.biller.plan.uses_hourly_prices:
-            hour = self.quarter - self.quarter % HOUR
-            week = map(market.prices.get, range(hour - (_PRICE_DAYS - 1) * DAY, hour + DAY, HOUR))
-            known = [price for price in week if price is not None]
+            hours = self.rules.price_hours
+            end = hours.step_start(self.quarter) + DAY
+            known = hours.known(market, end - _PRICE_DAYS * DAY, end)
             for energy in determinants.energy:
                 energy.assume_price(sum(known, ZERO) / (len(known) or 1))
         return determinants
@@ -182,7 +201,9 @@ class _Future:
         demand = billing_demand(self.so_far, rules.own, self.lookback.ratchet) if counts else None
         if demand is None:
             return peak
-        return demand.value + (rules.threshold_for(rules.month) if rules.extra else ZERO)
+        # The target is held against the meter, so it is without any rise for a low power factor.
+        metered = demand.value / demand_multiplier(self.so_far, rules.own.rates.power_factor)
+        return metered + (rules.threshold_for(rules.month) if rules.extra else ZERO)
 
     def _costs_more_above(self, window: TouPeriod | None, paid_for: Decimal) -> bool:
         headroom = paid_for - self.projected.demand(self.unit, window)

@@ -11,7 +11,8 @@ from tariffs.engine.biller import Biller
 from tariffs.engine.line_items import Charges, ShareCharges
 from tariffs.model.events import SHED, Event
 from tariffs.model.field_types import ZERO
-from tariffs.model.time_units import DAY, HOUR, QUARTER_HOUR, quarter_start
+from tariffs.model.market import Market, PriceHours
+from tariffs.model.time_units import DAY, QUARTER_HOUR, quarter_start
 from tariffs.model.tou_calendar import TouPeriod
 from tariffs.ratebook.rate_components import Adder
 
@@ -64,13 +65,19 @@ def _sides(
     return ((first, last, rules.part_for(first, kw)) for first, last, _ in spans)
 
 
-def _hours(start: int, end: int, prices: dict[int, Decimal]) -> Iterator[tuple[int, int, Decimal | None]]:
-    """Yield each hour that has a price, and each stretch that has none."""
-    for hour in filter(prices.__contains__, range(start - start % HOUR, end, HOUR)):
-        if hour > start:
-            yield start, hour, None
-        yield max(start, hour), min(end, hour + HOUR), prices[hour]
-        start = hour + HOUR
+def _hours(
+    start: int, end: int, hours: PriceHours, market: Market
+) -> Iterator[tuple[int, int, Decimal | None]]:
+    """Yield each hour, or part of one, that has a price, and each stretch that has none."""
+    price_of = hours.lookup(market)
+    for at in range(hours.step_start(start), end, hours.step):
+        price = price_of(at)
+        if price is None:
+            continue
+        if at > start:
+            yield start, at, None
+        yield max(start, at), min(end, at + hours.step), price
+        start = at + hours.step
     if start < end:
         yield start, end, None
 
@@ -99,7 +106,8 @@ def _cycle_slots(biller: Biller, start: int, end: int, kw: float | None) -> Iter
             if (part, tou_period) not in known:
                 known[part, tou_period] = share.price(tou_period)
             own = known[part, tou_period]
-            hours = _hours(first, last, market.prices) if tou_period in part.hourly else [(first, last, ZERO)]
+            by_hour = tou_period in part.hourly
+            hours = _hours(first, last, rules.price_hours, market) if by_hour else [(first, last, ZERO)]
             for begin, until, hourly in hours:
                 price = (
                     None if hourly is None else charges.full_price(share, tou_period, hourly + own, adders)
@@ -133,11 +141,14 @@ def timeline(biller: Biller, start: float, end: float, kw: float | None = None) 
 
 
 def _forecast_end(biller: Biller, start: int, kw: float | None) -> int:
-    if not biller.plan.rules_at(start).part_for(start, kw).hourly:
+    rules = biller.plan.rules_at(start)
+    if not rules.part_for(start, kw).hourly:
         return start + FORECAST_SECONDS
-    first = start - start % HOUR
-    hours = range(first + _HOURLY_FORECAST_SECONDS - HOUR, first - HOUR, -HOUR)
-    return next(filter(biller.market.prices.__contains__, hours), start - HOUR) + HOUR
+    hours = rules.price_hours
+    price_of = hours.lookup(biller.market)
+    first = hours.step_start(start)
+    steps = reversed(range(first, first + _HOURLY_FORECAST_SECONDS, hours.step))
+    return next((at + hours.step for at in steps if price_of(at) is not None), start)
 
 
 def _blend(pieces: list[Slot]) -> Slot:
@@ -187,8 +198,7 @@ def _level(biller: Biller, slot: Slot, kw: float | None) -> int:
     share = charges.parts[rules.parts.index(part)]
     all_day = [adder for adder in part.adders if not adder.hours]
     if part.hourly:
-        hours = range(at - at % HOUR - DAY // 2, at + DAY // 2, HOUR)
-        around = sorted(price for price in map(biller.market.prices.get, hours) if price is not None)
+        around = sorted(rules.price_hours.known(biller.market, at - DAY // 2, at + DAY // 2))
         usual = slot.price
         if around:
             usual = charges.full_price(share, part.timetable.at(at), around[len(around) // 2], all_day)

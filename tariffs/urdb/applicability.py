@@ -102,11 +102,6 @@ def eligibility(record: Record) -> Table:
 
 def name_the_rest(record: Record, today: date) -> None:
     """Takes every field that is left."""
-    if charge := record.number("demandreactivepowercharge"):
-        what = (
-            f"${plain(charge, 6)} per kvar of reactive demand, for the record does not say how much is free"
-        )
-        record.leave_out("demandreactivepowercharge", what)
     key = "coincidentratestructure"
     if priced := list(filter(is_priced, read_structure(record, key))):
         price = max(tier.price for tiers in priced for tier in tiers)

@@ -45,6 +45,7 @@ class RecordCharges:
 
         energy = self._energy()
         flat, timed = self._demand("flatdemandstructure"), self._demand("demandratestructure")
+        self._reactive = self._reactive_charge()
         all_hours = bool(self._measures_of_blocks or flat or (timed and not is_timed(timed)))
         rule = self._billing_demand(all_hours, timed)
         fixed, minimum = self._fixed(), self._minimum()
@@ -67,6 +68,7 @@ class RecordCharges:
             "fuel_cents": self._fuel(),
             "demand": demand + timed_charges,
             "billing_demand": rule,
+            "power_factor": self._reactive,
             "minimum": minimum,
             "export": self._export,
             "true_up": "Dec" if self._export == "net-metering" else None,
@@ -206,11 +208,25 @@ class RecordCharges:
         year = [name_periods([number if prices[number] else free for number in row], prices) for row in grid]
         return year if any(prices.values()) else []
 
+    def _reactive_charge(self) -> Table:
+        key = "demandreactivepowercharge"
+        dollars = self.record.number(key)
+        if not dollars:
+            return {}
+        if dollars < 0:
+            self.record.leave_out(key, f"a negative price per kvar, of {plain(dollars, 6)}")
+            return {}
+        self.record.assume(
+            f"every kvar of the highest reactive demand is charged ({key}); "
+            "if the rate sheet leaves some free, set free_kvar_percent"
+        )
+        return {"dollars_per_kvar": dollars}
+
     def _billing_demand(self, all_hours: bool, timed: list[Month]) -> Table:
         """`all_hours` is whether any charge rests on the highest demand of the whole bill."""
         record, measures = self.record, self._measures
         window, ratchet = record.number("demandwindow"), _ratchet(record)
-        if window and measures:
+        if window and (measures or self._reactive):
             self.demand_minutes = min(_WINDOWS, key=lambda minutes: abs(minutes - window))
             if window not in _WINDOWS:
                 record.assume(f"{self.demand_minutes}-minute demand, though demandwindow is {plain(window)}")

@@ -14,7 +14,7 @@ from tariffs.urdb.record import Table
 
 WIDTH = 110
 _INDENT = "    "
-_MONEY_KEYS = ("base", "dollars")
+_MONEY_KEYS = ("base", "dollars", "dollars_per_kvar")
 
 
 def add_comments(document: tomlkit.TOMLDocument, texts: Iterable[str], mark: str = "") -> None:

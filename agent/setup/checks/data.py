@@ -14,6 +14,7 @@ from agent.ledger.tables import RECOVERY
 from agent.metering.clock_steps import EARLIEST_TIME
 from agent.setup.checks.findings import Check, Finding
 from agent.setup.installation import service_of
+from tariffs.model.market import Market
 from tariffs.model.time_units import DAY, HOUR, QUARTER_HOUR, quarter_start
 from tariffs.model.tou_calendar import local_text
 
@@ -98,9 +99,10 @@ def check_prices(books: AccountBilling, now: float) -> Iterator[Finding]:
         )
         for warning in rules.price_warnings
     ]
-    hour = int(now // HOUR) * HOUR
+    hours = rules.price_hours
+    market = Market(prices=books.ledger.prices.since(books.account, int(now) - HOUR))
     hourly = any(charge.hourly for part in rules.parts for charge in part.rates.energy)
-    if hourly and hour not in books.ledger.prices.since(books.account, hour):
+    if hourly and not hours.known(market, int(now), int(now) + 1):
         remedy = "`meter-agent import --prices FILE`, or send them by MQTT or OpenADR"
         found.append(check.failed("this hour has no price", remedy))
     dates = plan.terms.read_dates

@@ -136,7 +136,7 @@ def test_one_price_needs_no_schedule(schedule):
 @pytest.mark.parametrize(
     "fields",
     [
-        {"demandreactivepowercharge": 0.66},
+        {"demandreactivepowercharge": -0.66},
         {"coincidentratestructure": [[{"rate": 4}]]},
         {"demandratchetpercentage": [0.5] * 6 + [0.8] * 6},
         {"lookbackpercent": 0.8},
