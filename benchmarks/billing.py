@@ -25,7 +25,7 @@ from tariffs.engine.biller import Biller, bill_usage
 from tariffs.model.account_settings import AccountSettings
 from tariffs.model.intervals import Interval, Quality, Usage
 from tariffs.model.market import Market
-from tariffs.model.time_units import QUARTER_HOUR
+from tariffs.model.time_units import HOUR, QUARTER_HOUR
 from tariffs.ratebook import catalog
 from tariffs.signals.load_profile import LoadProfile
 from tariffs.signals.marginal_cost import project_costs
@@ -39,6 +39,7 @@ KWH, KWH_PER_KW = 0, 1
 CENTS_APART = 0.03
 """We round each line to the cent, and PySAM rounds none."""
 SLOWER_LATER = 1.25
+HOURLY_OR_INCREMENTAL = ("RTP", "ILD", "XILTU", "XRTPD")
 
 
 def load(kw: float, quarters: int = YEAR) -> Usage:
@@ -187,16 +188,41 @@ def against_pysam(folder: Path) -> bool:
     return passed
 
 
-def whole_book() -> None:
-    usage, times = load(4000), {}
-    market = Market([], dict.fromkeys(range(usage.start, usage.end, 3600), Decimal("0.03125")))
-    for schedule in map(catalog.load, catalog.builtin_ids()):
-        if schedule.metered and not schedule.rider_for:
-            keys = ("threshold_kw", "threshold_on_peak_kw", "threshold_off_peak_kw")
-            settings = {"tariff": schedule.id, "standard_tariff": "XLPTL", **dict.fromkeys(keys, 3000)}
-            (times[schedule.code],) = median_ms(
-                partial(bill_year, AccountSettings.model_validate(settings), usage, market), rounds=5
-            )
+def plant_jobs() -> dict[str, Callable[[], object]]:
+    """For each metered schedule, billing a plant's year. Every hour has a price of its own."""
+    usage, dice = load(4000), random.Random(2018)
+    hours = range(usage.start, usage.end, HOUR)
+    market = Market([], {hour: Decimal(dice.randint(1500, 9000)) / 100_000 for hour in hours})
+    settings = {
+        "standard_tariff": "XLPTL",
+        "threshold_kw": 3000,
+        "threshold_on_peak_kw": 3000,
+        "threshold_off_peak_kw": 3500,
+    }
+    return {
+        schedule.code: partial(
+            bill_year, AccountSettings.model_validate({"tariff": schedule.id, **settings}), usage, market
+        )
+        for schedule in map(catalog.load, catalog.builtin_ids())
+        if schedule.metered and not schedule.rider_for
+    }
+
+
+def hourly_and_incremental(jobs: dict[str, Callable[[], object]]) -> bool:
+    """PySAM has no two-part bill, so the yardstick is the median `execute()` of the sheets above."""
+    kw = [wh / 250 for wh in load(4000).wh]
+    models = [pysam_year(sheet, kw) for sheet in SHEETS.values()]
+    times = median_ms(*(jobs[code] for code in HOURLY_OR_INCREMENTAL), *(model.execute for model in models))
+    ours = dict(zip(HOURLY_OR_INCREMENTAL, times, strict=False))
+    core = median(times[len(ours) :])
+    print(f"  Hourly and incremental schedules, against the {core:.1f} ms of PySAM's execute() alone:")
+    for code, taken in ours.items():
+        print(f"  {code:5} {taken:.1f} ms, {taken / core:.2f} of it{'' if taken <= core else ': a miss'}")
+    return max(ours.values()) <= core
+
+
+def whole_book(jobs: dict[str, Callable[[], object]]) -> None:
+    times = {code: median_ms(job, rounds=5)[0] for code, job in jobs.items()}
     ranked = sorted(times, key=times.__getitem__)
     slowest = ", ".join(f"{code} {times[code]:.1f}" for code in ranked[:-9:-1])
     print(f"  All {len(ranked)} metered schedules: median {median(times.values()):.1f} ms; slowest {slowest}")
@@ -236,7 +262,9 @@ def staying_current(code: str) -> bool:
 def main() -> int:
     with tempfile.TemporaryDirectory() as folder:
         results = [against_pysam(Path(folder))]
-    whole_book()
+    jobs = plant_jobs()
+    results.append(hourly_and_incremental(jobs))
+    whole_book(jobs)
     results += [staying_current(code) for code in ("LPM", "XRETL-M")]
     print("Every target is met." if all(results) else "A target was missed.")
     return 0 if all(results) else 1

@@ -34,11 +34,8 @@ class CycleAdjustments:
             self.tax_tiers = [TaxTier(percent=self.own["tax_percent"])]
 
         self._month = month_index(billing_month) % MONTHS_A_YEAR + 1
-        self._missing = [
-            key
-            for key in schedules[-1].not_included
-            if key not in self.own and not any(key in schedule.included for schedule in schedules)
-        ]
+        held = set(self.own).union(*[schedule.included for schedule in schedules])
+        self._missing = [key for key in schedules[-1].not_included if key not in held]
         if rates.fuel_cents and "fuel_per_kwh" not in self.own:
             self.fuel = rates.fuel_cents[self._month - 1] / CENTS_PER_DOLLAR
             self._missing = [key for key in self._missing if key != "fuel_per_kwh"]

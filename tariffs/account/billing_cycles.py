@@ -58,7 +58,8 @@ class Cycles:
         start = max(day for day in days if day <= today)
         end = min(day for day in days if day > today)
         last_day = end - timedelta(1)
-        return Cycle(midnight(start, self._zone), midnight(end, self._zone), f"{last_day:%Y-%m}")
+        billing_month = f"{last_day.year}-{last_day.month:02}"
+        return Cycle(midnight(start, self._zone), midnight(end, self._zone), billing_month)
 
     def first_of(self, billing_month: str) -> Cycle:
         """Return the first cycle that is billed in that month or later."""

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from datetime import date, datetime, timedelta
 from decimal import Decimal
 from functools import cached_property
-from itertools import pairwise
+from itertools import groupby, pairwise
 from zoneinfo import ZoneInfo
 
 from tariffs.account.adjustments import CycleAdjustments, counted_twice
@@ -127,6 +127,20 @@ class ScheduleShare:
         ]
         return self._overlay(runs, running) if running else runs
 
+    def hourly_runs(
+        self, start: int, end: int, events: Iterable[Event]
+    ) -> Iterator[tuple[int, int, TouPeriod]]:
+        """Yield each stretch that one hourly charge prices, with the period in which it begins."""
+        runs = self.runs(start, end, events)
+        if len(self.charges) == 1 and self.hourly:
+            yield start, end, next(runs)[2]
+            return
+        for _, group in groupby(runs, key=lambda run: id(self.charge_of[run[2]])):
+            stretch = list(group)
+            first, _, tou_period = stretch[0]
+            if tou_period in self.hourly:
+                yield first, stretch[-1][1], tou_period
+
     def _overlay(
         self, runs: Iterable[tuple[int, int, TouPeriod]], events: list[Event]
     ) -> Iterator[tuple[int, int, TouPeriod]]:
@@ -239,8 +253,9 @@ class CycleRates:
         while start < self.cycle.end:
             day = datetime.fromtimestamp(start, self.zone).date()
             end = min(self.cycle.end, midnight(_first_of_next_month(day), self.zone))
+            kw = {each: self.threshold_for(day.month, each.period) for each in self.own.schedule.bands}
             for _, until, tou_period in self.own.timetable.runs(start, end):
-                table.extend(until, self.threshold_for(day.month, tou_period.period))
+                table.extend(until, kw[tou_period])
             start = end
         return table
 

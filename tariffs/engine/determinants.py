@@ -167,9 +167,9 @@ class Determinants:
         """Return the energy of each quarter hour that the standard schedule of a two-part bill takes."""
         rules = self.rules
         standard: list[Wh] = []
+        limits = {kw: _quarter_wh(kw) for kw in set(rules.thresholds.values)}
         for kw, first, last in _slices(rules.thresholds, start, len(wh)):
-            exact = kw * WH_PER_KW_QUARTER
-            limit = exact if exact % 1 else int(exact)  # Integers add up faster.
+            limit = limits[kw]
             if rules.credit_below_threshold:
                 standard += [limit] * (last - first)
             else:
@@ -315,6 +315,11 @@ class Determinants:
         """Return the peak of that measure in the period `band`, or at all hours if it is None."""
         peak = self.peaks.get((measure, band))
         return self.kilo(peak.size) if peak else ZERO
+
+
+def _quarter_wh(kw: Decimal) -> Wh:
+    exact = kw * WH_PER_KW_QUARTER
+    return exact if exact % 1 else int(exact)  # Integers add up faster.
 
 
 def _slices(table: Timetable[T], start: int, count: int) -> Iterator[tuple[T, int, int]]:

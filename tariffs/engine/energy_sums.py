@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from copy import copy
 from decimal import Decimal
-from itertools import count
-from operator import add
+from itertools import compress, count
+from operator import mul
 from typing import Self
 
 from tariffs.account.cycle_rates import ScheduleShare
@@ -37,9 +37,8 @@ def between(series: Sequence[Wh], start: int, end: int) -> Sequence[Wh]:
 
 def _sum_by_hour(start: int, piece: Sequence[Wh]) -> list[Wh]:
     """Sum quarter hours into clock hours, padding the first and last hour with zeros."""
-    quarters = [0] * (start % HOUR // QUARTER_HOUR) + [*piece, 0, 0, 0]
-    halves = list(map(add, quarters[::2], quarters[1::2]))
-    return list(map(add, halves[::2], halves[1::2]))
+    quarters = iter([*[0] * (start % HOUR // QUARTER_HOUR), *piece, 0, 0, 0])
+    return [a + b + c + d for a, b, c, d in zip(quarters, quarters, quarters, quarters, strict=False)]
 
 
 class Energy:
@@ -53,7 +52,10 @@ class Energy:
         self.within_hours_wh: dict[tuple[tuple[str, ...], TouPeriod], Wh] = {}
         """This is the part of each period's imports that falls within an adder's own hours."""
         self.hourly_cost: dict[TouPeriod, Decimal] = {}
-        """The cost is in thousandths of a dollar: Wh times dollars per kWh."""
+        """The cost is in thousandths of a dollar: Wh times dollars per kWh.
+
+        It and `unpriced_wh` may be under any of a charge's periods, so only their sums by charge count.
+        """
         self.unpriced_wh: dict[TouPeriod, Wh] = {}
         self.unpriced_hours: tuple[tuple[int, int], ...] = ()
         """These spans of hours have energy and no price."""
@@ -79,10 +81,14 @@ class Energy:
         """Add the quarter hours of `series` and `exports`, which begin at `start`, to their periods."""
         if part.adder_calendars:
             self._add_within_hours(part, start, series, market)
+        until = start + len(series) * QUARTER_HOUR
+        if part.hourly:
+            for first, last, tou_period in part.hourly_runs(start, until, market.events):
+                piece = between(series, first - start, last - start)
+                self._price_by_hour(tou_period, first, piece, part.price_hours, market)
         wh = self.wh
-        hourly = part.hourly
-        runs = part.runs(start, start + len(series) * QUARTER_HOUR, market.events)
-        if not (exports or hourly or market.events):
+        runs = part.runs(start, until, market.events)
+        if not (exports or market.events):
             # Billing spends most of its time here, so whole quarter hours are summed directly.
             begin = 0
             for _, last, tou_period in runs:
@@ -91,13 +97,10 @@ class Energy:
                 begin = end
             return
         for first, last, tou_period in runs:
-            piece = between(series, first - start, last - start)
-            wh[tou_period] = wh.get(tou_period, 0) + sum(piece)
+            wh[tou_period] = wh.get(tou_period, 0) + sum(between(series, first - start, last - start))
             if exports:
                 exported = sum(between(exports, first - start, last - start))
                 self.export_wh[tou_period] = self.export_wh.get(tou_period, 0) + exported
-            if hourly and tou_period in hourly:
-                self._price_by_hour(tou_period, first, piece, part.price_hours, market)
 
     def _add_within_hours(
         self, part: ScheduleShare, start: int, series: Sequence[Wh], market: Market
@@ -120,15 +123,19 @@ class Energy:
         self, tou_period: TouPeriod, start: int, piece: Sequence[Wh], hours: PriceHours, market: Market
     ) -> None:
         by_step = _sum_by_hour(start, piece) if hours.step == HOUR else piece
+        # An hour with no energy needs no price.
+        starts = compress(count(hours.step_start(start), hours.step), by_step)
         price_of = hours.lookup(market)
-        cost = ZERO
-        for at, wh in zip(count(hours.step_start(start), hours.step), by_step):
-            if wh:  # An hour with no energy needs no price.
+        try:
+            cost = sum(map(mul, map(price_of, starts), filter(None, by_step)), ZERO)
+        except TypeError:  # A price is None, which is too rare to look for in every hour.
+            cost = ZERO
+            for at, wh in zip(count(hours.step_start(start), hours.step), by_step):
                 price = price_of(at)
-                if price is None:
-                    self._note_unpriced(tou_period, at, at + hours.step, wh)
-                else:
+                if price is not None:
                     cost += price * wh
+                elif wh:
+                    self._note_unpriced(tou_period, at, at + hours.step, wh)
         self.hourly_cost[tou_period] = self.hourly_cost.get(tou_period, ZERO) + cost
 
     def _note_unpriced(self, tou_period: TouPeriod, start: int, end: int, wh: Wh) -> None:

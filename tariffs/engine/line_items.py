@@ -296,9 +296,8 @@ class ShareCharges(EnergyCharges):
         named = total_of([line for line in lines if line.kind in rule.charges])
         monthly = per_kw * self.sizes.demand
         if rule.transformer:
-            monthly += (
-                rule.transformer.charged_kva(self.terms.transformer_kva) * rule.transformer.dollars_per_kva
-            )
+            kva = rule.transformer.charged_kva(self.terms.transformer_kva)
+            monthly += kva * rule.transformer.dollars_per_kva
         dollars = rule.dollars * self.sizes.dwellings
         if rule.per == "day":
             return named + dollars * self.sizes.days + self.part.prorate("minimum", monthly)
@@ -324,7 +323,8 @@ class Charges:
         own_lines = [charges.lines(exact) for charges in self.parts]
         for charges, lines in zip(self.parts, own_lines, strict=True):
             if rules.extra:
-                lines = [line._replace(label=f"{charges.part.schedule.code}: {line.label}") for line in lines]
+                code = charges.part.schedule.code
+                lines = [Line(line.kind, f"{code}: {line.label}", *line[2:]) for line in lines]
             self.lines += lines
         self.schedule_total = total_of(self.lines)
 
@@ -336,7 +336,7 @@ class Charges:
         netted = main.offset_kwh() if main.rates.export else ZERO
         self._add("fuel", "Fuel", max(ZERO, self.kwh - netted), "kWh", rules.fuel)
         self._add("fee", "Monthly fee", ONE, "month", rules.fee)
-        taxed = total_of(self.lines) - self._untaxed
+        taxed = total_of(self.lines) - self._untaxed if rules.adjustments.tax_tiers else ZERO
         self.tax_percent = rules.adjustments.tax_percent_at(taxed)
         """This is the tax on the bill's next dollar."""
         self._add_tax(taxed)

@@ -15,7 +15,7 @@ from tariffs.ratebook.rate_components import PowerFactor
 
 
 def actual_percent(determinants: Determinants, rule: PowerFactor) -> Decimal:
-    """Return the power factor at the peak kW or, if the rule says so, over the cycle. With no load it is 100."""
+    """Return the power factor at the peak kW, or the cycle's average. With no load it is 100."""
     peak = determinants.peaks.get(("kW", None))
     wh, varh = (peak.wh, peak.varh) if peak and not rule.average else (determinants.wh, determinants.varh)
     return 100 * wh / Decimal(wh**2 + varh**2).sqrt() if wh > 0 else Decimal(100)

@@ -24,10 +24,9 @@ def _note(share: ShareCharges, tax_percent: Decimal) -> str | None:
     if rise is None or part.shift is not None or part.hourly:
         return None
     version = part.versions[schedule.code]
-    if (
-        not UNDATED < version < rise.seen_in <= share.rules.cycle.billing_month
-        or rise.since not in schedule.prices
-    ):
+    if version == UNDATED or rise.since not in schedule.prices:
+        return None
+    if not version < rise.seen_in <= share.rules.cycle.billing_month:
         return None
     dollars_per_cent = share.billed_kwh() / CENTS_PER_DOLLAR * (100 + tax_percent) / 100
     if dollars_per_cent <= 0:

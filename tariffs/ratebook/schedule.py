@@ -85,11 +85,12 @@ class Schedule(Model):
 
     def version_for(self, billing_month: str) -> str:
         """The latest version at or before that month, or else the first."""
-        return max((start for start in self.prices if start <= billing_month), default=min(self.prices))
+        begun = [start for start in self.prices if start <= billing_month]
+        return max(begun) if begun else min(self.prices)
 
     def factors_for(self, billing_month: str) -> Factors | None:
-        start = max((start for start in self.factors if start <= billing_month), default=None)
-        return self.factors[start] if start else None
+        begun = [start for start in self.factors if start <= billing_month]
+        return self.factors[max(begun)] if begun else None
 
     @property
     def only_adds(self) -> bool:
