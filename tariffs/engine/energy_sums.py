@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from copy import copy
 from decimal import Decimal
-from itertools import compress, count
 from operator import mul
 from typing import Self
 
@@ -123,18 +122,17 @@ class Energy:
         self, tou_period: TouPeriod, start: int, piece: Sequence[Wh], hours: PriceHours, market: Market
     ) -> None:
         by_step = _sum_by_hour(start, piece) if hours.step == HOUR else piece
-        # An hour with no energy needs no price.
-        starts = compress(count(hours.step_start(start), hours.step), by_step)
-        price_of = hours.lookup(market)
+        first = hours.step_start(start)
+        starts = range(first, first + len(by_step) * hours.step, hours.step)
+        prices = list(map(hours.lookup(market), starts))
         try:
-            cost = sum(map(mul, map(price_of, starts), filter(None, by_step)), ZERO)
+            cost = sum(map(mul, prices, by_step), ZERO)
         except TypeError:  # A price is None, which is too rare to look for in every hour.
             cost = ZERO
-            for at, wh in zip(count(hours.step_start(start), hours.step), by_step):
-                price = price_of(at)
+            for at, price, wh in zip(starts, prices, by_step, strict=True):
                 if price is not None:
                     cost += price * wh
-                elif wh:
+                elif wh:  # An hour with no energy needs no price.
                     self._note_unpriced(tou_period, at, at + hours.step, wh)
         self.hourly_cost[tou_period] = self.hourly_cost.get(tou_period, ZERO) + cost
 

@@ -1,6 +1,7 @@
 """Settling overlaps, against asking of each quarter hour which offer wins it."""
 
 from decimal import Decimal
+from zoneinfo import ZoneInfo
 
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -34,3 +35,10 @@ def test_each_quarter_hour_goes_to_the_best_priority(signals, min_level):
     assert settle_prices(offers, 0) == {
         hour: Decimal(sum(quarters)) / 4 for hour, quarters in hours.items() if None not in quarters
     }
+
+
+def test_prices_are_settled_by_local_hours():
+    spans = (SignalSpan(1800, 5400, Decimal(1), "0"), SignalSpan(5400, 9000, Decimal(3), "1"))
+    offers = [Offer("e", (), spans)]
+    assert settle_prices(offers, 0, ZoneInfo("America/St_Johns")) == {1800: 1, 5400: 3}
+    assert settle_prices(offers, 0) == {3600: 2}

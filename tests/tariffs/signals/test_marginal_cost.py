@@ -162,3 +162,28 @@ def test_a_ratchet_on_on_peak_demand_is_the_target_in_those_hours_alone(tmp_path
     account = {"tariff": str(tariff), "past_peaks": {"2024-05": 500}}
     assert view(usage=steady(100, "2024-06-01", "2024-06-12 14:00"), **account).target_kw == 400
     assert view(usage=steady(100, "2024-06-01", "2024-06-12 20:00"), **account).target_kw is None
+
+
+def test_the_projection_is_not_below_a_running_bill_that_holds_part_of_a_quarter_hour():
+    costs = view("XFDT", steady(0, "2024-06-01", "2024-06-02"))
+    assert costs.projected_total == Decimal("21.91")
+    assert costs.heading_for(Decimal("21.92")) == Decimal("21.92")
+
+
+def test_a_lack_of_data_earns_no_credit_below_a_threshold(tmp_path):
+    rule = (
+        'incremental = { thresholds = "one", credit_below_threshold = true, standard_demand = "threshold" }'
+    )
+    above = tariff_file(tmp_path, f"{rule}\n[prices.2024-01]\nenergy = [{{ cents = 20 }}]", "above.toml")
+    standard = tariff_file(tmp_path, "[prices.2024-01]\nenergy = [{ cents = 10 }]")
+    usage = steady(100, "2024-06-01", "2024-06-02")
+    running = biller(above, usage, standard_tariff=str(standard), threshold_kw=100)
+    assert project_costs(running, LoadProfile(running.plan), usage.end).projected_total == 240
+
+
+def test_a_site_that_exports_for_credit_heads_lower():
+    usage = steady(0, "2024-06-01", "2024-06-11")
+    usage.export_wh = [250] * len(usage)
+    costs = view("XFDT", usage, adjustments=[{"from": "2024-01", "export_per_kwh": 0.01}])
+    # $21.91 less 240 kWh so far, and less 720 kWh in the end.
+    assert costs.heading_for(Decimal("19.51")) == Decimal("14.71")

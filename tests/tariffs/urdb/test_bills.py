@@ -306,3 +306,11 @@ def test_the_schedule_shows_its_further_rules(tmp_path):
     text = schedule_text(plan(imported(tmp_path, raw)).rules_at(at(APRIL[0])).main.schedule)
     for words in ("kW in on-peak hours", "carried until the bill of Dec", "2¢, 2¢", "(rider)"):
         assert words in text
+
+
+def test_a_price_per_kvar_is_charged_on_the_highest_reactive_demand(tmp_path):
+    path = imported(tmp_path, record(demandreactivepowercharge=0.66))
+    bill = last_bill(path, steady(1, *APRIL, kvar=1, peaks={"2024-04-02 10:00": (1, 50)}))
+    assert amounts(bill) == ["72.00", "33.00"] and warns(bill, "set free_kvar_percent")
+    without = last_bill(path, steady(1, *APRIL))
+    assert without.total == 72 and warns(without, "no reactive energy (kvarh)")
