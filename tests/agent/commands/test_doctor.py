@@ -264,6 +264,15 @@ def test_missing_history_until_it_is_imported_or_set(site, doctor, cli, set_cloc
     assert doctor()["history"] is None
 
 
+def test_a_price_is_found_by_the_local_hour(site, doctor, cli, set_clock, tmp_path):
+    site(account='tariff = "RTP"\ntimezone = "America/St_Johns"', more=ADJUSTED)
+    set_clock("2026-01-03 10:15")  # It is 12:45 in Newfoundland.
+    assert doctor()["prices"].startswith("failed: this hour has no price")
+    (tmp_path / "prices.csv").write_text("start,price\n2026-01-03T12:00,0.04\n2026-01-03T13:00,0.05")
+    cli("import", "--prices", "prices.csv")
+    assert doctor()["prices"] is None
+
+
 def test_an_hourly_schedule_needs_this_hours_price(site, doctor, cli, set_clock, tmp_path):
     site(account='tariff = "RTP"', more=ADJUSTED)
     set_clock("2026-01-03 10:30")
