@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from decimal import Decimal
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from tariffs.account.rate_plan import RatePlan
 from tariffs.analysis.candidates import Candidate, Candidates
 from tariffs.analysis.dearest_events import dearest_events, priced_events
 from tariffs.analysis.ranking_report import Comparison, Option, Unranked, signed
-from tariffs.analysis.resolution import TOLERATED_SHARE, Resolution
+from tariffs.analysis.resolution import TOLERATED_SHARE, Need, Resolution, with_higher_peaks
 from tariffs.engine.biller import Biller, CycleState, bill_cycle
 from tariffs.engine.billing_demand import is_well_covered
 from tariffs.engine.lookback import month_of_use
@@ -28,6 +29,8 @@ _KIND_NAMES = {"base": "base charge", "capacity": "demand", "minimum": "minimum 
 _KINDS_NAMED = 3
 _LOOK_BACK = 3 * 366 * 86400
 """The year that is compared, and the most that a ratchet can look behind it."""
+_HIDDEN_PEAK_PERCENT = {"home": 100, "business": 30}
+"""A month's highest quarter hour is about this far above its highest hour, at most, on real loads."""
 _NOTABLE_SHARE = 0.01
 """A ranking mentions coarse usage from this share of the energy on."""
 
@@ -86,10 +89,16 @@ class _Cost(NamedTuple):
     """Whether the only obstacle is that peaks are understated."""
     total: Decimal
     event_hours: int
+    peak_percent: int
+    """Where hourly readings hide the peaks, they may be this much higher."""
     least: Decimal
     """This is the cost with no events, scaled to a year if there is a whole month."""
     most: Decimal
-    """This is the same with `event_hours` of the dearest events."""
+    """This is the same with `event_hours` of the dearest events, and with peaks `peak_percent` higher."""
+
+    @property
+    def has_range(self) -> bool:
+        return bool(self.event_hours or self.peak_percent)
 
 
 class _ComparedYear:
@@ -117,14 +126,26 @@ class _ComparedYear:
         self.use = [month_of_use(state.tally) for state in whole or states]
         spans = ((cycle.start, cycle.end) for cycle in self._cycles)
         self._resolution = Resolution(self._usage, spans, longest_reading)
+        classes = (
+            (terms.customer_class,)
+            if terms.customer_class
+            else states[-1].rules.own.schedule.eligibility.classes
+        )
+        self._peak_percent = _HIDDEN_PEAK_PERCENT["home" if set(classes) == {"residential"} else "business"]
 
-    def _cycle_states(self, plan: RatePlan, market: Market) -> Iterator[CycleState]:
-        for state in Biller(plan, market).add_by_cycle(self._usage):
+    @cached_property
+    def _peaky_usage(self) -> Usage:
+        return with_higher_peaks(self._usage, self._peak_percent)
+
+    def _cycle_states(
+        self, plan: RatePlan, market: Market, usage: Usage | None = None
+    ) -> Iterator[CycleState]:
+        for state in Biller(plan, market).add_by_cycle(usage or self._usage):
             if any(cycle.start <= state.rules.cycle.start < cycle.end for cycle in self._cycles):
                 yield state
 
-    def _total(self, plan: RatePlan, market: Market) -> Decimal:
-        return sum((bill_cycle(state).total for state in self._cycle_states(plan, market)), ZERO)
+    def _total(self, plan: RatePlan, market: Market, usage: Usage | None = None) -> Decimal:
+        return sum((bill_cycle(state).total for state in self._cycle_states(plan, market, usage)), ZERO)
 
     def cost(self, candidate: Candidate, plan: RatePlan) -> _Cost:
         states = list(self._cycle_states(plan, self._market))
@@ -132,6 +153,10 @@ class _ComparedYear:
         bills = [bill_cycle(state) for state in states]
         total = sum((bill.total for bill in bills), ZERO)
         needs = self._resolution.unmet_needs(cycles)
+        peak_percent = 0
+        if self._only_hides_peaks(needs):
+            needs = []
+            peak_percent = self._peak_percent
         obstacles = [need.text for need in needs]
         if any(bill.provisional for bill in bills):
             obstacles.append("needs a price for every hour (--prices)")
@@ -153,18 +178,34 @@ class _ComparedYear:
             with_all = self._total(plan, Market(kept + events, self._market.prices))
             least = without * self._scale
             most = least + with_all - without  # The events are a whole year's already.
+        if peak_percent:
+            most += (self._total(plan, self._market, self._peaky_usage) - total) * self._scale
         hours = sum(event.end - event.start for event in events) // HOUR
         return _Cost(
-            candidate, cycles, bills, obstacles, is_lower_bound, total, hours, to_cents(least), to_cents(most)
+            candidate,
+            cycles,
+            bills,
+            obstacles,
+            is_lower_bound,
+            total,
+            hours,
+            peak_percent,
+            to_cents(least),
+            to_cents(most),
         )
+
+    def _only_hides_peaks(self, needs: list[Need]) -> bool:
+        """Hourly readings give every charge but that for demand, and that within a range."""
+        is_hourly = self._resolution.share_coarser_than(HOUR) <= TOLERATED_SHARE
+        return bool(needs) and is_hourly and all(need.is_demand for need in needs)
 
     def option(self, cost: _Cost, own: _Cost) -> Option:
         schedule = cost.candidate.schedule
         is_compared = not own.obstacles
         differences = sorted([cost.least - own.least, cost.most - own.most])
-        has_range = is_compared and cost is not own and (cost.event_hours or own.event_hours)
+        has_range = is_compared and cost is not own and (cost.has_range or own.has_range)
         why = self._why(cost, own) if is_compared else ""
-        if has_range and not self._market.events:
+        if has_range and (cost.event_hours or own.event_hours) and not self._market.events:
             why = f"with no events: {why}"
         return Option(
             tariff=schedule.id,
@@ -178,7 +219,8 @@ class _ComparedYear:
             why=why,
             unchecked=self._unchecked(cost, own),
             event_hours=cost.event_hours,
-            cost_range=(cost.least, cost.most) if cost.event_hours else None,
+            cost_range=(cost.least, cost.most) if cost.has_range else None,
+            peak_percent=cost.peak_percent,
             difference_range=(differences[0], differences[1]) if has_range else None,
         )
 
@@ -216,9 +258,17 @@ class _ComparedYear:
         )
 
     def data_notes(self, costs: list[_Cost]) -> Iterator[str]:
-        if any(self._resolution.unmet_needs(cost.cycles) for cost in costs):
+        if any(cost.peak_percent for cost in costs):
+            yield (
+                f"{self._resolution.text}, which hide the highest quarter hours. A schedule that charges for "
+                f"demand has a range, up to peaks {self._peak_percent}% higher, and is ranked at its top"
+            )
+        if any(self._resolution.unmet_needs(cost.cycles) and not cost.peak_percent for cost in costs):
             yield f"{self._resolution.text}. Schedules that need finer readings are not ranked"
-        elif any(self._resolution.unmet_needs(cost.cycles, _NOTABLE_SHARE) for cost in costs):
+        elif any(
+            self._resolution.unmet_needs(cost.cycles, _NOTABLE_SHARE) and not cost.peak_percent
+            for cost in costs
+        ):
             yield f"{self._resolution.text}, so time-of-use and demand charges are a little in doubt"
         if costs[0].obstacles:
             yield "The account's own schedule cannot be priced, so nothing here shows that a move would save"

@@ -29,6 +29,8 @@ class Option(NamedTuple):
     """Where events change the cost, this runs from none to `event_hours` of the dearest."""
     difference_range: tuple[Decimal, Decimal] | None = None
     """Likewise where they change this cost or the account's own. The lower figure is first."""
+    peak_percent: int = 0
+    """Where hourly readings hide the peaks, the high end of the range has them this much higher."""
 
     @property
     def cost(self) -> Decimal:
@@ -93,7 +95,7 @@ class Comparison:
             paragraphs.append(
                 bullets(f"{_label(option)}: {'; '.join(option.unchecked)}" for option in conditional)
             )
-        paragraphs.append(bullets(_range_note(option) for option in self.options if option.cost_range))
+        paragraphs.append(bullets(_range_note(option) for option in self.options if option.event_hours))
         if self.unranked:
             reasons = bullets(map(_unranked_note, self.unranked))
             paragraphs.append(["Not ranked, because this data cannot price them:", *reasons])

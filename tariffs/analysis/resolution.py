@@ -8,6 +8,7 @@ reading, and 96 were a day's.
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -92,6 +93,21 @@ class Resolution:
         kinds = ((daily, "daily, monthly or estimated figures"), (spread, "hourly or half-hourly readings"))
         shares = [f"{share:.0%} is from {kind}" for share, kind in kinds if round(share, 2)]
         return f"Of this usage, {' and '.join(shares)}"
+
+
+def with_higher_peaks(usage: Usage, percent: int) -> Usage:
+    """Return the usage with energy moved within each estimated half hour, to raise its first quarter."""
+
+    def uneven(column: list[int]) -> list[int]:
+        result = column.copy()
+        for first in range(usage.start // QUARTER_HOUR % 2, len(column) - 1, 2):
+            if usage.quality[first] == usage.quality[first + 1] == Quality.ESTIMATED:
+                moved = column[first + 1] * percent // 100
+                result[first] += moved
+                result[first + 1] -= moved
+        return result
+
+    return replace(usage, wh=uneven(usage.wh), varh=uneven(usage.varh) if usage.varh else None)
 
 
 def _needs(rules: CycleRates) -> Iterator[Need]:

@@ -24,7 +24,7 @@ def codes(rows):
 
 @pytest.mark.parametrize(
     ("minutes", "unranked"),
-    [(15, set()), (30, {"RTA"}), (60, {"RTA"}), (360, {"RTA", "RTAE"}), (1440, {"RTA", "RTAE"})],
+    [(15, set()), (30, set()), (60, set()), (360, {"RTA", "RTAE"}), (1440, {"RTA", "RTAE"})],
 )
 def test_only_what_the_readings_can_price_is_ranked_from_a_file_or_the_ledger(
     cli, tmp_path, minutes, unranked
@@ -42,17 +42,27 @@ def test_only_what_the_readings_can_price_is_ranked_from_a_file_or_the_ledger(
     assert cli("compare", "--json").json == found
 
 
-def test_hourly_readings_give_the_least_that_a_demand_rate_costs(cli, tmp_path):
-    (row,) = cli("compare", july(tmp_path / "july.csv", 60), "--tariff", "FD", "--json").json["unranked"]
+def test_hourly_readings_give_a_range_for_a_demand_rate(cli, tmp_path):
+    found = cli("compare", july(tmp_path / "july.csv", 60), "--tariff", "FD", "--json").json
+    (row,) = (row for row in found["schedules"] if row["peak_percent"])
     # $14.50, 5 kW at $1.50, 23 weekdays' 230 kWh at 25.6092¢, 638 at 10.6092¢, fuel, $1.50 and tax: $182.08.
-    assert row["cost_at_least"] == pytest.approx(12 * 182.08)
-    assert row["difference_at_least"] == pytest.approx(12 * (182.08 - 164.36))
-    assert row["reasons"] == ["needs 15-minute readings for its peak demand"]
+    # A peak of twice that adds $7.50 and its tax.
+    assert row["cost_range"] == pytest.approx([12 * 182.08, 12 * 189.88])
+    assert row["difference_range"] == pytest.approx([12 * (182.08 - 164.36), 12 * (189.88 - 164.36)])
+    assert "hide the highest quarter hours" in found["warnings"][1]
+
+
+def test_daily_figures_give_only_the_least_that_a_demand_rate_costs(cli, tmp_path):
+    found = cli("compare", july(tmp_path / "july.csv", 1440), "--tariff", "LPM", "--json").json
+    (own,) = (row for row in found["unranked"] if row["own"])
+    assert own["reasons"] == ["needs 15-minute readings for its peak demand"]
+    assert own["cost_at_least"] > 12 * 50  # the base charge
+    assert [row["difference"] for row in found["schedules"]] == [None] * len(found["schedules"])
 
 
 def test_a_steady_load_in_an_hourly_file_is_not_taken_for_daily_figures(cli, tmp_path):
     usage = steady_file(tmp_path / "july.csv", "2026-07-01 00:00", "2026-08-01 00:00", kw=2, minutes=60)
-    assert codes(cli("compare", usage, "--tariff", "FD", "--json").json["unranked"]) == {"RTA"}
+    assert codes(cli("compare", usage, "--tariff", "FD", "--json").json["unranked"]) == set()
 
 
 @pytest.mark.parametrize(
