@@ -38,7 +38,7 @@ from tariffs.model.intervals import Interval, Quality, Usage
 from tariffs.model.time_units import QUARTER_HOUR
 
 ZONE = ZoneInfo(DEFAULT_ZONE)
-MORNING = datetime(2020, 7, 15, 8, tzinfo=ZONE)  # in the year of the schedule's prices
+MORNING = datetime(2026, 7, 15, 8, tzinfo=ZONE)  # in the year of the schedule's prices
 ANNOUNCED, EVENT_START, EVENT_END, NIGHT = (MORNING.replace(hour=hour) for hour in (9, 14, 18, 22))
 HISTORY = timedelta(days=44, hours=8)
 PREFIX = site_topic("demo", "")

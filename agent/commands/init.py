@@ -8,12 +8,15 @@ import sys
 from pathlib import Path
 
 from agent.commands.common import report, warn
+from agent.commands.reconcile import paper_arguments
 from agent.config import Config, find_config, load_config, reader
 from agent.setup.checks.permissions import check_files
 from agent.setup.installation import service_of
 from agent.setup.wizard.config_writer import refuse_to_replace
 from agent.setup.wizard.interview import interview
+from agent.setup.wizard.paper_questions import check_paper_flags, fit_prices
 from agent.setup.wizard.prompts import NONE, Questions
+from tariffs.model.formatting import bullets
 
 
 def init_arguments(parser: argparse.ArgumentParser) -> None:
@@ -28,10 +31,13 @@ def init_arguments(parser: argparse.ArgumentParser) -> None:
     meter.add_argument("--kwh-per-pulse", metavar="KWH", help="for a pulse counter")
     meter.add_argument("--sunspec-meter", metavar="WHICH", help="of several under one unit: position or name")
     account = parser.add_argument_group("the account")
-    account.add_argument("--tariff", metavar="ID", help="an id from `tariffs list`, or a path")
+    account.add_argument("--tariff", metavar="ID", help="an id from `tariffs list`, XFDT+CPP, or a path")
     account.add_argument("--rider", action="append", metavar="ID")
     account.add_argument("--cycle-day", metavar="DAY", help="when the utility reads its meter (default: 1)")
     account.add_argument("--set", action="append", metavar="KEY=VALUE", help="any other key of the account")
+    account.add_argument("--generator-kw", metavar="KW", help="the size of a home's solar panels; adds RGB")
+    account.add_argument("--export-per-kwh", metavar="DOLLARS", help="what an exported kWh earns")
+    paper_arguments(parser, prefix="bill-", required=False)
     output = parser.add_argument_group("the broker and the page")
     output.add_argument("--mqtt", metavar="URL", help=f"or {NONE} (default: mqtt://127.0.0.1:1883)")
     output.add_argument("--mqtt-username", metavar="NAME")
@@ -49,12 +55,17 @@ def init(args: argparse.Namespace) -> None:
     interactive = bool(sys.stdin and sys.stdin.isatty()) and not (args.url and args.tariff)
     if not interactive and not (args.url and args.tariff):
         raise ValueError("there is no terminal to ask at, so give --url and --tariff (see init --help)")
-    files = interview(Questions(vars(args), interactive), _ledger(path)).write(path, args.force)
+    questions = Questions(vars(args), interactive)
+    check_paper_flags(questions.flags)
+    files = interview(questions, _ledger(path)).write(path, args.force)
+    # The config is in place first, so that a bill which cannot be fitted loses no other answer.
+    changes = fit_prices(questions, load_config(path))
     config = load_config(path)
     warn(config.plan("main").warnings)
     warn(f"{finding.detail}: {finding.remedy}" for finding in check_files(config) if finding.remedy)
-    lines = [f"Wrote {', '.join(map(str, files))}", *_next_steps(config)]
-    report(args, {"config": str(path), "files": list(map(str, files))}, "\n".join(lines))
+    lines = [f"Wrote {', '.join(map(str, files))}", *bullets(changes), *_next_steps(config)]
+    result = {"config": str(path), "files": list(map(str, files)), "changes": changes}
+    report(args, result, "\n".join(lines))
 
 
 def _place(given: Path | None) -> Path:

@@ -1,47 +1,131 @@
 """`reconcile`."""
 
 import argparse
-import re
-from datetime import date, datetime
+import hashlib
+import json
+import tomllib
 from decimal import Decimal
+from typing import NamedTuple
 
+from agent.commands import sudo
 from agent.commands.common import report
 from agent.commands.inputs import billing_arguments, chosen_account, usage_and_market
-from agent.times import parse_time
-from tariffs.account.rate_plan import RatePlan
+from agent.config import Config, load_config
+from agent.setup.installation import service_of
+from agent.setup.wizard.config_editor import ConfigEdit, checked_edit
+from agent.setup.wizard.paper_questions import parse_day
 from tariffs.analysis import reconcile as paper_bills
-from tariffs.analysis.paper_bill import PaperBill
+from tariffs.analysis.paper_bill import PaperBill, parse_figure
+from tariffs.model.formatting import bullets
+from tariffs.model.toml_text import toml_item
+
+
+class _Outcome(NamedTuple):
+    """Under sudo this goes to root's process as JSON."""
+
+    data: dict[str, object]
+    text: str
+    refusal: str = ""
+    settings: str = ""
+    """These are left for root to write, as a TOML value."""
+    digest: str = ""
+    """This is the hash of the edited config that was tried."""
 
 
 def _figure(text: str) -> Decimal:
-    """As it is printed on a bill: $1,234.56."""
-    plain = text.strip().replace("$", "", 1)
-    if not re.fullmatch(r"-?(\d+|\d{1,3}(,\d{3})+)?(\.\d+)?", plain) or not re.search(r"\d", plain):
-        raise argparse.ArgumentTypeError(f"{text} is not a figure such as 1234.56")
-    return Decimal(plain.replace(",", ""))
+    try:
+        return parse_figure(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+
+
+def paper_arguments(parser: argparse.ArgumentParser, prefix: str = "", required: bool = True) -> None:
+    add = parser.add_argument_group("the paper bill").add_argument
+    add(f"--{prefix}start", required=required, metavar="DATE", help="the earlier meter reading")
+    add(f"--{prefix}end", required=required, metavar="DATE", help="the later meter reading")
+    add(f"--{prefix}kwh", required=required, type=_figure, metavar="KWH")
+    add(f"--{prefix}total", required=required, type=_figure, metavar="DOLLARS", help="this month's charges")
+    add(f"--{prefix}demand", type=_figure, metavar="KW", help="the billing demand")
+    for amount in ("fuel", "fee", "tax"):
+        add(f"--{prefix}{amount}", type=_figure, metavar="DOLLARS", help="if it is shown apart")
 
 
 def reconcile_arguments(parser: argparse.ArgumentParser) -> None:
-    paper = parser.add_argument_group("the paper bill")
-    paper.add_argument("--start", required=True, metavar="DATE", help="the earlier meter reading")
-    paper.add_argument("--end", required=True, metavar="DATE", help="the later meter reading")
-    paper.add_argument("--kwh", required=True, type=_figure)
-    paper.add_argument("--total", required=True, type=_figure, metavar="DOLLARS", help="this month's charges")
-    paper.add_argument("--demand", type=_figure, metavar="KW", help="the billing demand")
-    for amount in ("fuel", "fee", "tax"):
-        paper.add_argument(f"--{amount}", type=_figure, metavar="DOLLARS", help="if it is shown apart")
+    parser.add_argument("--write", action="store_true", help="put the settings in the config")
+    paper_arguments(parser)
     billing_arguments(parser)
 
 
 def reconcile(args: argparse.Namespace) -> None:
+    outcome = _as_root(args) if sudo.must_ask_service() else _reconcile(args)
+    if sudo.answers_root():
+        print(json.dumps(outcome))
+        return
+    report(args, outcome.data, outcome.text)
+    if outcome.refusal:
+        raise ValueError(outcome.refusal)
+
+
+def _reconcile(args: argparse.Namespace) -> _Outcome:
     config, account = chosen_account(args)
     plan = config.plan(account)
-    start, end = _day(args.start, plan), _day(args.end, plan)
+    start, end = parse_day(args.start, plan.timezone), parse_day(args.end, plan.timezone)
     paper = PaperBill(start, end, args.kwh, args.total, args.demand, args.fuel, args.fee, args.tax)
     usage, market = usage_and_market(args, config, account, plan)
     found = paper_bills.reconcile(plan.terms, config.base_dir, paper, usage or None, market)
-    report(args, found.to_json(account), found.text(account))
+    unwritten = _Outcome(found.to_json(account) | {"written": False, "changes": []}, found.text(account))
+    if not getattr(args, "write", False):
+        return unwritten
+    try:
+        _refuse_another_tariff(args, config, account, found.after.start.timestamp())
+        edit = checked_edit(config, account, found, paper, usage or None, market)
+        if not edit.changes:
+            return unwritten._replace(text=f"{unwritten.text} The config needs no change.")
+        data = unwritten.data | {"written": True, "changes": edit.changes}
+        written = _Outcome(data, f"{found.comparison()}\n{_changes_text(edit, account)}")
+        # Root must not write where the service could have put a link.
+        if sudo.answers_root() and not sudo.service_can_redirect(config.path):
+            return written._replace(settings=toml_item(found.settings).as_string(), digest=_digest(edit))
+        edit.save()
+    except ValueError as error:
+        return unwritten._replace(refusal=str(error))
+    return written
 
 
-def _day(text: str, plan: RatePlan) -> date:
-    return datetime.fromtimestamp(parse_time(text, plan.timezone), plan.timezone).date()
+def _as_root(args: argparse.Namespace) -> _Outcome:
+    """Root makes the edit again from the settings alone, so that nothing else can reach the config."""
+    outcome = _Outcome(*sudo.ask_service())
+    if args.write and outcome.settings:
+        config = load_config(args.config)
+        settings = tomllib.loads(f"settings = {outcome.settings}", parse_float=Decimal)["settings"]
+        edit = ConfigEdit(config.path, config.account_id(args.account), settings)
+        if _digest(edit) != outcome.digest:
+            raise ValueError(f"{config.path} was changed meanwhile, so nothing was written")
+        edit.save()
+    return outcome
+
+
+def _digest(edit: ConfigEdit) -> str:
+    return hashlib.sha256(edit.data).hexdigest()
+
+
+def _refuse_another_tariff(args: argparse.Namespace, chosen: Config, account: str, at: float) -> None:
+    def schedules(config: Config) -> set[str]:
+        contract = config.plan(account).rules_at(at).contract
+        return {schedule.id for schedule in contract.schedules + contract.riders}
+
+    own = load_config(args.config)
+    if account not in own.accounts or schedules(own) != schedules(chosen):
+        raise ValueError("nothing was written: the config's account is not on that --tariff or --rider")
+
+
+def _changes_text(edit: ConfigEdit, account: str) -> str:
+    how = "sudo systemctl reload meter-agent" if service_of(edit.path) else "send it SIGHUP"
+    lines = [
+        f"Changed the account {account} in {edit.path}:",
+        *bullets(edit.changes),
+        "",
+        f"A running daemon needs a reload: {how}",
+        "Closed bills stay as they are until `meter-agent rebill`.",
+    ]
+    return "\n".join(lines)

@@ -3,9 +3,13 @@
 systemd/launcher runs a command as the service's user with that one right, CAP_DAC_OVERRIDE, for an import
 from a home folder or a backup to a USB stick. The service can put links in its own folder, so the right
 must be gone before the ledger is touched.
+
+`reconcile --write` must also change root's config. It starts as root, and has a second process do the work
+as the service's user. Root's process never opens the ledger, and the other can never write the config.
 """
 
 import argparse
+import json
 import os
 import shutil
 import stat
@@ -14,13 +18,16 @@ import tempfile
 from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 # The arguments that can name a file to read. Some of them can hold an id instead.
 _INPUTS = ("file", "prices", "events", "tariff", "rider", "also", "profile")
 _CAP_DAC_OVERRIDE = 1 << 1
 _CAPABILITY_VERSION_3 = 0x20080522
 _PR_SET_DUMPABLE = 4
+_AS_SERVICE = "METER_AGENT_AS_SERVICE"
+"""The launcher sets this to the words that run a program as the service's user."""
+_ANSWERS_ROOT = "METER_AGENT_ANSWERS_ROOT"
 
 
 def has_root_access() -> bool:
@@ -56,6 +63,28 @@ def drop_root_access(
     _use_copies(args, {path: _copy(file, path, copies) for path, file in opened.items()})
 
 
+def must_ask_service() -> bool:
+    """Whether the launcher has left this process as root, which must keep away from the ledger."""
+    return _AS_SERVICE in os.environ
+
+
+def ask_service() -> Any:
+    """Run this same command as the service's user, and return the JSON that it prints."""
+    import subprocess
+
+    environment = os.environ | {_ANSWERS_ROOT: "1"}
+    command = [*environment.pop(_AS_SERVICE).split(), *sys.argv]
+    done = subprocess.run(command, env=environment, stdout=subprocess.PIPE)
+    if done.returncode:
+        raise SystemExit(max(done.returncode, 1))  # It has said why.
+    return json.loads(done.stdout)
+
+
+def answers_root() -> bool:
+    """Whether `ask_service` started this process."""
+    return _ANSWERS_ROOT in os.environ
+
+
 def emptied(output: BinaryIO) -> BinaryIO:
     """`args.opened_output` keeps what it held until the command has something to put in it."""
     if stat.S_ISREG(os.fstat(output.fileno()).st_mode):
@@ -65,21 +94,21 @@ def emptied(output: BinaryIO) -> BinaryIO:
 
 def _only_root_can_read(path: Path) -> bool:
     # `os.access` answers for the service's user, without the capability.
-    return path.is_file() and not os.access(path, os.R_OK) and not _service_can_redirect(path)
+    return path.is_file() and not os.access(path, os.R_OK) and not service_can_redirect(path)
 
 
 def _only_root_can_write(path: Path) -> bool:
     place = path if path.exists() else path.parent
-    return place.exists() and not os.access(place, os.W_OK) and not _service_can_redirect(path)
+    return place.exists() and not os.access(place, os.W_OK) and not service_can_redirect(path)
 
 
-def _service_can_redirect(path: Path) -> bool:
+def service_can_redirect(path: Path) -> bool:
     """Whether the service's user could put a link of its own anywhere on the way to `path`."""
     path = path.absolute()
     for step in (path, *path.parents):
         if _service_can_replace(step):
             return True
-        if step.is_symlink() and (not step.exists() or _service_can_redirect(step.parent / step.readlink())):
+        if step.is_symlink() and (not step.exists() or service_can_redirect(step.parent / step.readlink())):
             return True
     return False
 

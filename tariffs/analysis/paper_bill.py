@@ -1,5 +1,6 @@
 """A paper bill's figures, and the report that sets ours beside them."""
 
+import re
 from dataclasses import dataclass
 from datetime import date
 from decimal import Decimal
@@ -13,8 +14,16 @@ from tariffs.model.field_types import plain
 from tariffs.model.formatting import bullets, money, table
 from tariffs.model.toml_text import add_at, comment_item, key_item, table_of, toml_item
 
-_LONGEST_DAYS = 45
+LONGEST_DAYS = 45
 ADDED = {"fuel": "Fuel", "fee": "Monthly fee", "tax": "Tax"}
+
+
+def parse_figure(text: str) -> Decimal:
+    """Read a figure as it is printed on a bill: $1,234.56."""
+    digits = text.strip().replace("$", "", 1)
+    if not re.fullmatch(r"-?(\d+|\d{1,3}(,\d{3})+)?(\.\d+)?", digits) or not re.search(r"\d", digits):
+        raise TariffError(f"{text} is not a figure such as 1234.56")
+    return Decimal(digits.replace(",", ""))
 
 
 @dataclass(frozen=True)
@@ -41,8 +50,8 @@ class PaperBill:
                 ):
                     raise TariffError(f"{value} is not a possible {name} on a bill")
                 object.__setattr__(self, name, number)
-        if not 0 < (self.end - self.start).days <= _LONGEST_DAYS:
-            raise TariffError(f"the second reading must be 1 to {_LONGEST_DAYS} days after the first")
+        if not 0 < (self.end - self.start).days <= LONGEST_DAYS:
+            raise TariffError(f"the second reading must be 1 to {LONGEST_DAYS} days after the first")
 
 
 class Difference(NamedTuple):
@@ -60,10 +69,12 @@ class Reconciliation:
     after: Bill
     differences: list[Difference]
     settings: dict[str, Any]
-    """Account keys; each replaces the key of its name, except `adjustments`, which is one entry to add."""
+    """Account keys; each replaces the key of its name, except `adjustments`, which holds entries to add."""
     closed: bool
     """Whether kWh and demand agree, and the settings bring the total within a cent of the paper's."""
     notes: list[str]
+    doubts: tuple[str, ...] = ()
+    """These notes are reasons for a person to look again before the settings are used."""
 
     def toml(self, account: str = "main") -> str:
         document = tomlkit.document()
@@ -97,7 +108,9 @@ class Reconciliation:
             "bill": self.after.to_json(),
         }
 
-    def text(self, account: str = "main") -> str:
+    def comparison(self) -> str:
+        """The two bills side by side, and the notes."""
+
         def show(value: Decimal | None, unit: str) -> str:
             return "" if value is None else money(value) if unit == "$" else f"{plain(value)} {unit}"
 
@@ -112,13 +125,12 @@ class Reconciliation:
             "",
         ]
         lines += [*bullets(self.notes), ""] if self.notes else []
+        return "\n".join(lines)
+
+    def text(self, account: str = "main") -> str:
         if not self.settings:
-            return "\n".join([*lines, "The bills agree." if self.closed else "No setting closes the gap."])
-        return "\n".join(
-            [
-                *lines,
-                f"These settings {'close' if self.closed else 'narrow'} the gap:",
-                "",
-                self.toml(account),
-            ]
-        )
+            verdict = "The bills agree." if self.closed else "No setting closes the gap."
+        else:
+            effect = "close" if self.closed else "narrow"
+            verdict = f"These settings {effect} the gap:\n\n{self.toml(account)}"
+        return f"{self.comparison()}\n{verdict}"

@@ -3,20 +3,22 @@
 Each setting is tried by billing again, so what is proposed is known to give the total that is shown.
 """
 
-from collections.abc import Callable
-from datetime import timedelta
+from collections.abc import Callable, Sequence
+from datetime import date, timedelta
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
+from tariffs.account.cycle_rates import CycleRates
 from tariffs.account.rate_plan import RatePlan
 from tariffs.analysis.paper_bill import ADDED, Difference, PaperBill, Reconciliation
+from tariffs.analysis.paper_dates import kwh_agree, with_right_dates
 from tariffs.engine.biller import Biller, CycleState, bill_cycle, open_cycle
 from tariffs.engine.billing_demand import Demand, counts, is_well_covered
 from tariffs.engine.determinants import Determinants, Peak
-from tariffs.engine.line_items import Charges, total_of
+from tariffs.engine.line_items import Charges
 from tariffs.model.account_settings import AccountSettings, Adjustment
-from tariffs.model.bill import Bill, to_cents
+from tariffs.model.bill import Bill, Line, to_cents
 from tariffs.model.errors import TariffError
 from tariffs.model.field_types import ONE, ZERO, month_name, plain
 from tariffs.model.formatting import money
@@ -24,14 +26,43 @@ from tariffs.model.intervals import Quality, Usage
 from tariffs.model.market import Market
 from tariffs.model.time_units import HOUR, QUARTER_HOUR
 from tariffs.model.tou_calendar import midnight
+from tariffs.ratebook.factors import TaxTier
 
-__all__ = ["PaperBill", "Reconciliation", "reconcile"]
+__all__ = ["PaperBill", "Reconciliation", "needs_intervals", "reconcile"]
 
 _PLAUSIBLE_SHIFT = Decimal("0.08")
+_CENT = Decimal("0.01")
+_HALVINGS = 40
+"""They narrow a range of two dollars a kWh to less than the tenth decimal place."""
+_KEYS = {"fuel": "fuel_per_kwh", "fee": "monthly_fee", "tax": "tax_percent"}
 
 
-def _amount(bill: Bill, kind: str) -> Decimal:
-    return sum((line.amount for line in bill.lines if line.kind == kind), ZERO)
+def _amount(lines: Sequence[Line], kind: str) -> Decimal:
+    return sum((line.amount for line in lines if line.kind == kind), ZERO)
+
+
+def _added(rules: CycleRates) -> dict[str, Decimal]:
+    return {"fuel": rules.fuel, "fee": rules.fee, "tax": rules.tax_percent}
+
+
+def needs_intervals(rules: CycleRates, market: Market) -> bool:
+    """Whether the cycle's bill depends on when the energy was used, which a paper bill does not say."""
+    part = rules.main
+    runs = part.runs(rules.cycle.start, rules.cycle.end, market.events)
+    charges = {id(part.charge_of[tou_period]) for _, _, tou_period in runs}
+    return bool(rules.extra or part.hourly or part.demand_bands or part.adder_calendars or len(charges) > 1)
+
+
+def _solve(gap: Callable[[Decimal], Decimal]) -> Decimal | None:
+    """Find the shift that leaves no gap. The minimum bill and the tax tiers bend the line, so it bisects."""
+    low, high = -ONE, ONE
+    for _ in range(_HALVINGS):
+        middle = (low + high) / 2
+        if gap(middle) > 0:
+            high = middle
+        else:
+            low = middle
+    return high if abs(gap(high)) <= _CENT else None
 
 
 def _shortest(exact: Decimal, places: range, error: Callable[[Decimal], Decimal]) -> Decimal:
@@ -54,13 +85,15 @@ class _TrialBill:
         self.notes: list[str] = []
         self.unexplained = False
         """Whether kWh or demand differ by more than rounding, and no setting accounts for it."""
+        self.doubts: list[str] = []
         self.keys: dict[str, Any] = {}
         self.entry: dict[str, Decimal] = {}
+        self.moves_on = False
+        """Whether the entry ends a shift that has no `prices_of`, and so is needed even if it is empty."""
         plan = RatePlan(terms, base_dir)
         self.start = midnight(paper.start, plan.timezone)
         self.end = midnight(paper.end, plan.timezone)
         self.month = str(paper.end - timedelta(1))[:7]
-        self._prices_of = RatePlan(terms.without_price_shifts(), base_dir).rules_at(self.end - 1).prices_of
         if plan.cycle_at(self.start)[:2] != (self.start, self.end):
             apart = [
                 day
@@ -71,19 +104,43 @@ class _TrialBill:
             self.notes.append(
                 "The meter was read on other dates than the account's; ours is billed on the paper's."
             )
-        if self._plan().cycle_at(self.start).end != self.end:
+        dated = terms.model_copy(update=self.keys)
+        self._present = RatePlan(dated, base_dir).rules_at(self.start)
+        if self._present.cycle.end != self.end:
             raise TariffError("the account changes tariff within the paper bill's dates")
+        self._newest = RatePlan(dated.without_price_shifts(), base_dir).rules_at(self.start)
+
+    def move_on(self) -> None:
+        """Fit afresh on the rate book's newer prices and defaults, if an old shift keeps them out."""
+        updates_from = self._present.own.schedule.updates_from
+        if updates_from and self.month >= updates_from and not self.terms.takes_updates(self.month):
+            self.moves_on = True
+            self.notes.append(
+                f"The price_shift with no prices_of may have stood in for fuel and tax, so it ends with this "
+                f"bill. From {self.month} the built-in prices apply, and the built-in fuel, fee and tax "
+                "unless the account sets its own. Earlier bills keep the old shift."
+            )
 
     def adjustment(self, **more: Decimal) -> dict[str, Any]:
-        """The entry that is proposed. A shift always names the version that it is added to."""
+        """The entry that is proposed, which always names its version of the prices."""
         values = self.entry | more
-        version = {"prices_of": self._prices_of} if "price_shift" in values else {}
-        return {"from": self.month, **version, **values}
+        prices_of = self._newest.prices_of
+        if "price_shift" not in values:
+            # An entry with `prices_of` ends the shift before it, so a shift that is to stay is said again.
+            shift = self._present.main.shift
+            earlier = self.terms.price_entry(self.month)
+            if shift is not None and not self.moves_on:
+                values["price_shift"] = shift
+                prices_of = self._present.prices_of
+            elif earlier and earlier.start == self.month and earlier.price_shift is not None:
+                values["price_shift"] = ZERO
+        return {"from": self.month, "prices_of": prices_of, **values}
 
     def _plan(self, **more: Decimal) -> RatePlan:
-        entry = Adjustment.model_validate(self.adjustment(**more))
-        update = {**self.keys, "adjustments": (*self.terms.adjustments, entry)}
-        return RatePlan(self.terms.model_copy(update=update), self.base_dir)
+        entries = self.terms.adjustments
+        if self.entry or more or self.moves_on:
+            entries += (Adjustment.model_validate(self.adjustment(**more)),)
+        return RatePlan(self.terms.model_copy(update={**self.keys, "adjustments": entries}), self.base_dir)
 
     def recorded(self, **more: Decimal) -> tuple[CycleState, list[CycleState]]:
         """The period as our usage has it, and the cycles before it."""
@@ -121,11 +178,7 @@ class _TrialBill:
         rules = determinants.rules
         part = rules.main
         code = rules.own.schedule.code
-        charges = {
-            id(part.charge_of[tou_period])
-            for _, _, tou_period in part.runs(self.start, self.end, self.market.events)
-        }
-        if rules.extra or part.hourly or part.demand_bands or part.adder_calendars or len(charges) > 1:
+        if needs_intervals(rules, self.market):
             raise TariffError(
                 f"{code} prices energy by the time of use, so it needs interval data from {self.paper.start} "
                 f"to {self.paper.end}: import it, or give a usage file"
@@ -179,66 +232,138 @@ class _TrialBill:
             advice = "No setting explains it: check the meter's multiplier."
         self.notes.append(f"{gap} {advice}")
 
-    def match_added(self) -> None:
-        """Fuel, fee and tax follow from their own amounts."""
-        paper = self.paper
+    def match_fuel_and_fee(self) -> None:
+        """Each follows from its own amount. A cent of rounding is no reason to give up the fuel by month."""
+        fuel, fee = self.paper.fuel, self.paper.fee
+        lines = self.bill().lines
+        if fuel is not None and abs(fuel - _amount(lines, "fuel")) > _CENT:
+            self._match_rate("fuel", fuel, ONE, range(2, 11))
+        if fee is not None and fee != _amount(lines, "fee"):
+            self.entry["monthly_fee"] = fee
+
+    def match_tax(self) -> None:
+        tax = self.paper.tax
+        if tax is None:
+            return
+        if tax * 2 > self.paper.total:
+            raise TariffError("the tax must be less than half of the total")
         bill = self.bill()
-        if paper.fuel is not None and paper.fuel != _amount(bill, "fuel") and bill.kwh:
-            fuel = paper.fuel
-            self.entry["fuel_per_kwh"] = _shortest(
-                fuel / bill.kwh, range(2, 11), lambda rate: to_cents(rate * bill.kwh) - fuel
+        gap = abs(tax - _amount(bill.lines, "tax"))
+        if gap > _CENT or (gap and abs(bill.total - self.paper.total) > _CENT):
+            self._match_rate("tax", tax, Decimal(100), range(9))
+
+    def _match_rate(self, kind: str, dollars: Decimal, per: Decimal, places: range) -> None:
+        """The engine says what the rate is charged on, which leaves out netted kWh and untaxed lines."""
+        lines = self.bill(**{_KEYS[kind]: ONE}).lines
+        base = sum((line.quantity for line in lines if line.kind == kind), ZERO) / per
+        if base > 0 and abs(dollars) <= base * per:
+            self.entry[_KEYS[kind]] = _shortest(
+                dollars / base, places, lambda rate: to_cents(rate * base) - dollars
             )
-        if paper.fee is not None and paper.fee != _amount(bill, "fee"):
-            self.entry["monthly_fee"] = paper.fee
-        if paper.tax is not None:
-            tax = paper.tax
-            taxed = paper.total - paper.tax
-            if not 0 <= tax <= taxed or not taxed:
-                raise TariffError("the tax must be less than half of the total")
-            if to_cents(taxed * self.as_on_paper().rules.tax_percent / 100) != tax:
-                exact = tax * 100 / taxed
-                self.entry["tax_percent"] = _shortest(
-                    exact, range(9), lambda rate: to_cents(taxed * rate / 100) - tax
-                )
+        else:
+            self.doubt(f"No rate gives the paper's {kind} of {money(dollars)}: check that figure.")
+
+    def _gap(self, state: CycleState, exact: bool = False) -> Decimal:
+        """Return our total less the paper's. Where the paper shows its tax, both are taken before tax."""
+        lines = Charges(*state, exact=exact).lines
+        gap = sum((line.amount for line in lines), ZERO) - self.paper.total
+        return gap if self.paper.tax is None else gap - _amount(lines, "tax") + self.paper.tax
+
+    def _fit_shift(self, state_at: Callable[[Decimal], CycleState]) -> Decimal | None:
+        shift = _solve(lambda shift: self._gap(state_at(shift), exact=True))
+        if shift is None:
+            return None
+        return _shortest(shift, range(2, 11), lambda shift: self._gap(state_at(shift)))
 
     def match_total(self) -> None:
         """What is left is put down to the price of a kWh."""
-        if abs(self.bill().total - self.paper.total) <= Decimal("0.01"):
+        if abs(self._gap(self.as_on_paper())) <= _CENT:
             return
-
-        def gap(shift: Decimal) -> Decimal:
-            return (
-                total_of(Charges(*self.as_on_paper(price_shift=shift), exact=True).lines) - self.paper.total
-            )
-
-        # The total rises in a straight line with the shift, once it is clear of the minimum bill.
-        high = gap(Decimal(2))
-        slope = high - gap(Decimal(1))
-        shift = 2 - high / slope if slope else None
-        if shift is None or abs(shift) > 1 or abs(gap(shift)) > Decimal("0.01"):
+        shift = self._fit_shift(lambda shift: self.as_on_paper(price_shift=shift))
+        if shift is None:
             self.notes.append(
                 "No price per kWh gives the paper's total: check the tariff and the other settings."
             )
             return
-        self.entry["price_shift"] = _shortest(
-            shift, range(2, 11), lambda shift: self.bill(price_shift=shift).total - self.paper.total
-        )
-        rules = self.as_on_paper().rules
-        added = zip(ADDED, (rules.fuel, rules.fee, rules.tax_percent), strict=True)
-        unset = [name for name, value in added if not value and getattr(self.paper, name) is None]
-        if unset:
-            self.notes.append(f"The shift also stands in for what was not given: {', '.join(unset)}.")
+        self.entry["price_shift"] = shift
+        if absorbed := self._absorbed():
+            self.notes.append(f"The shift also stands in for what was not given: {', '.join(absorbed)}.")
         if not -_PLAUSIBLE_SHIFT / 4 < shift < _PLAUSIBLE_SHIFT:
-            self.notes.append(
-                "That is a large shift: check that the paper bill is for this tariff and service."
-            )
+            self.doubt("That is a large shift: check that the paper bill is for this tariff and service.")
+
+    def _absorbed(self) -> list[str]:
+        """Name those of fuel, fee and tax that neither we nor the paper's figures show apart."""
+        added = _added(self._plan().rules_at(self.start))
+        return [kind for kind in ADDED if not added[kind] and getattr(self.paper, kind) is None]
+
+    def entries(self) -> list[dict[str, Any]]:
+        """Return the adjustments to propose."""
+        if not (self.entry or self.moves_on):
+            return []
+        self._check_later_shift()
+        return [self.adjustment(), *self._entry_for_defaults()]
+
+    def _check_later_shift(self) -> None:
+        later = [entry for entry in self.terms.adjustments if entry.sets_prices and entry.start > self.month]
+        for entry in sorted(later, key=lambda entry: entry.start):
+            self.notes.append(f"From {entry.start}, the account's entry of that month sets the prices.")
+            earlier = self.terms.adjustments_until(entry.start)
+            own = {key for each in earlier for key, value in each if value}
+            if not entry.prices_of and any(self.entry.get(key) for key in set(_KEYS.values()) - own):
+                self.doubt(
+                    f"The price_shift from {entry.start} may already hold the fuel, fee or tax that is "
+                    "proposed here: first reconcile a bill of that month."
+                )
+
+    def _entry_for_defaults(self) -> list[dict[str, Any]]:
+        """Lower the shift from the month in which the defaults begin, by as much of them as it holds."""
+        first = min(self._newest.main.schedule.factors, default="")
+        entry = self.adjustment()
+        if first <= self.month or not entry.get("price_shift"):
+            return []
+        plan = self._plan()
+        first_day = date.fromisoformat(f"{first}-01")
+        then = plan.rules_at(midnight(first_day, plan.timezone))
+        in_force = plan.terms.price_entry(first)
+        if then.main.shift is None or in_force is None or in_force.start != self.month:
+            return []
+        own = then.adjustments.own
+        twice = [kind for kind in self._absorbed() if _added(then)[kind] and _KEYS[kind] not in own]
+        if not twice:
+            return []
+        # Fuel goes by the season, so the default is that of the paper's month of the year.
+        same_month = first_day.replace(month=self._present.month)
+        defaults = RatePlan(self.terms.model_copy(update={"adjustments": ()}), self.base_dir)
+        rules = defaults.rules_at(midnight(same_month, plan.timezone))
+        amounts = {_KEYS[kind]: _added(rules)[kind] for kind in twice}
+        tiers: Sequence[TaxTier] = rules.adjustments.tax_tiers if "tax" in twice else ()
+
+        def with_defaults(shift: Decimal) -> CycleState:
+            state = self.as_on_paper(price_shift=shift, **amounts)
+            if tiers:  # No setting of an account can give tiers.
+                state.rules.adjustments.tax_tiers = tiers
+            return state
+
+        shift = self._fit_shift(with_defaults) or ZERO
+        self.notes.append(
+            f"From {first} the built-in {', '.join(twice)} would be counted on top of that, so a second "
+            "entry takes them out of the shift."
+        )
+        return [{"from": first, "prices_of": entry["prices_of"], "price_shift": shift}]
+
+    def doubt(self, note: str) -> None:
+        self.notes.append(note)
+        self.doubts.append(note)
 
 
 def reconcile(
     terms: AccountSettings, base_dir: Path, paper: PaperBill, usage: Usage | None, market: Market
 ) -> Reconciliation:
     """`usage` may reach back before the paper bill, for the ratchet and the winter step."""
+    paper, slip = with_right_dates(paper, RatePlan(terms, base_dir), usage)
     trial = _TrialBill(terms, base_dir, paper, usage, market)
+    if slip:
+        trial.notes.insert(0, slip)
     state, _ = trial.recorded()
     measured = not state.tally.plan.metered or (state.tally.wh and is_well_covered(state.tally))
     before = bill_cycle(state) if measured else trial.bill()
@@ -248,8 +373,10 @@ def reconcile(
         trial.notes.append(
             "There is no interval data for these dates, so ours is billed on the paper's figures."
         )
+        if state.rules.adjustments.export_price:
+            trial.notes.append("Exports are not known either: the total must be that before their credit.")
     else:
-        if abs(before.kwh - paper.kwh) > max(ONE, paper.kwh / 200):
+        if not kwh_agree(before.kwh, paper.kwh):
             trial.unexplained = True
             trial.notes.append(
                 f"We have {plain(before.kwh)} kWh, the paper {plain(paper.kwh)}. The hour of the reading "
@@ -257,8 +384,11 @@ def reconcile(
                 "No setting is proposed for it."
             )
         trial.explain_demand(state, before)
-    trial.match_added()
+    trial.move_on()
+    trial.match_fuel_and_fee()
     trial.match_total()
+    trial.match_tax()
+    entries = trial.entries()
     after = trial.bill()
     own = bill_cycle(trial.recorded()[0]).total if measured else after.total
     if own != after.total:
@@ -271,10 +401,9 @@ def reconcile(
         demands = paper.demand, before.billing_demand, after.billing_demand
         differences.append(Difference("Billing demand", before.demand_unit, *demands))
     for kind, label in ADDED.items():
-        differences.append(
-            Difference(label, "$", getattr(paper, kind), _amount(before, kind), _amount(after, kind))
-        )
+        ours = _amount(before.lines, kind), _amount(after.lines, kind)
+        differences.append(Difference(label, "$", getattr(paper, kind), *ours))
     differences.append(Difference("Total", "$", paper.total, before.total, after.total))
-    settings = trial.keys | ({"adjustments": [trial.adjustment()]} if trial.entry else {})
-    closed = not trial.unexplained and abs(after.total - paper.total) <= Decimal("0.01")
-    return Reconciliation(before, after, differences, settings, closed, trial.notes)
+    settings = trial.keys | ({"adjustments": entries} if entries else {})
+    closed = not trial.unexplained and abs(after.total - paper.total) <= _CENT
+    return Reconciliation(before, after, differences, settings, closed, trial.notes, tuple(trial.doubts))

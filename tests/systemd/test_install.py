@@ -100,6 +100,7 @@ def test_install_use_upgrade_and_remove(machine, mosquitto, listener):
         use_as_root_before_the_first_start(machine)
         use_from_a_closed_home_folder(machine)
         follow_no_link_of_the_services(machine)
+        reconcile_into_roots_config(machine)
         keep_no_capability(machine)
         run_as_the_unit_does(machine, listener)
     machine.environment["PYTHON"] = str(machine.root / "tools/python")
@@ -184,6 +185,47 @@ def follow_no_link_of_the_services(machine):
         assert list(roots.iterdir()) == [], name
         link.unlink()
         aside.rename(link)
+
+
+def reconcile_into_roots_config(machine):
+    # 14.50 + 1,000 kWh x (13.4851¢ + 1¢) + 28.79 of fuel + 1.50, and 4% tax
+    paper = ["reconcile", "--start", "2026-07-01", "--end", "2026-08-01", "--kwh", "1000", "--total", "197.23"]
+    text, before = machine.config.read_text(), machine.config.stat()
+    files = set(machine.config.parent.iterdir())
+    service = machine.state.stat()
+    as_service = {"user": service.st_uid, "group": service.st_gid, "extra_groups": [], "cwd": "/"}
+
+    # The service's user gains nothing by running the same command, even if it claims to answer root.
+    for claim in ({}, {"METER_AGENT_ANSWERS_ROOT": "1"}):
+        options = {"env": machine.environment | claim, "capture_output": True, "text": True, **as_service}
+        done = subprocess.run([machine.launcher, *paper, "--write"], **options)
+        assert claim or "cannot be written by this user" in done.stderr
+    assert "price_shift = 0.01" in sudo(machine, *paper)
+    assert "large shift" in sudo(machine, *paper[:-1], "900", "--write", status=2)
+    assert machine.config.read_text() == text
+
+    # Root's process would follow this link, so the refusal shows that it is not the one to open the ledger.
+    ledger, hidden = machine.state / "ledger.db", machine.root / "private/ledger.db"
+    ledger.rename(hidden)
+    ledger.symlink_to(hidden)
+    sudo(machine, *paper, "--write", status=2)
+    hidden.replace(ledger)
+    assert machine.config.read_text() == text
+
+    # Nor does root write through a link that the service could have made.
+    link = machine.state / "linked.toml"
+    link.symlink_to(machine.config)
+    assert "cannot be written" in sudo(machine, *paper, "--write", "--config", link, status=2)
+    link.unlink()
+
+    assert "systemctl reload" in sudo(machine, *paper, "--write")
+    entry = 'from = "2026-07"\nprices_of = "2026-01"\nprice_shift = 0.01\n'
+    assert machine.config.read_text() == f"{text}\n[[accounts.main.adjustments]]\n{entry}"
+    after = machine.config.stat()
+    assert (after.st_uid, after.st_gid, after.st_mode) == (0, before.st_gid, before.st_mode)
+    assert set(machine.config.parent.iterdir()) == files
+    assert {path.stat().st_uid for path in machine.state.rglob("*")} == {service.st_uid}
+    assert "The bills agree" in sudo(machine, *paper)
 
 
 def keep_no_capability(machine):

@@ -23,13 +23,14 @@ _COMMENTS = {
     "database": "the ledger; paths are relative to this file",
     "multiplier": "CT ratio x PT ratio, where the meter shows secondary values",
     "cycle_day": "the day of the month on which the utility reads its meter",
+    "generator_kw": "the size of the solar panels or other generator",
     "listen": "127.0.0.1 is this machine alone; 0.0.0.0, its whole network",
 }
 _COMMENT_COLUMN = 40
 _HEAD = "After a change, check it with `meter-agent doctor` and reload the service."
 _ADJUSTMENTS = (
-    "Rate sheets leave out fuel, fees and tax. `meter-agent reconcile` finds yours from a paper bill,",
-    "and prints the [[accounts.main.adjustments]] table that goes here.",
+    "Alabama Power's fuel, reserve and tax are added for you; each bill says what it leaves out.",
+    "To match a paper bill, give its figures to `meter-agent reconcile --write`.",
 )
 
 

@@ -11,6 +11,7 @@ from agent.config import Config
 from agent.config.reader import anchored
 from agent.mqtt.settings import MqttSettings
 from agent.setup.wizard.config_writer import ConfigDraft, Table
+from agent.setup.wizard.home_questions import ask_about_car_and_solar, goes_with
 from agent.setup.wizard.meter_questions import meter_table
 from agent.setup.wizard.prompts import NONE, Questions, checked, say
 from agent.text import read_text
@@ -33,9 +34,12 @@ def interview(questions: Questions, database: Path) -> ConfigDraft:
     draft = ConfigDraft({"": {"site": site, "database": database}})
     if meter := meter_table(questions):
         draft.tables["meters.main"] = meter | {"account": "main"}
-    account = _account(questions)
+    schedule, account = _account(questions)
     _broker(questions, draft)
     _page(questions, draft)
+    # These come last and may go unanswered, so that a script of answers need not know of them.
+    questions.optional = True
+    ask_about_car_and_solar(questions, schedule, account)
     draft.tables["accounts.main"] = account
     return draft
 
@@ -47,18 +51,17 @@ def _refuse_idle_flags(flags: dict[str, Any]) -> None:
                 raise ValueError(f"--{flag.replace('_', '-')} has no use with --{main} {NONE}")
 
 
-def _account(questions: Questions) -> Table:
-    schedule, name = questions.ask(
-        "tariff", "The rate on the bill, such as FD or LPM (? lists them)", _tariff
-    )
+def _account(questions: Questions) -> tuple[Schedule, Table]:
+    question = "The rate on the bill, such as FD or LPM (? lists them)"
+    schedule, name, riders = questions.ask("tariff", question, _tariff_and_riders)
     say(f"{schedule.code}: {schedule.name}")
     table: Table = {"tariff": name}
-    riders = questions.flags["rider"]
+    riders += [rider for given in questions.flags["rider"] or () for rider in catalog.rider_names(given)]
     if questions.interactive and not riders:
-        offered = (rider for rider in _schedules() if set(rider.rider_for) & set(schedule.lineage))
+        offered = (rider for rider in _schedules() if goes_with(rider, schedule) and not rider.only_adds)
         riders = [r.code for r in offered if questions.confirm(f"With {r.code}, {r.name}", default=False)]
     if riders:
-        table["riders"] = list(map(anchored, riders))
+        table["riders"] = list(dict.fromkeys(map(_rider_name, riders)))
     day = partial(checked, AccountSettings, "cycle_day", tariff=name)
     table["cycle_day"] = questions.ask("cycle_day", "The day of the month that the meter is read", day, "1")
     for setting in questions.flags["set"] or ():
@@ -69,11 +72,28 @@ def _account(questions: Questions) -> Table:
     for key, question in _further_questions(schedule).items():
         if questions.interactive and key not in table:
             table[key] = questions.ask(key, question, partial(_term, key))
-    return table
+    return schedule, table
 
 
 def _schedules() -> list[Schedule]:
     return [catalog.load(name) for name in catalog.builtin_ids()]
+
+
+def _tariff_and_riders(text: str) -> tuple[Schedule, str, list[str]]:
+    tariff, riders = catalog.split_name(text)
+    schedule, name = _tariff(tariff)
+    # At a terminal a wrong rider is asked for again here, rather than refused after the last question.
+    for rider in map(catalog.load, riders):
+        if not rider.rider_for:
+            raise ValueError(f"{rider.code} is a rate, not a rider")
+        if not (rider.only_adds or schedule.incremental or goes_with(rider, schedule)):
+            raise ValueError(f"{rider.code} goes with {' or '.join(rider.rider_for)}, not {schedule.code}")
+    return schedule, name, list(riders)
+
+
+def _rider_name(name: str) -> str:
+    builtin_id = catalog.builtin_named(name)
+    return builtin_id.rpartition("/")[2] if builtin_id else anchored(name)
 
 
 def _tariff(name: str) -> tuple[Schedule, str]:

@@ -30,6 +30,8 @@ class Questions:
 
     def __init__(self, flags: dict[str, Any], interactive: bool) -> None:
         self.flags, self.interactive = flags, interactive
+        self.optional = False
+        """Once this is set, the end of the input is no error: each question left takes its default."""
 
     def ask(self, flag: str, question: str, take: Callable[[str], T], default: str | None = None) -> T:
         given, option = self.flags.get(flag), f"--{flag.replace('_', '-')}"
@@ -44,6 +46,9 @@ class Questions:
             print(f"{question} [{default}]: " if default else f"{question}: ", end="", file=sys.stderr)
             sys.stderr.flush()
             if not (line := sys.stdin.readline()):
+                if self.optional and default is not None:
+                    say()
+                    return take(default)
                 raise ValueError("the answers ended early, so nothing was written")
             if (answer := line.strip() or default) is not None:
                 try:

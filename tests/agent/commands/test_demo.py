@@ -15,7 +15,7 @@ def test_the_demo_shows_a_critical_peak_and_what_shedding_saved():
     story = [
         "mosquitto_sub",
         "announces",
-        "critical-peak begins: $0.3290",
+        "critical-peak begins: $0.4007",  # (35.6541¢ + 2.8792¢ of fuel) x 1.04
         "water heater shed",
         "saved $",
         "Total",

@@ -274,3 +274,61 @@ def test_another_unit_is_named_but_not_taken_for_the_one_stated(cli, url, monkey
     outcome = cli("init", "--url", url, "--unit", 9, "--tariff", "FD")
     assert (outcome.status, CONFIG.exists()) == (1, False)
     assert "but unit 1 does" in outcome.err
+
+
+ONLY_THE_RATE = ("--site", "s", "--url", "none", "--cycle-day", "1", "--mqtt", "none", "--web", "none")
+PAPER = {"start": "2026-07-01", "end": "2026-08-01", "kwh": "1,000", "total": "$197.23"}
+
+
+def account():
+    return tomllib.loads(CONFIG.read_text())["accounts"]["main"]
+
+
+@pytest.fixture
+def old_rate(cli):
+    """FD's first block of 2026, dated 2021."""
+    Path("old.toml").write_text(
+        'format = 1\nextends = "FD"\n[prices.2021-01]\nenergy = [{ cents = 13.4851 }]'
+    )
+    return "old.toml"
+
+
+@pytest.mark.parametrize("name", ["XFDT+CPP", "smartpower", "xfdt + cpp"])
+def test_a_rate_and_its_rider_in_one_name(at_a_terminal, name):
+    assert "CPP goes with XFDT" in at_a_terminal(["FD+CPP", name], *ONLY_THE_RATE).err
+    assert (account()["tariff"], account()["riders"]) == ("alabama-power/XFDT", ["CPP"])
+
+
+def test_a_car_and_solar_panels_are_asked_about_last(at_a_terminal):
+    outcome = at_a_terminal(["FD", "y", "y", "6.5 kW", "3", "0.03"], *ONLY_THE_RATE)
+    assert "3 cents is 0.03" in outcome.err
+    assert (account()["riders"], account()["generator_kw"]) == (["PEV", "RGB"], 6.5)
+    assert account()["adjustments"][0]["export_per_kwh"] == 0.03
+
+
+def test_solar_by_flags(cli):
+    assert cli("init", *NO_METER, "--generator-kw", 6, "--export-per-kwh", 0.03).status == 0
+    assert (account()["riders"], account()["generator_kw"]) == (["RGB"], 6)
+
+
+def test_old_prices_are_fitted_from_the_last_bill(at_a_terminal, old_rate):
+    # 14.50 + 1,000 kWh x (13.4851¢ + 1¢) + 28.79 of fuel + 1.50, and 4% tax
+    wrong = ["2026-07-01", "2026-08-01", "1000", "3", "", "", ""]
+    answers = [old_rate, "", "", "y", *wrong, "y", "soon", *PAPER.values()]
+    assert "date from 2021-01" in at_a_terminal(answers, *ONLY_THE_RATE).err
+    assert account()["adjustments"] == [{"from": "2026-07", "prices_of": "2021-01", "price_shift": 0.01}]
+
+
+@pytest.mark.parametrize("answers", [[], [""], ["y", ""], ["y", "2026-07-01"]])
+def test_the_paper_bill_is_easily_skipped(at_a_terminal, answers):
+    assert at_a_terminal(["LPM", *answers], *ONLY_THE_RATE).status == 0
+    assert "adjustments" not in account()
+
+
+@pytest.mark.parametrize(("total", "shifts"), [("197.23", [0.01]), ("3", [])])
+def test_a_paper_bill_by_flags_keeps_the_config_whether_it_fits_or_not(cli, old_rate, total, shifts):
+    flags = [f"--bill-{name}={value}" for name, value in (PAPER | {"total": total}).items()]
+    assert "also needs --bill-start" in cli("init", *NO_METER, *flags[1:]).err
+    outcome = cli("init", "--url", "none", "--tariff", old_rate, *flags)
+    assert (outcome.status, "not fitted" in outcome.err) == (0, not shifts)
+    assert [entry["price_shift"] for entry in account().get("adjustments", [])] == shifts
