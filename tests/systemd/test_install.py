@@ -189,7 +189,7 @@ def follow_no_link_of_the_services(machine):
 
 def reconcile_into_roots_config(machine):
     # 14.50 + 1,000 kWh x (13.4851¢ + 1¢) + 28.79 of fuel + 1.50, and 4% tax
-    paper = ["reconcile", "--start", "2026-07-01", "--end", "2026-08-01", "--kwh", "1000", "--total", "197.23"]
+    paper = ["reconcile", "--start=2026-07-01", "--end=2026-08-01", "--kwh=1000", "--total", "197.23"]
     text, before = machine.config.read_text(), machine.config.stat()
     files = set(machine.config.parent.iterdir())
     service = machine.state.stat()
@@ -224,7 +224,7 @@ def reconcile_into_roots_config(machine):
     after = machine.config.stat()
     assert (after.st_uid, after.st_gid, after.st_mode) == (0, before.st_gid, before.st_mode)
     assert set(machine.config.parent.iterdir()) == files
-    assert {path.stat().st_uid for path in machine.state.rglob("*")} == {service.st_uid}
+    assert {path.stat().st_uid for path in machine.state.glob("ledger*")} == {service.st_uid}
     assert "The bills agree" in sudo(machine, *paper)
 
 

@@ -135,6 +135,7 @@ def _add_key(table: Any, key: str, value: Any) -> None:
     if isinstance(table, InlineTable) and table.as_string().endswith(" }"):
         # tomlkit would put the new key after the space that pads the brace.
         table.value.body.pop()
+        item.trivia.indent = " "
         item.trivia.trail = " "
     table[key] = item
 
