@@ -50,6 +50,18 @@ class CounterState(Enum):
     """The counter has restarted, and goes back to its former series if that returns soon."""
 
 
+class NetCount(NamedTuple):
+    """What is known of an import count that was made by adding the export so far to a net count."""
+
+    zero: float = 0.0
+    """The count that stands for the meter's zero."""
+    is_running: bool = False
+    """The net count is moving, even if this one stands still."""
+
+
+NOT_NET = NetCount()
+
+
 class Bounds(NamedTuple):
     """How far the counter may have moved since it was last believed, in Wh."""
 
@@ -65,6 +77,7 @@ class Bounds(NamedTuple):
     """A count confirms a suspect if it is at most this far beyond it. Across a gap this is zero."""
     from_zero: float | None = None
     """By the evidence, a meter that was reset has counted at most this. Left out, it is `since_reset`."""
+    net: NetCount = NOT_NET
 
 
 class Restart(NamedTuple):
@@ -198,7 +211,8 @@ class Counter:
             return True
         # A meter that is starting up can show zero for minutes, so only a moving count is a new series.
         first = self.suspects[0]
-        if len(self.suspects) < COUNTS_TO_RESTART or count.value == first:
+        moving = count.value != first or bounds.net.is_running
+        if len(self.suspects) < COUNTS_TO_RESTART or not moving:
             return False
         self._restart(first, count, bounds)
         return True
@@ -249,14 +263,14 @@ class Counter:
         assert self.raw is not None
         self._tolerated_fall = 0.0
         self.restarts += 1
-        self.last_restart = Restart(self.raw, first)
+        self.last_restart = Restart(self.raw - bounds.net.zero, first - bounds.net.zero)
         if self._resume_former(count.value, bounds):
             return
         # A lower count may have wrapped or been reset. A higher one is a replacement's own past.
         self.unclaimed = None
         if first < self.raw:
             if_wrapped = first + count.rollover - self.raw if count.rollover and first else None
-            self.unclaimed = Unclaimed(if_wrapped, if_reset=first)
+            self.unclaimed = Unclaimed(if_wrapped, if_reset=max(0.0, first - bounds.net.zero))
         self.former = Series(self.raw, self.offset)
         self._move(count.value, _step(first, count, bounds.possible))
         self.claim(bounds.plausible, bounds.since_reset, bounds.from_zero)

@@ -4,12 +4,12 @@ The counter is the truth, but one that steps by 1 kWh would show a steady 6 kW a
 So power readings carry the level on between counts, and each count corrects it.
 """
 
-import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from agent.metering.checks.power_witness import LONGEST_REFRESH_SECONDS, NEGLIGIBLE_WH, Move, PowerWitness
-from agent.metering.counter import Bounds, Counter, CounterState, Unclaimed
+from agent.metering.counter import NOT_NET, Bounds, Counter, CounterState, NetCount, Unclaimed
+from agent.metering.registers.standstill import SeenSteps, Standstill, is_round_step
 from agent.metering.units import trapezoid_wh, wh_from_watts
 from drivers.model.reading import Count
 from tariffs.model.time_units import DAY
@@ -18,8 +18,6 @@ from tariffs.model.time_units import DAY
 FINE_STEP_WH = 1
 # In a gap up to this long, the load is taken to have been no higher than any that is known.
 SHORT_GAP_SECONDS = 1800
-# But in a gap of two to four minutes it may have doubled unseen, as when a compressor runs.
-UNSEEN_SURGE_SECONDS = (120, 240)
 # In a long gap it may have been this many times as high.
 LONG_GAP_FACTOR = 3
 # A count fits a reset if this many times the known load would have reached it from zero.
@@ -55,27 +53,6 @@ class Span(NamedTuple):
 
 
 @dataclass
-class _Standstill:
-    """What has happened since the counter last moved."""
-
-    from_step: bool = False
-    """It began at a step of the counter, and not at a first count or the end of a gap."""
-    seconds: float = 0.0
-    drawn_wh: float = 0.0
-    """The energy according to the power readings."""
-    held_wh: float = 0.0
-    """The part of `drawn_wh` that the level could not follow, in the open interval."""
-    overdue_wh: float = 0.0
-    """The part of `drawn_wh` that the level could not follow, in intervals that have closed."""
-    closed_seconds: float = 0.0
-    """The part of `seconds` that is in intervals that have closed."""
-    stale_seconds: float = 0.0
-    """For how long the power reading has not changed either, and so may be out of date."""
-    opposed_wh: float = 0.0
-    """What the opposite counter has counted beyond the power readings, as when phases are counted apart."""
-
-
-@dataclass
 class EnergyRegister:
     counter: Counter = field(default_factory=Counter)
     counted: bool = False
@@ -108,10 +85,12 @@ class EnergyRegister:
     """The energy of the latest span according to the power readings, if no count covers it."""
     _missed: Span | None = field(default=None, init=False)
     """The time that has been placed without a count for this register."""
-    _standstill: _Standstill = field(default_factory=_Standstill, init=False)
-    # These are zero unless the counter has been seen to move in larger steps than its profile says.
-    _seen_step_wh: float = field(default=0.0, init=False)
-    _seen_refresh_seconds: float = field(default=0.0, init=False)
+    _standstill: Standstill = field(default_factory=Standstill, init=False)
+    seen: SeenSteps = field(default_factory=SeenSteps, init=False)
+    just_moved: bool = field(default=False, init=False)
+    """The latest count was believed, and is a step on from that of the poll before, so it is up to date."""
+    _shown: float | None = field(default=None, init=False)
+    """The latest count, believed or not."""
 
     def __post_init__(self) -> None:
         self._estimate = self.level
@@ -131,15 +110,18 @@ class EnergyRegister:
         """The latest power reading in this register's direction."""
         return self._last_watts or 0.0
 
-    @property
-    def seen_step_wh(self) -> float:
-        return self._seen_step_wh
-
     def update(self, count: Count | None, watts: float | None, span: Span) -> float | None:
         """Take a reading. Return the Wh that it added but that are no demand now, or None if it is no use."""
         return self.follow(count, span) if self.take(count, watts, span) else None
 
-    def take(self, count: Count | None, watts: float | None, span: Span, opposed_wh: float = 0.0) -> bool:
+    def take(
+        self,
+        count: Count | None,
+        watts: float | None,
+        span: Span,
+        opposed_wh: float = 0.0,
+        net: NetCount = NOT_NET,
+    ) -> bool:
         """Give a count to the counter, as the first half of `update`. Say whether the reading is of use.
 
         The count may pass what the power readings show by `opposed_wh`.
@@ -152,6 +134,9 @@ class EnergyRegister:
         self.counted_wh = 0.0
         self.caught_up_wh = 0.0
         self.misled = False
+        self.just_moved = False
+        shown_before = self._shown
+        self._shown = count.value if count else None
         if had_count or self._watts_before is None:
             self._watts_before = self._last_watts
         self._last_watts = watts
@@ -165,8 +150,7 @@ class EnergyRegister:
 
         self._first_count = self.counter.state is CounterState.UNREAD
         total_before = self.counter.total
-        missed = self._missed
-        bounds = self._bounds(count, drawn_wh + gross_wh, span.after(missed) if missed else span)
+        bounds = self._bounds(count, drawn_wh + gross_wh, self.uncounted(span), net)
         if had_count and span.gap:  # This counter is over the gap already, and waits for another.
             bounds = bounds._replace(likely=bounds.onward)
         if not self.counter.update(count, bounds):
@@ -175,6 +159,7 @@ class EnergyRegister:
         self._uncounted_wh = 0.0
         if not self._first_count:
             self.counted_wh = self.counter.total - total_before
+        self.just_moved = shown_before is not None and 0 < count.value - shown_before <= bounds.onward
         return True
 
     def follow(self, count: Count | None, span: Span) -> float:
@@ -201,6 +186,10 @@ class EnergyRegister:
             return 0.0
         return self._align_with_counter(moved_wh, watts, span.seconds, count.resolution)
 
+    def uncounted(self, span: Span) -> Span:
+        """Return the span together with any time before it that was placed without a count."""
+        return span.after(self._missed) if self._missed else span
+
     def rise_to(self, count: Count | None) -> float:
         """Return how far a count is above the last that was believed."""
         raw = self.counter.raw
@@ -212,10 +201,10 @@ class EnergyRegister:
 
     def forget_standstill(self, count: Count | None) -> None:
         """Note that the time since the counter last moved is to be placed again, as a gap."""
-        self._standstill = _Standstill()
+        self._standstill = Standstill()
         # What looked like a freeze may have been one large step that the profile does not declare.
-        if _is_round_step(self.rise_to(count)):
-            self._seen_step_wh = self.rise_to(count)
+        if is_round_step(self.rise_to(count)):
+            self.seen.step_wh = self.rise_to(count)
 
     def pull_back(self, placed_wh: float, count_age_seconds: float) -> None:
         """Bring the level back to the counter and what was drawn since, but not below what stays placed."""
@@ -234,7 +223,7 @@ class EnergyRegister:
         """Note that the span is being placed, though this register's count may be missing or suspect."""
         if self._count_believed or not self.counted:
             return
-        self._missed = span.after(self._missed) if self._missed else span
+        self._missed = self.uncounted(span)
         if by_power:
             self._estimate += self._uncounted_wh
             self.level = max(self.level, self._estimate)
@@ -251,9 +240,7 @@ class EnergyRegister:
 
         Of the span that closed it, `open_seconds` are in the new interval.
         """
-        self._standstill.overdue_wh += self._standstill.held_wh
-        self._standstill.held_wh = 0.0
-        self._standstill.closed_seconds = max(0.0, self._standstill.seconds - open_seconds)
+        self._standstill.interval_closed(open_seconds)
         self.witness.interval_closed(open_seconds / span_seconds)
 
     def saved(self) -> dict[str, Any]:
@@ -271,7 +258,7 @@ class EnergyRegister:
             "witness": self.witness.saved(),
             "watts": self._last_watts,
             "behind": [self._standstill.held_wh, self._standstill.overdue_wh],
-            "seen": [self._seen_step_wh, self._seen_refresh_seconds],
+            "seen": [self.seen.step_wh, self.seen.is_rare],
         }
 
     @classmethod
@@ -285,7 +272,7 @@ class EnergyRegister:
             register.witness = PowerWitness.restored(saved["witness"])
             register._last_watts = saved["watts"]
             register._standstill.held_wh, register._standstill.overdue_wh = saved["behind"]
-            register._seen_step_wh, register._seen_refresh_seconds = saved["seen"]
+            register.seen = SeenSteps(*saved["seen"])
             register._followed_total = register.total
         return register
 
@@ -295,11 +282,13 @@ class EnergyRegister:
             return 0.0
         return trapezoid_wh(self._last_watts, watts, span.seconds)
 
-    def _bounds(self, count: Count, drawn_wh: float, span: Span) -> Bounds:
+    def _bounds(self, count: Count, drawn_wh: float, span: Span, net: NetCount) -> Bounds:
         """Work out how far the counter may have moved in the span."""
         # The counter may also catch up on two steps, and on 1.5 times what the power readings show.
-        slack_wh = 2 * max(count.resolution, self._seen_step_wh)
+        slack_wh = 2 * max(count.resolution, self.seen.step_wh)
         slack_wh += 1.5 * (self._standstill.drawn_wh + drawn_wh)
+        if self.seen.is_rare and span.gap:  # Those do not cover the age of a count after a gap.
+            slack_wh += wh_from_watts(self.witness.high_watts, LONGEST_REFRESH_SECONDS)
         plausible = span.most_wh(span.seconds) + slack_wh
         longest_seconds = span.seconds + self._standstill.seconds + span.unknown_seconds + DAY
         return Bounds(
@@ -310,6 +299,7 @@ class EnergyRegister:
             since_reset=plausible + wh_from_watts(span.ceiling_w, min(span.unknown_seconds, DAY)),
             onward=span.most_wh(span.poll_seconds) + slack_wh if span.poll_seconds else 0.0,
             from_zero=self.most_from_zero(span) + slack_wh,
+            net=net,
         )
 
     def _judge_gap(self, watts: float, span: Span, resolution: float) -> float:
@@ -319,8 +309,7 @@ class EnergyRegister:
         known_watts = max(self.witness.high_watts, self.peak_watts)
         if span.seconds <= SHORT_GAP_SECONDS:
             likely_watts = max(watts, self._watts_before or 0.0)
-            shortest, longest = UNSEEN_SURGE_SECONDS
-            most_watts = 2 * known_watts if shortest < span.seconds <= longest else known_watts
+            most_watts = known_watts
         else:
             likely_watts = known_watts
             most_watts = LONG_GAP_FACTOR * max(known_watts, span.ceiling_w)
@@ -330,9 +319,9 @@ class EnergyRegister:
             seconds=span.seconds,
             by_power_wh=behind_wh + wh_from_watts(likely_watts, span.seconds),
             most_wh=behind_wh + wh_from_watts(most_watts, span.seconds) + max(0.0, standstill.opposed_wh),
-            step_wh=2 * max(resolution, self._seen_step_wh),
+            step_wh=2 * max(resolution, self.seen.step_wh),
         )
-        if wh <= self._seen_step_wh:  # Part of a single large step may have been used before the gap.
+        if wh <= self.seen.step_wh:  # Part of a single large step may have been used before the gap.
             return max(0.0, wh - move.by_power_wh)
         return max(0.0, min(wh, self.witness.judge_gap(move) + standstill.overdue_wh))
 
@@ -340,7 +329,7 @@ class EnergyRegister:
         """Raise the level to the counter's total, where no power readings lead up to this count."""
         self.level = max(self.level, self.total)
         self._estimate = self.level
-        self._standstill = _Standstill()
+        self._standstill = Standstill(from_step=self.seen.is_rare and self.just_moved)
 
     def _follow_power(self, watts: float, seconds: float, resolution: float) -> None:
         """Follow the power readings while the counter stands still, up to where its next count must be."""
@@ -348,11 +337,13 @@ class EnergyRegister:
         standstill.drawn_wh += self.drawn_wh
         standstill.seconds += seconds
         standstill.stale_seconds = standstill.stale_seconds + seconds if watts == self._watts_before else 0.0
-        step_wh = max(resolution, self._seen_step_wh, wh_from_watts(watts, self._seen_refresh_seconds))
-        if standstill.seconds <= self._seen_refresh_seconds:
-            step_wh = max(step_wh, standstill.drawn_wh)
-        lead_wh = step_wh if step_wh > FINE_STEP_WH else 0
         by_power = self._estimate + self.drawn_wh
+        step_wh = max(resolution, self.seen.step_wh)
+        if self.seen.is_rare:
+            step_wh = max(step_wh, wh_from_watts(watts, LONGEST_REFRESH_SECONDS))
+            if standstill.seconds <= LONGEST_REFRESH_SECONDS:
+                step_wh = max(step_wh, by_power - self.total)
+        lead_wh = step_wh if step_wh > FINE_STEP_WH else 0
         self._estimate = min(by_power, self.total + lead_wh)
         self.level = max(self.level, self._estimate)
         standstill.held_wh += min(self.drawn_wh, by_power - self._estimate)
@@ -362,9 +353,9 @@ class EnergyRegister:
         standstill = self._standstill
         drawn_wh = self.drawn_wh
         contradicted_wh = self._judge_move(moved_wh, watts, seconds, resolution)
-        self._learn_step(moved_wh, drawn_wh, resolution)
+        self.seen.learn(moved_wh, standstill, drawn_wh, resolution)
         total = self.total
-        step_wh = max(resolution, self._seen_step_wh)
+        step_wh = max(resolution, self.seen.step_wh)
         coarse = step_wh > FINE_STEP_WH
         by_power = self._estimate + drawn_wh
         shortfall_wh = max(0.0, total - max(self.level, by_power))
@@ -388,9 +379,12 @@ class EnergyRegister:
 
         # The counter moved within this poll, so the truth is no more than one poll's energy beyond it.
         lead_wh = min(drawn_wh, step_wh) if coarse else 0
-        self._estimate = min(max(by_power, total), total + lead_wh)
+        excess_wh = max(0.0, by_power - total - lead_wh)
+        # But one rare count may be older than it seems, so only what two in a row show is taken off.
+        wrong_wh = min(excess_wh, standstill.excess_wh) if self.seen.is_rare else excess_wh
+        self._estimate = max(by_power - wrong_wh, total)
         self.level = max(self.level, self._estimate)
-        self._standstill = _Standstill(from_step=True)
+        self._standstill = Standstill(from_step=True, excess_wh=excess_wh - wrong_wh)
         return min(shortfall_wh, earlier_wh)
 
     def _judge_move(self, moved_wh: float, watts: float, seconds: float, resolution: float) -> float:
@@ -407,33 +401,9 @@ class EnergyRegister:
         if standstill.drawn_wh > resolution:  # Its last count may have been up to a poll old.
             most_wh += wh_from_watts(high_watts, seconds)
             one_refresh_wh = wh_from_watts(high_watts, LONGEST_REFRESH_SECONDS)
-            if not standstill.from_step and (moved_wh <= one_refresh_wh or _is_round_step(moved_wh)):
+            if not standstill.from_step and (moved_wh <= one_refresh_wh or is_round_step(moved_wh)):
                 # Its first count was older still. That energy was used earlier, and is no fault.
                 return max(0.0, moved_wh - by_power_wh)
         # A netted total carries the steps of two counters.
         step_wh = 2 * resolution if self.withheld or standstill.opposed_wh > 0 else resolution
         return self.witness.judge(Move(moved_wh, standstill.seconds + seconds, by_power_wh, most_wh, step_wh))
-
-    def _learn_step(self, moved_wh: float, drawn_wh: float, resolution: float) -> None:
-        """Notice a counter that moves in larger steps, or more rarely, than its profile says."""
-        standstill = self._standstill
-        if standstill.drawn_wh <= resolution:  # The profile explains why it stood still.
-            if not standstill.seconds or moved_wh <= 2 * resolution:
-                self._seen_step_wh = 0.0
-                self._seen_refresh_seconds = 0.0
-            return
-        by_power_wh = standstill.drawn_wh + drawn_wh
-        matches_power = math.isclose(moved_wh, by_power_wh, rel_tol=0.3)
-        # The first step seen was partly used before, so only its round size can show that it is one.
-        first_round_step = not standstill.from_step and by_power_wh > 0 and _is_round_step(moved_wh)
-        if matches_power or first_round_step:
-            self._seen_step_wh = moved_wh
-            self._seen_refresh_seconds = min(1.2 * standstill.seconds, LONGEST_REFRESH_SECONDS)
-
-
-def _is_round_step(wh: float) -> bool:
-    """Say whether `wh` is 10, 100, 1,000 or a higher power of ten."""
-    if wh < 10:
-        return False
-    exponent = math.log10(wh)
-    return math.isclose(exponent, round(exponent), abs_tol=1e-3)

@@ -34,10 +34,12 @@ from typing import Any, NamedTuple, assert_never
 from agent.metering.checks.freeze import FreezeWatch
 from agent.metering.checks.unsaved_energy import UnsavedEnergy
 from agent.metering.clock_steps import ClockCheck, ClockReading, ClockState, ClockStepTracker, UncertainStop
+from agent.metering.counter import NOT_NET
 from agent.metering.energy_register import EnergyRegister, Span
 from agent.metering.interval_cursor import IntervalCursor, Totals
 from agent.metering.registers.counter_slope import SLOPE_SECONDS, CounterSlope
 from agent.metering.registers.meter_registers import LateEnergy, MeterRegisters
+from agent.metering.registers.net_counts import NetCounts
 from agent.metering.registers.netting import PhaseNetter
 from agent.metering.site_load import SURPRISE, SiteLoad
 from agent.metering.units import WATTS_PER_KW, wh_from_kw, wh_from_watts
@@ -114,13 +116,13 @@ class Integrator:
         self._unplaced_opening: Totals | None = None
         """The totals at which counting began, while there is no interval to put the energy in."""
         self._uncertain_stop: UncertainStop | None = None
-        self._net_counter = net_counter
         self._freeze = FreezeWatch()
         self._unsaved: UnsavedEnergy | None = None
         """Set after a start, while a total may be below one that was published before a kill."""
         self._awaits_first_reading = bool(saved)
         if saved:
             self._restore(saved)
+        self._net = NetCounts(self._registers.imported, self._registers.exported) if net_counter else None
         if nets_phases:
             saved_netter = saved.get("netter") if saved else None
             self._registers.netter = PhaseNetter.restored(saved_netter) if saved_netter else PhaseNetter()
@@ -168,7 +170,7 @@ class Integrator:
         clock = ClockCheck(self._last_believed or now, now, resumed=not self._believed_in_this_run)
         if self._awaits_first_reading:
             self._awaits_first_reading = False
-            self._unsaved = UnsavedEnergy(self._registers, self.position, now, self._net_counter)
+            self._unsaved = UnsavedEnergy(self._registers, self.position, now, self._net is not None)
         counted = self._count(reading, clock)
         if self._unsaved and self._unsaved.is_made_up(reading, monotonic):
             self._unsaved = None
@@ -186,9 +188,10 @@ class Integrator:
             self._roll_back(verdict.rollback_to)
             for register in self._registers:  # What was contradicted was judged by the wrong clock.
                 register.witness.contradicted = None
+        wh = self._wh_to_place(counted.totals) - counted.late.wh if self.position else 0.0
         self._place(counted, verdict.state)
         if not self._freeze.stands_still(counted.reading):
-            self._freeze = self._freeze.after_move(counted.reading, self.position, counted.span.poll_seconds)
+            self._freeze = self._freeze.after_move(counted.reading, self.position, counted.span, wh)
         elif verdict.state not in (ClockState.STEADY, ClockState.REBOOTED):
             self._freeze.since = self.position  # An earlier cursor is by another clock.
 
@@ -211,17 +214,18 @@ class Integrator:
         registers = self._registers
         registers.imported.peak_watts = WATTS_PER_KW * self._site_load.peak_kw
         registers.see_power(reading, span.poll_seconds)
-        if self._net_counter:
-            reading = registers.carry_on_net(reading, span)
+        reading, net = self._net.carry_on(reading, span) if self._net else (reading, NOT_NET)
         frozen_span = self._watch_for_freeze(reading, span)
         if self._freeze.frozen and not frozen_span:
             return None
         span = frozen_span or span
-        late = registers.update(reading, span)
+        late = registers.update(reading, span, net)
         if late is None:
             return None
         if frozen_span:
             self._take_back_standstill()
+            wh = self._wh_to_place(registers.levels)
+            late = late._replace(wh=max(late.wh, wh - self._freeze.timed_wh(wh, span.seconds)))
 
         restarted = self.restarts != self._restarts_placed
         self._restarts_placed = self.restarts
@@ -238,12 +242,13 @@ class Integrator:
         freeze = self._freeze
         if not freeze.since or not self._last_believed:
             return None
-        seen_step_wh = self._registers.imported.seen_step_wh
+        seen_step_wh = self._registers.imported.seen.step_wh
         if freeze.stands_still(reading):
             if not freeze.frozen:
                 freeze.note_still(reading, span, seen_step_wh)
                 if freeze.frozen:
                     self._take_back_standstill()
+                    self._registers.pull_back(freeze.since.totals)
             return None
         seconds_still = max(0.0, self._last_believed.time - freeze.since.time)
         if not freeze.ends_freeze(reading, span, seconds_still, seen_step_wh):
@@ -375,8 +380,7 @@ class Integrator:
         """Go back to the last count, since the power was refreshed only with it. Return what to place."""
         self._take_back_standstill()
         held_seconds = max(0.0, counted.span.seconds - counted.span.poll_seconds)
-        for register, placed_wh in zip(self._registers, since.totals, strict=True):
-            register.pull_back(placed_wh, held_seconds)
+        self._registers.pull_back(since.totals, held_seconds)
         totals = self._registers.levels
         reactive_late = 0.0 if self._registers.reactive.misled else counted.late.varh
         self.position = self._cursor.without_varh(reactive_late)

@@ -1,6 +1,7 @@
 """A meter as the daemon sees it: whether it answers, and what it has yet to put in the ledger."""
 
 import logging
+import math
 from typing import Any, NamedTuple
 
 from agent.metering.checks.freeze import FreezeWatch
@@ -24,7 +25,8 @@ NOTICE_SECONDS = 3600
 # A load this far above any that was saved is saved too, so that after a kill it can vouch for its energy.
 SURGE_FACTOR = 1.25
 SURGE_WATTS = 1000
-SURGE_SAVE_SECONDS = 60
+# Neither a surge nor a contradiction is saved more often than this, to spare the SD card.
+EXTRA_SAVE_SECONDS = 60
 
 
 class _Notice(NamedTuple):
@@ -53,6 +55,9 @@ class LiveMeter:
         """The latest doubt about each counter's count."""
         self._contradicted: dict[str, Move | None] = {}
         self._saved_high_watts = self._high_watts()
+        self._has_unsaved_doubt = False
+        """The power readings have contradicted a count, which a kill would leave no evidence of."""
+        self._doubt_saved_at = -math.inf
         self._failures = 0
         self._fresh_seconds = max(15.0, 3.5 * meter.settings.poll_seconds)
         self._placed_at = monotonic
@@ -81,8 +86,10 @@ class LiveMeter:
 
     def is_fresh(self, monotonic: float) -> bool:
         """Say whether its open interval is good enough to switch loads by."""
-        recent = monotonic - self._placed_at <= self._fresh_seconds
-        return bool(self.online) and self._placed_in_this_run and recent and not self.integrator.freeze
+        recent = self._placed_in_this_run and monotonic - self._placed_at <= self._fresh_seconds
+        # While a gap waits for a rare count, the power readings are enough to go by.
+        recent |= self.integrator.registers.awaits_refresh and not self._failures
+        return bool(self.online) and recent and not self.integrator.freeze
 
     def is_away(self, monotonic: float) -> bool:
         """Say whether the account's other meters should stop waiting for it."""
@@ -95,6 +102,9 @@ class LiveMeter:
         self.must_save = False
         self._saved_at = monotonic
         self._saved_high_watts = self._high_watts()
+        if self._has_unsaved_doubt:
+            self._has_unsaved_doubt = False
+            self._doubt_saved_at = monotonic
 
     def take(self, poll: Poll) -> None:
         """Take the result of a poll, whether or not the meter answered."""
@@ -143,7 +153,7 @@ class LiveMeter:
             log.warning("meter %s was reset or replaced; counting goes on from its new count", self.name)
             text = _restart_text(integrator.registers.imported.counter)
             self._notices["restart"] = _Notice(text, monotonic + NOTICE_SECONDS)
-        if monotonic - self._saved_at >= SURGE_SAVE_SECONDS and not self.must_save:
+        if monotonic - self._saved_at >= EXTRA_SAVE_SECONDS and not self.must_save:
             highs = zip(self._high_watts(), self._saved_high_watts, strict=True)
             self.must_save = any(high > SURGE_FACTOR * saved + SURGE_WATTS for high, saved in highs)
 
@@ -161,7 +171,10 @@ class LiveMeter:
                 self._notices.pop(unit, None)
             elif move is not self._contradicted.get(unit):
                 self._notices[unit] = _Notice(_contradiction_text(move, unit), monotonic + NOTICE_SECONDS)
+                self._has_unsaved_doubt = True
             self._contradicted[unit] = move
+        if self._has_unsaved_doubt and monotonic - self._doubt_saved_at >= EXTRA_SAVE_SECONDS:
+            self.must_save = True
 
     def _update_problem(self, monotonic: float, reading: Reading) -> None:
         freeze = self.integrator.freeze

@@ -10,6 +10,7 @@ from typing import Any
 from agent.metering.checks.power_witness import LONGEST_REFRESH_SECONDS
 from agent.metering.energy_register import Span
 from agent.metering.interval_cursor import IntervalCursor
+from agent.metering.registers.standstill import PROMPT_MOVES
 from agent.metering.units import wh_from_kw
 from drivers.model.reading import Reading
 
@@ -18,8 +19,7 @@ MISSED_STEPS = 4
 MISSED_WH = 100
 # Meters show less than this as noise, and by design do not count it.
 STARTING_KW = 0.05
-# A counter that has moved at this many polls in a row is not one that is refreshed rarely.
-PROMPT_MOVES = 3
+# A counter that had been moving at every poll is frozen after this long.
 PROMPT_SECONDS = 120
 
 
@@ -39,6 +39,10 @@ class FreezeWatch:
     loaded_seconds: float = 0.0
     drawn_wh: float = 0.0
     prompt_moves: int = 0
+    gap_seconds: float = 0.0
+    """The length of the gap after which these counts were first read, if there was one."""
+    gap_wh: float = 0.0
+    """The energy that they put in that gap."""
 
     def stands_still(self, reading: Reading) -> bool:
         """Say whether a reading has the same counts as the last one that moved."""
@@ -89,19 +93,30 @@ class FreezeWatch:
         changed = kw != self.kw or self.drawn_wh > moved_wh / 2
         return changed and moved_wh > recent_wh + _missed_wh(reading, seen_step_wh)
 
+    def timed_wh(self, wh: float, seconds: float) -> float:
+        """Return how much of a freeze's energy is demand.
+
+        Counts first read after a gap may have frozen within it, so only the average of both is known.
+        """
+        if not self.gap_seconds:
+            return wh
+        return min(wh, (wh + self.gap_wh) * seconds / (seconds + self.gap_seconds))
+
     def after_move(
-        self, reading: Reading, cursor: IntervalCursor | None, poll_seconds: float
+        self, reading: Reading, cursor: IntervalCursor | None, span: Span, wh: float
     ) -> "FreezeWatch":
-        """Return the watch that begins at a reading whose counts have moved and been placed."""
+        """Return the watch that begins at a reading whose counts have moved by `wh` and been placed."""
         count = reading.counters.get("import_wh")
         export = reading.counters.get("export_wh")
-        prompt = not self.polls and 0 < poll_seconds <= PROMPT_SECONDS / 2
+        prompt = not self.polls and 0 < span.poll_seconds <= PROMPT_SECONDS / 2
         return FreezeWatch(
             since=cursor,
             import_count=count.value if count else None,
             export_count=export.value if export else self.export_count,
             kw=reading.values.get("kw"),
             prompt_moves=self.prompt_moves + 1 if prompt else 0,
+            gap_seconds=span.seconds if span.gap else 0.0,
+            gap_wh=wh if span.gap else 0.0,
         )
 
     def saved(self) -> dict[str, Any]:

@@ -71,4 +71,4 @@ class UnsavedEnergy:
         if not count or register.counter.restarts or (self._netted and both_ways):
             return added_wh >= wh_from_watts(register.witness.high_watts, self._seconds)
         steady_wh = wh_from_watts(min(saved.watts, register.watts), self._seconds)
-        return added_wh + max(count.resolution, register.seen_step_wh) >= LEAST_SHARE * steady_wh
+        return added_wh + max(count.resolution, register.seen.step_wh) >= LEAST_SHARE * steady_wh

@@ -4,8 +4,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from agent.metering.checks.power_witness import PowerWitness
-from agent.metering.energy_register import SHORT_GAP_SECONDS, EnergyRegister, Span
+from agent.metering.checks.power_witness import LONGEST_REFRESH_SECONDS, PowerWitness
+from agent.metering.counter import NOT_NET, NetCount
+from agent.metering.energy_register import EnergyRegister, Span
 from agent.metering.interval_cursor import Totals
 from agent.metering.registers.netting import PhaseNetter
 from agent.metering.units import WATTS_PER_KW
@@ -33,9 +34,9 @@ class MeterRegisters:
     """There is one if import and export of the same moment are to cancel."""
     placed: bool = field(default=False, init=False)
     """The latest reading could be placed."""
-    _export_shift: float = field(default=0.0, init=False)
-    """What is added to both counts of a net counter, so that they carry on from those before a gap."""
-    _last_net: float = field(default=0.0, init=False)
+    awaits_refresh: bool = field(default=False, init=False)
+    """The latest reading was put off only because its count may be minutes old."""
+    _awaited_seconds: float = field(default=0.0, init=False)
     _late_varh: float = field(default=0.0, init=False)
     """Late reactive energy from readings that could not be placed."""
     _waited: bool = field(default=False, init=False)
@@ -59,42 +60,13 @@ class MeterRegisters:
         if kvar is not None:
             self.reactive.witness.see(max(kvar, 0.0) * WATTS_PER_KW, seconds)
 
-    def carry_on_net(self, reading: Reading, span: Span) -> Reading:
-        """Make the two counts that were split from a net counter carry on from the last that were believed.
-
-        The split begins afresh with the process, so across a gap only the difference of the two holds.
-        """
-        count = reading.counters.get("import_wh")
-        export = reading.counters.get("export_wh")
-        if count is None or export is None:
-            return reading
-        last_import = self.imported.counter.raw
-        last_export = self.exported.counter.raw
-        net = count.value - export.value
-        # A count that follows on from the one before it is to confirm that one, so it is split alike.
-        follows = abs(net - self._last_net) <= span.most_wh(span.poll_seconds) + 2 * count.resolution
-        follows = follows and span.poll_seconds > 0
-        self._last_net = net
-        if span.gap and not follows and last_import is not None and last_export is not None:
-            fall_wh = last_import - last_export - net
-            short = span.seconds <= SHORT_GAP_SECONDS
-            most_wh = self.exported.most_from_zero(span) if short else span.most_wh(span.seconds)
-            # Any other fall shows in the import count, and is judged like that of any meter.
-            exported = net != 0 and 0 < fall_wh <= most_wh + 2 * count.resolution
-            self._export_shift = last_export + (fall_wh if exported else 0.0) - export.value
-        shifted = {
-            "import_wh": count._replace(value=round(count.value + self._export_shift, 4)),
-            "export_wh": export._replace(value=round(export.value + self._export_shift, 4)),
-        }
-        return Reading(reading.values, reading.counters | shifted)
-
     def forget_standstill(self, reading: Reading) -> None:
         """Note that the time since the counters last moved is to be placed again, as a gap."""
         self.imported.forget_standstill(reading.counters.get("import_wh"))
         self.exported.forget_standstill(None)
         self.reactive.forget_standstill(None)
 
-    def update(self, reading: Reading, span: Span) -> LateEnergy | None:
+    def update(self, reading: Reading, span: Span, net: NetCount = NOT_NET) -> LateEnergy | None:
         """Take a reading. Return None if it cannot be placed, so that the next span covers this one."""
         kw = reading.values.get("kw")
         kvar = reading.values.get("kvar")
@@ -107,7 +79,7 @@ class MeterRegisters:
         if self.netter:  # Two counters that rise together bear each other out.
             opposed_wh = min(self.imported.rise_to(count), self.exported.rise_to(export_count))
             opposed_wh = min(opposed_wh, OPPOSED_FACTOR * span.most_wh(span.poll_seconds))
-        usable = self.imported.take(count, _watts(kw), span, opposed_wh)
+        usable = self.imported.take(count, _watts(kw), span, opposed_wh, net)
         export_usable = _take_secondary(
             self.exported, export_count, _watts(export_kw), span, usable, opposed_wh
         )
@@ -116,6 +88,8 @@ class MeterRegisters:
         export_held = export_count is not None and not export_usable
         reactive_held = reactive_count is not None and not reactive_usable
         waits = usable and (export_held or reactive_held) and span.gap and not self._waited
+        self.awaits_refresh = usable and span.gap and self._is_of_unknown_age(span)
+        waits |= self.awaits_refresh
 
         self.placed = usable and not waits
         if self.imported.counted and self.exported.counted:
@@ -134,6 +108,7 @@ class MeterRegisters:
         if waits:
             return None
 
+        self._awaited_seconds = 0.0
         late_wh = self.imported.follow(count, span)
         self.exported.coast(span, by_power=False)  # It is credited, so it may not run ahead of its counter.
         self.reactive.coast(span, by_power=True)
@@ -141,12 +116,26 @@ class MeterRegisters:
         self._late_varh = 0.0
         return late
 
+    def pull_back(self, placed: Totals, count_age_seconds: float = 0.0) -> None:
+        """Bring each level back to its counter, but not below the totals that stay placed."""
+        for register, placed_wh in zip(self, placed, strict=True):
+            register.pull_back(placed_wh, count_age_seconds)
+
     def start_over(self) -> None:
         """Carry on from the present totals with counts that mean something else."""
         for register in self:
             register.counter.start_over()
             register.counted = False
             register.witness = PowerWitness()
+
+    def _is_of_unknown_age(self, span: Span) -> bool:
+        """Say whether a gap must go on, because its counts are refreshed rarely and have yet to move."""
+        if not (self.imported.seen.is_rare or self.exported.seen.is_rare):
+            return False
+        if self.imported.just_moved or self.exported.just_moved:
+            return False
+        self._awaited_seconds = self._awaited_seconds + span.poll_seconds if span.poll_seconds else 0.0
+        return self._awaited_seconds < LONGEST_REFRESH_SECONDS
 
     def _set_against_export(
         self, count: Count | None, span: Span, kw: float | None, export_usable: bool

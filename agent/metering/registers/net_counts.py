@@ -1,0 +1,57 @@
+"""Keeping the two counts that a driver splits from a net counter in one series.
+
+The driver compares each count with the one before it, and begins afresh with the process. So after a gap or a
+false count only the difference of its two counts holds, and they are split again from the last that were
+believed.
+"""
+
+from agent.metering.counter import NetCount
+from agent.metering.energy_register import SHORT_GAP_SECONDS, EnergyRegister, Span
+from drivers.model.reading import Count, Reading
+
+
+class NetCounts:
+    def __init__(self, imported: EnergyRegister, exported: EnergyRegister) -> None:
+        self._imported = imported
+        self._exported = exported
+        self._shift = 0.0
+        """What is added to both of the driver's counts."""
+        self._last_net = 0.0
+        self._zero = exported.counter.raw or 0.0
+        """The export count when import was last believed. After a reset, import counts on from this."""
+
+    def carry_on(self, reading: Reading, span: Span) -> tuple[Reading, NetCount]:
+        """Return the reading with counts that carry on from the last that were believed."""
+        count = reading.counters.get("import_wh")
+        export = reading.counters.get("export_wh")
+        if count is None or export is None:
+            return reading, NetCount(self._zero)
+        if self._imported.count_believed:
+            self._zero = self._exported.counter.raw or 0.0
+        net = Count(count.value - export.value, count.resolution)
+        step_wh = abs(net.value - self._last_net)
+        self._last_net = net.value
+        # A count that follows on from the one before it is to confirm that one, so it is split alike.
+        follows = span.poll_seconds > 0 and step_wh <= span.most_wh(span.poll_seconds) + 2 * net.resolution
+        is_running = follows and step_wh >= net.resolution / 2
+        in_step = self._imported.count_believed and self._exported.count_believed and not span.gap
+        if not (follows or in_step) and self._imported.counter.raw is not None:
+            self._shift = self._export_count(net, span) - export.value
+        shifted = {
+            "import_wh": count._replace(value=round(count.value + self._shift, 4)),
+            "export_wh": export._replace(value=round(export.value + self._shift, 4)),
+        }
+        return Reading(reading.values, reading.counters | shifted), NetCount(self._zero, is_running)
+
+    def _export_count(self, net: Count, span: Span) -> float:
+        """Book a fall as export if the site could have exported it. Any other shows in the import count."""
+        exported = self._exported
+        span = exported.uncounted(span)
+        short = span.seconds <= SHORT_GAP_SECONDS
+        most_wh = exported.most_from_zero(span) if short else span.most_wh(span.seconds)
+        most_wh += 2 * net.resolution
+        fall_wh = (self._imported.counter.raw or 0.0) - self._zero - net.value
+        if fall_wh > most_wh:  # If the meter was reset, it has exported what it shows below zero.
+            fall_wh = -net.value
+        export_wh = fall_wh if net.value and 0 < fall_wh <= most_wh else 0.0
+        return max(self._zero + export_wh, exported.counter.raw or 0.0)
