@@ -313,7 +313,8 @@ class EnergyRegister:
         else:
             likely_watts = known_watts
             most_watts = LONG_GAP_FACTOR * max(known_watts, span.ceiling_w)
-        behind_wh = standstill.held_wh + standstill.overdue_wh
+        earlier_wh = standstill.overdue_wh
+        behind_wh = standstill.held_wh + earlier_wh
         move = Move(
             wh=wh,
             seconds=span.seconds,
@@ -321,9 +322,11 @@ class EnergyRegister:
             most_wh=behind_wh + wh_from_watts(most_watts, span.seconds) + max(0.0, standstill.opposed_wh),
             step_wh=2 * max(resolution, self.seen.step_wh),
         )
+        if self.seen.is_rare and not standstill.from_step:  # The count before the gap was of unknown age.
+            earlier_wh = max(earlier_wh, min(self.seen.step_wh, wh - move.by_power_wh))
         if wh <= self.seen.step_wh:  # Part of a single large step may have been used before the gap.
             return max(0.0, wh - move.by_power_wh)
-        return max(0.0, min(wh, self.witness.judge_gap(move) + standstill.overdue_wh))
+        return max(0.0, min(wh, self.witness.judge_gap(move) + earlier_wh))
 
     def _follow_counter_alone(self) -> None:
         """Raise the level to the counter's total, where no power readings lead up to this count."""
@@ -364,6 +367,8 @@ class EnergyRegister:
             # Until it first moves, nobody knows how much of a count had been used already.
             earlier_wh = max(earlier_wh, step_wh)
         slack_wh = 2 * resolution + NEGLIGIBLE_WH
+        if self.seen.is_rare:  # The moment of each refresh is known only to a poll.
+            slack_wh += wh_from_watts(self.witness.high_watts, seconds)
         was_stale = 0 < standstill.seconds <= min(standstill.stale_seconds, LONGEST_REFRESH_SECONDS)
         if was_stale and watts != self._watts_before and not contradicted_wh:
             self.misled = abs(total - by_power) > slack_wh
@@ -384,7 +389,7 @@ class EnergyRegister:
         wrong_wh = min(excess_wh, standstill.excess_wh) if self.seen.is_rare else excess_wh
         self._estimate = max(by_power - wrong_wh, total)
         self.level = max(self.level, self._estimate)
-        self._standstill = Standstill(from_step=True, excess_wh=excess_wh - wrong_wh)
+        self._standstill = Standstill(from_step=not contradicted_wh, excess_wh=excess_wh - wrong_wh)
         return min(shortfall_wh, earlier_wh)
 
     def _judge_move(self, moved_wh: float, watts: float, seconds: float, resolution: float) -> float:

@@ -33,7 +33,14 @@ from typing import Any, NamedTuple, assert_never
 
 from agent.metering.checks.freeze import FreezeWatch
 from agent.metering.checks.unsaved_energy import UnsavedEnergy
-from agent.metering.clock_steps import ClockCheck, ClockReading, ClockState, ClockStepTracker, UncertainStop
+from agent.metering.clock_steps import (
+    STEP_SECONDS,
+    ClockCheck,
+    ClockReading,
+    ClockState,
+    ClockStepTracker,
+    UncertainStop,
+)
 from agent.metering.counter import NOT_NET
 from agent.metering.energy_register import EnergyRegister, Span
 from agent.metering.interval_cursor import IntervalCursor, Totals
@@ -219,7 +226,8 @@ class Integrator:
         if self._freeze.frozen and not frozen_span:
             return None
         span = frozen_span or span
-        late = registers.update(reading, span, net)
+        # A step back of the clock may call for intervals to be taken back, which a kill would forget.
+        late = registers.update(reading, span, net, may_wait=clock.step_seconds >= -STEP_SECONDS)
         if late is None:
             return None
         if frozen_span:

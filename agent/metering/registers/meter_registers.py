@@ -36,7 +36,8 @@ class MeterRegisters:
     """The latest reading could be placed."""
     awaits_refresh: bool = field(default=False, init=False)
     """The latest reading was put off only because its count may be minutes old."""
-    _awaited_seconds: float = field(default=0.0, init=False)
+    _wait_seconds: float = field(default=LONGEST_REFRESH_SECONDS, init=False)
+    """For how much longer the present gap may wait for that count to move."""
     _late_varh: float = field(default=0.0, init=False)
     """Late reactive energy from readings that could not be placed."""
     _waited: bool = field(default=False, init=False)
@@ -66,8 +67,13 @@ class MeterRegisters:
         self.exported.forget_standstill(None)
         self.reactive.forget_standstill(None)
 
-    def update(self, reading: Reading, span: Span, net: NetCount = NOT_NET) -> LateEnergy | None:
-        """Take a reading. Return None if it cannot be placed, so that the next span covers this one."""
+    def update(
+        self, reading: Reading, span: Span, net: NetCount = NOT_NET, may_wait: bool = True
+    ) -> LateEnergy | None:
+        """Take a reading. Return None if it cannot be placed, so that the next span covers this one.
+
+        With `may_wait`, a gap goes on until a count that is refreshed rarely has been seen to move.
+        """
         kw = reading.values.get("kw")
         kvar = reading.values.get("kvar")
         export_kw = None if kw is None else -kw
@@ -88,10 +94,9 @@ class MeterRegisters:
         export_held = export_count is not None and not export_usable
         reactive_held = reactive_count is not None and not reactive_usable
         waits = usable and (export_held or reactive_held) and span.gap and not self._waited
-        self.awaits_refresh = usable and span.gap and self._is_of_unknown_age(span)
-        waits |= self.awaits_refresh
+        self.awaits_refresh = usable and span.gap and may_wait and self._is_of_unknown_age(span)
 
-        self.placed = usable and not waits
+        self.placed = usable and not waits and not self.awaits_refresh
         if self.imported.counted and self.exported.counted:
             self._set_against_export(count, span, kw, export_usable)
         if export_usable:
@@ -105,10 +110,10 @@ class MeterRegisters:
         if kvar is not None:
             self.has_reactive = True
         self._waited = waits
-        if waits:
+        if not self.placed:
             return None
 
-        self._awaited_seconds = 0.0
+        self._wait_seconds = LONGEST_REFRESH_SECONDS
         late_wh = self.imported.follow(count, span)
         self.exported.coast(span, by_power=False)  # It is credited, so it may not run ahead of its counter.
         self.reactive.coast(span, by_power=True)
@@ -132,10 +137,12 @@ class MeterRegisters:
         """Say whether a gap must go on, because its counts are refreshed rarely and have yet to move."""
         if not (self.imported.seen.is_rare or self.exported.seen.is_rare):
             return False
+        if not span.poll_seconds:
+            self._wait_seconds = LONGEST_REFRESH_SECONDS
+        self._wait_seconds -= span.poll_seconds
         if self.imported.just_moved or self.exported.just_moved:
-            return False
-        self._awaited_seconds = self._awaited_seconds + span.poll_seconds if span.poll_seconds else 0.0
-        return self._awaited_seconds < LONGEST_REFRESH_SECONDS
+            self._wait_seconds = 0.0
+        return self._wait_seconds > 0
 
     def _set_against_export(
         self, count: Count | None, span: Span, kw: float | None, export_usable: bool

@@ -48,11 +48,9 @@ class _Flow:
             self.waiting_wh += wh
             self.seconds_since_count = 0.0
 
-    def pass_on(self, other: "_Flow", seconds: float, step_wh: float, wait_seconds: float) -> float:
-        """Return the energy that has no counterpart to wait for."""
-        held_wh = self.surplus_wh
-        if self.shown_wh and other.seconds_since_count >= HOUR:
-            held_wh = 0.0
+    def pass_on(self, opposed: bool, seconds: float, step_wh: float, wait_seconds: float) -> float:
+        """Return the energy that has no counterpart to wait for. None has, unless it may be `opposed`."""
+        held_wh = self.surplus_wh if opposed else 0.0
         self.waited_seconds = self.waited_seconds + seconds if held_wh > 2 * step_wh else 0.0
         if self.waited_seconds > wait_seconds:
             held_wh = 2 * step_wh
@@ -88,9 +86,12 @@ class PhaseNetter:
         self._cancel(min(imports.waiting_wh, exports.waiting_wh, surplus_wh))
 
         wait_seconds = 0 if kw is None else max(WAIT_SECONDS, span.seconds)
+        # Energy waits only for an opposite flow that the power shows, or that was counted in the last hour.
+        exporting = export_wh > 0 or exports.seconds_since_count < HOUR
+        importing = import_wh > 0 or imports.seconds_since_count < HOUR
         passed = (
-            imports.pass_on(exports, span.seconds, step_wh, wait_seconds),
-            exports.pass_on(imports, span.seconds, step_wh, wait_seconds),
+            imports.pass_on(exporting, span.seconds, step_wh, wait_seconds),
+            exports.pass_on(importing, span.seconds, step_wh, wait_seconds),
         )
         fade = math.exp(-span.seconds / DAY)
         self.recent_cancelled_wh *= fade

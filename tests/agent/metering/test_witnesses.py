@@ -28,6 +28,7 @@ class Site:
             profile=SimpleNamespace(points={"net_wh": None} if net else {}),
             scale_identity="meter",
             nets_phases=nets,
+            warning=None,
         )
         self.counts = {"import_wh": count, "export_wh": 0.0 if net else 4e4, "import_varh": 1e5}
         self.seconds, self.boot, self.clock_error, self.phase = 0, 0, 0, phase
