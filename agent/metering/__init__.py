@@ -4,6 +4,7 @@ Start at `integrator`, which takes each reading through the other modules:
 
     meter_state       whether a meter answers, and when its state must be saved
     integrator        one meter's readings to its intervals
+    placing           the half of that which decides when energy was used
     registers/        a meter's import, export and reactive energy, kept in step and netted
     energy_register   one of those energies, from its counter and the power readings
     checks/           jumps that power contradicts, freezes, and totals that a kill has lost

@@ -5,10 +5,11 @@ So power readings carry the level on between counts, and each count corrects it.
 """
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 from agent.metering.checks.power_witness import LONGEST_REFRESH_SECONDS, NEGLIGIBLE_WH, Move, PowerWitness
 from agent.metering.counter import NOT_NET, Bounds, Counter, CounterState, NetCount, Unclaimed
+from agent.metering.registers.span import SHORT_GAP_SECONDS, Span
 from agent.metering.registers.standstill import SeenSteps, Standstill, is_round_step
 from agent.metering.units import trapezoid_wh, wh_from_watts
 from drivers.model.reading import Count
@@ -16,40 +17,12 @@ from tariffs.model.time_units import DAY
 
 # A counter that steps by no more than this needs no help from the power readings.
 FINE_STEP_WH = 1
-# In a gap up to this long, the load is taken to have been no higher than any that is known.
-SHORT_GAP_SECONDS = 1800
 # In a long gap it may have been this many times as high.
 LONG_GAP_FACTOR = 3
 # A count fits a reset if this many times the known load would have reached it from zero.
 RESET_FACTOR = 1.25
 # Totals that differ by less than this differ by rounding.
 ROUNDING_WH = 1e-4
-
-
-class Span(NamedTuple):
-    """The time since the last reading that was believed. It is saved by field order."""
-
-    seconds: float
-    gap: bool
-    """It is too long for the power readings at its ends to say what happened within it."""
-    ceiling_w: float
-    """The most that the site is known to draw."""
-    unknown_seconds: float
-    """How much longer it may really have been, where the clock cannot be checked."""
-    poll_seconds: float
-    """The time since the last reading of any kind, believed or not. It is zero if that was a gap."""
-
-    def most_wh(self, seconds: float) -> float:
-        """Return the energy of `seconds` at twice the most that the site is known to draw."""
-        return wh_from_watts(2 * self.ceiling_w, seconds)
-
-    def after(self, earlier: "Span") -> "Span":
-        """Return this span joined to the one before it."""
-        return self._replace(
-            seconds=self.seconds + earlier.seconds,
-            gap=self.gap or earlier.gap,
-            unknown_seconds=max(self.unknown_seconds, earlier.unknown_seconds),
-        )
 
 
 @dataclass
@@ -258,7 +231,7 @@ class EnergyRegister:
             "witness": self.witness.saved(),
             "watts": self._last_watts,
             "behind": [self._standstill.held_wh, self._standstill.overdue_wh],
-            "seen": [self.seen.step_wh, self.seen.is_rare],
+            "seen": [self.seen.step_wh, self.seen.is_rare, self.seen.varies],
         }
 
     @classmethod

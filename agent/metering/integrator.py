@@ -29,7 +29,7 @@ A false zero at 12:30 places nothing. The next count covers both polls, so no en
 """
 
 import math
-from typing import Any, NamedTuple, assert_never
+from typing import Any
 
 from agent.metering.checks.freeze import FreezeWatch
 from agent.metering.checks.unsaved_energy import UnsavedEnergy
@@ -42,48 +42,27 @@ from agent.metering.clock_steps import (
     UncertainStop,
 )
 from agent.metering.counter import NOT_NET
-from agent.metering.energy_register import EnergyRegister, Span
+from agent.metering.energy_register import EnergyRegister
 from agent.metering.interval_cursor import IntervalCursor, Totals
+from agent.metering.placing import LONGEST_SWITCH_SECONDS, MIN_GAP_SECONDS, CountedReading, Placer
 from agent.metering.registers.counter_slope import SLOPE_SECONDS, CounterSlope
-from agent.metering.registers.meter_registers import LateEnergy, MeterRegisters
+from agent.metering.registers.meter_registers import MeterRegisters
 from agent.metering.registers.net_counts import NetCounts
 from agent.metering.registers.netting import PhaseNetter
+from agent.metering.registers.span import Span
 from agent.metering.site_load import SURPRISE, SiteLoad
-from agent.metering.units import WATTS_PER_KW, wh_from_kw, wh_from_watts
+from agent.metering.units import WATTS_PER_KW
 from drivers.model.reading import Reading
 from tariffs.model.intervals import Interval
-from tariffs.model.time_units import DAY, QUARTER_HOUR, quarter_start
+from tariffs.model.time_units import DAY
 
-# A gap is this many polls with no usable reading, and at least this many seconds.
-GAP_POLLS = 2.5
-MIN_GAP_SECONDS = 60.0
+__all__ = ["LONGEST_SWITCH_SECONDS", "MIN_GAP_SECONDS", "SURPRISE", "Integrator", "open_interval_of"]
+
 # A stop of the daemon may have been this much longer than the clock shows.
 LONGEST_UNNOTICED_STOP = 90 * DAY
-# Between polls no further apart than this, the load is taken to have switched at most once.
-LONGEST_SWITCH_SECONDS = 30
 
 
-class _CountedReading(NamedTuple):
-    """A reading whose counts are believed, with the evidence for placing its energy in time."""
-
-    reading: Reading
-    clock: ClockCheck
-    span: Span
-    totals: Totals
-    late: LateEnergy
-    counter_restarted: bool
-    kw: float | None
-    """The meter's own power reading, if it gave one."""
-    kw_before: float | None
-    known_kw: float
-    """The highest load that the site is known to have drawn."""
-
-    @property
-    def time(self) -> float:
-        return self.clock.now.time
-
-
-class Integrator:
+class Integrator(Placer):
     def __init__(
         self,
         poll_seconds: float,
@@ -98,32 +77,16 @@ class Integrator:
         With `nets_phases`, import and export of the same moment cancel. `net_counter` says that the two
         counts were split from a single net one.
         """
-        self.gap_seconds = max(MIN_GAP_SECONDS, GAP_POLLS * poll_seconds)
-        self.position: IntervalCursor | None = None
-        """The cursor up to which energy has been placed. There is none until the clock has been set."""
-        self.closed: list[Interval] = []
-        """Intervals for the owner to take away."""
-        self.retracted_from: int | None = None
-        """Set when intervals given out earlier, from this start on, turn out to carry the wrong time."""
-        self.kw: float | None = None
+        super().__init__(poll_seconds)
         self.kvar = 0.0
-        self.doubts = ClockStepTracker()
-        """The steps of the clock that may yet be taken back."""
-        self.began: float = 0.0
-        """When the very first reading was placed, if that was in this run."""
         self.first_kw: float | None = None
         self._identity = identity
-        self._registers = MeterRegisters()
-        self._site_load = SiteLoad()
         self._slope = CounterSlope()
         self._last_believed: ClockReading | None = None
         self._last_poll_monotonic = -math.inf
         self._believed_in_this_run = False
         self._restarts_placed = 0
-        self._unplaced_opening: Totals | None = None
-        """The totals at which counting began, while there is no interval to put the energy in."""
         self._uncertain_stop: UncertainStop | None = None
-        self._freeze = FreezeWatch()
         self._unsaved: UnsavedEnergy | None = None
         """Set after a start, while a total may be below one that was published before a kill."""
         self._awaits_first_reading = bool(saved)
@@ -205,9 +168,7 @@ class Integrator:
     def _sure_total(self, register: EnergyRegister) -> float | None:
         return None if self._unsaved and self._unsaved.may_lack(register) else register.total
 
-    # Counting: how much energy has been used.
-
-    def _count(self, reading: Reading, clock: ClockCheck) -> _CountedReading | None:
+    def _count(self, reading: Reading, clock: ClockCheck) -> CountedReading | None:
         """Give a reading to the registers. Return None if its counts are missing or not yet believed."""
         kw = reading.values.get("kw")
         kw_before = self.kw
@@ -241,7 +202,7 @@ class Integrator:
             self._uncertain_stop = UncertainStop(span.seconds)
         elif self._uncertain_stop:
             self._claim_for_stop(self._uncertain_stop, clock, span)
-        return _CountedReading(
+        return CountedReading(
             reading, clock, span, registers.levels, late, restarted, kw, kw_before, known_kw
         )
 
@@ -250,7 +211,7 @@ class Integrator:
         freeze = self._freeze
         if not freeze.since or not self._last_believed:
             return None
-        seen_step_wh = self._registers.imported.seen.step_wh
+        seen_step_wh = self._registers.imported.seen.fixed_step_wh
         if freeze.stands_still(reading):
             if not freeze.frozen:
                 freeze.note_still(reading, span, seen_step_wh)
@@ -263,15 +224,6 @@ class Integrator:
             return None
         self._registers.forget_standstill(reading)
         return span._replace(seconds=span.seconds + seconds_still, gap=True)
-
-    def _take_back_standstill(self) -> None:
-        """Go back to where the counts last moved."""
-        since = self._freeze.since
-        assert since
-        if since.start < self._cursor.start:
-            self._roll_back(since)
-        self.position = since
-        self.doubts.went_back(since)
 
     def _span(self, clock: ClockCheck, ceiling_w: float) -> Span:
         seconds = clock.longest_seconds(self.position)
@@ -292,153 +244,12 @@ class Integrator:
             register.claim(span.most_wh(stop.seconds), from_zero)
         self._uncertain_stop = stop if stop.seconds_left > 0 else None
 
-    def _update_power(self, counted: _CountedReading) -> None:
+    def _update_power(self, counted: CountedReading) -> None:
         if counted.kw is None:
             total_wh = self._registers.imported.total
             self.kw = self._slope.update(counted.clock.now.monotonic, total_wh, counted.span.gap)
         if self.first_kw is None:
             self.first_kw = self.kw
-
-    # Placing: when that energy was used.
-
-    @property
-    def _cursor(self) -> IntervalCursor:
-        assert self.position
-        return self.position
-
-    def _wh_to_place(self, totals: Totals) -> float:
-        return totals.wh - self._cursor.totals.wh
-
-    def _allow_for_counter(self, counted: _CountedReading) -> None:
-        """Correct the open interval by what the counters have shown of the time before this span."""
-        imported = self._registers.imported
-        reactive = self._registers.reactive
-        self.position = self._cursor.without_varh(counted.late.varh)
-        cleared = (imported.witness.take_cleared_wh(), reactive.witness.take_cleared_wh())
-        if any(cleared):
-            self.position = self._cursor.with_cleared(*cleared)
-        if imported.caught_up_wh or reactive.caught_up_wh:
-            self.position = self._cursor.with_caught_up(imported.caught_up_wh, reactive.caught_up_wh)
-        if counted.counter_restarted:  # What the old count had reached by then is lost.
-            self.position = self._cursor._replace(estimated=True)
-
-    def _too_much_for_stop(self, counted: _CountedReading) -> bool:
-        """Say whether a stop has just ended with far more energy than its seeming length explains."""
-        if not counted.clock.resumed:
-            return False
-        seconds = counted.time - self._cursor.time
-        return self._wh_to_place(counted.totals) > wh_from_kw(SURPRISE * counted.known_kw, seconds)
-
-    def _roll_back(self, cursor: IntervalCursor) -> None:
-        """Take back what has been placed since `cursor`."""
-        self.position = cursor
-        self.closed = [interval for interval in self.closed if interval.start < cursor.start]
-        self.retracted_from = min(cursor.start, self.retracted_from or cursor.start)
-
-    def _place(self, counted: _CountedReading, state: ClockState) -> None:
-        match state:
-            case ClockState.STEADY:
-                self._place_steadily(counted)
-            case ClockState.NOT_SET:
-                self._unplaced_opening = self._unplaced_opening or counted.totals
-            case ClockState.FIRST_TIME:
-                self._begin(counted, self._unplaced_opening or counted.totals)
-            case ClockState.FIRST_TIME_CORRECTED:
-                self._begin(counted, self._cursor.opening)
-            case ClockState.BEHIND:
-                self.position = self._cursor.with_untimed(counted.totals)
-            case ClockState.STEPPED_AHEAD | ClockState.STEPPED_BACK:
-                self._place_after_step(counted)
-            case ClockState.REBOOTED | ClockState.CORRECTED:
-                self._place_after_unchecked_time(counted)
-            case _:
-                assert_never(state)
-
-    def _begin(self, counted: _CountedReading, opening: Totals) -> None:
-        """Open the first interval. The energy since `opening` goes into it as untimed."""
-        time = counted.time
-        totals = counted.totals
-        self.position = IntervalCursor(
-            time=time,
-            totals=totals,
-            opening=opening._replace(varh=totals.varh),
-            untimed_wh=totals.wh - opening.wh,
-            estimated=time - quarter_start(time) > MIN_GAP_SECONDS,
-        )
-        self.began = time
-        self._unplaced_opening = None
-        self.doubts.began(self.position, counted.clock.now.monotonic)
-
-    def _place_steadily(self, counted: _CountedReading) -> None:
-        """Place a reading by a clock that is believed, as nearly all are."""
-        misled = self._registers.imported.misled or self._registers.exported.misled
-        if misled and self._freeze.since:
-            counted = self._take_back_stale_power(counted, self._freeze.since)
-        seconds = counted.time - self._cursor.time
-        wh = self._wh_to_place(counted.totals)
-        most_wh = wh_from_watts(SURPRISE * counted.span.ceiling_w, max(seconds, QUARTER_HOUR))
-        timed_wh = min(counted.clock.timed_wh(wh, seconds), most_wh)
-        gap = counted.span.gap or counted.counter_restarted
-        all_timed = timed_wh == wh and not counted.late.wh
-        if all_timed and not gap and (misled or seconds <= LONGEST_SWITCH_SECONDS):
-            self._advance_to_load_switch(counted)
-        self._advance(counted.time, counted.totals, timed_wh, gap, counted.late.wh)
-
-    def _take_back_stale_power(self, counted: _CountedReading, since: IntervalCursor) -> _CountedReading:
-        """Go back to the last count, since the power was refreshed only with it. Return what to place."""
-        self._take_back_standstill()
-        held_seconds = max(0.0, counted.span.seconds - counted.span.poll_seconds)
-        self._registers.pull_back(since.totals, held_seconds)
-        totals = self._registers.levels
-        reactive_late = 0.0 if self._registers.reactive.misled else counted.late.varh
-        self.position = self._cursor.without_varh(reactive_late)
-        return counted._replace(totals=totals, late=LateEnergy(0.0, 0.0), kw_before=self._freeze.kw)
-
-    def _advance_to_load_switch(self, counted: _CountedReading) -> None:
-        """Find a switch of load next to a boundary. Spread evenly, it would always shave a peak."""
-        cursor = self._cursor
-        passes_boundary = counted.time >= cursor.start + QUARTER_HOUR
-        if not passes_boundary or counted.kw is None or counted.kw_before is None:
-            return
-        switch = cursor.knee(counted.time, counted.totals, max(counted.kw_before, 0.0), max(counted.kw, 0.0))
-        if switch and cursor.time < switch.time < counted.time:
-            self._advance(switch.time, switch.totals, self._wh_to_place(counted.totals), gap=False)
-
-    def _place_after_step(self, counted: _CountedReading) -> None:
-        """Place a reading after a step of known size. The energy of any time that it lost is untimed."""
-        seconds = counted.time - self._cursor.time
-        timed_wh = counted.clock.timed_wh(self._wh_to_place(counted.totals), seconds)
-        self._advance(counted.time, counted.totals, timed_wh, seconds > self.gap_seconds, counted.late.wh)
-
-    def _place_after_unchecked_time(self, counted: _CountedReading) -> None:
-        """Place a reading by the wall clock alone. Energy beyond the site's known load is untimed."""
-        seconds = counted.time - self._cursor.time
-        timed_wh = self._site_load.credible_wh(seconds, self.kw or 0.0)
-        self._advance(counted.time, counted.totals, timed_wh, seconds > self.gap_seconds, counted.late.wh)
-
-    def _advance(self, time: float, totals: Totals, timed_wh: float, gap: bool, late_wh: float = 0.0) -> None:
-        """Move the cursor on, and close the intervals that it passes.
-
-        At most `timed_wh` of the energy counts as demand. `late_wh` of it is from earlier, or contradicted.
-        """
-        cursor = self._cursor
-        seconds = time - cursor.time
-        wh = self._wh_to_place(totals)
-        if timed_wh < wh:
-            untimed_share = 1 - timed_wh / wh
-            cursor = cursor.without_varh((totals.varh - cursor.totals.varh) * untimed_share)
-        untimed_wh = max(late_wh, wh - timed_wh)
-        cursor, closed = cursor.advance(time, totals, untimed_wh, gap, self._registers.has_reactive)
-        if gap and not self._registers.imported.counted:
-            # With no counter the energy of a gap is unknown, which is not the same as none.
-            cursor = cursor._replace(estimated=True)
-            closed = closed[:1]
-        self.position = cursor
-        if closed:
-            self.closed += closed
-            self._site_load.learn(closed, gap)
-            for register in self._registers:
-                register.interval_closed(time - cursor.start, seconds)
 
     # Saving: the keys, and the order of each tuple's fields, are the ledger's format.
 

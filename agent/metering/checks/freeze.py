@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from agent.metering.checks.power_witness import LONGEST_REFRESH_SECONDS
-from agent.metering.energy_register import Span
 from agent.metering.interval_cursor import IntervalCursor
+from agent.metering.registers.span import Span
 from agent.metering.registers.standstill import PROMPT_MOVES
 from agent.metering.units import wh_from_kw
 from drivers.model.reading import Reading

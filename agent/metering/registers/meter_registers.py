@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 from agent.metering.checks.power_witness import LONGEST_REFRESH_SECONDS, PowerWitness
 from agent.metering.counter import NOT_NET, NetCount
-from agent.metering.energy_register import EnergyRegister, Span
+from agent.metering.energy_register import EnergyRegister
 from agent.metering.interval_cursor import Totals
 from agent.metering.registers.netting import PhaseNetter
+from agent.metering.registers.span import Span
 from agent.metering.units import WATTS_PER_KW
 from drivers.model.reading import Count, Reading
 

@@ -6,7 +6,8 @@ believed.
 """
 
 from agent.metering.counter import NetCount
-from agent.metering.energy_register import SHORT_GAP_SECONDS, EnergyRegister, Span
+from agent.metering.energy_register import EnergyRegister
+from agent.metering.registers.span import SHORT_GAP_SECONDS, Span
 from drivers.model.reading import Count, Reading
 
 
@@ -35,7 +36,12 @@ class NetCounts:
         follows = span.poll_seconds > 0 and step_wh <= span.most_wh(span.poll_seconds) + 2 * net.resolution
         is_running = follows and step_wh >= net.resolution / 2
         in_step = self._imported.count_believed and self._exported.count_believed and not span.gap
-        if not (follows or in_step) and self._imported.counter.raw is not None:
+        last_import = self._imported.counter.raw
+        if (
+            not follows
+            and last_import is not None
+            and (not in_step or count.value + self._shift < last_import)
+        ):
             self._shift = self._export_count(net, span) - export.value
         shifted = {
             "import_wh": count._replace(value=round(count.value + self._shift, 4)),

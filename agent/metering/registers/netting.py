@@ -16,7 +16,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
-from agent.metering.energy_register import SHORT_GAP_SECONDS, Span
+from agent.metering.registers.span import SHORT_GAP_SECONDS, Span
 from agent.metering.units import wh_from_kw
 from tariffs.model.time_units import DAY, HOUR
 

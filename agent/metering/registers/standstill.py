@@ -44,7 +44,14 @@ class SeenSteps:
     """The size of the last such step."""
     is_rare: bool = False
     """The counter stands still under load and then catches up, so a count may be minutes old."""
+    varies: bool = False
+    """Its steps differ in size, so it moves by the clock and not by a fixed amount of energy."""
     _prompt_moves: int = field(default=0, init=False)
+
+    @property
+    def fixed_step_wh(self) -> float:
+        """The step that the counter may be waiting to fill, for however long that takes."""
+        return 0.0 if self.varies and not is_round_step(self.step_wh) else self.step_wh
 
     def learn(self, moved_wh: float, standstill: Standstill, drawn_wh: float, resolution: float) -> None:
         """Take the move that ends a standstill. The power readings give its own span `drawn_wh`."""
@@ -54,6 +61,7 @@ class SeenSteps:
             if self._prompt_moves >= PROMPT_MOVES:
                 self.step_wh = 0.0
                 self.is_rare = False
+                self.varies = False
             return
         self._prompt_moves = 0
         by_power_wh = standstill.drawn_wh + drawn_wh
@@ -61,6 +69,7 @@ class SeenSteps:
         # The first step seen was partly used before, so only its round size can show that it is one.
         first_round_step = not standstill.from_step and is_round_step(moved_wh)
         if matches_power or first_round_step:
+            self.varies |= self.is_rare and abs(moved_wh - self.step_wh) > 2 * resolution
             self.step_wh = moved_wh
             self.is_rare = True
 

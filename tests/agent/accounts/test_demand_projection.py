@@ -41,7 +41,8 @@ def test_the_time_before_the_first_reading_is_taken_at_the_present_load(tmp_path
 
 
 def test_what_was_used_during_a_restart_counts(tmp_path):
-    with Rig(write_config(tmp_path, LPM), "2026-07-15 10:00") as rig:
+    with Rig(write_config(tmp_path, LPM), "2026-07-15 09:55") as rig:
+        rig.run("2026-07-15 09:58", 110)  # A load that has been seen is the second witness to the stop.
         rig.run("2026-07-15 10:05", 60)
         rig.stop()
         rig.run("2026-07-15 10:08", 110)

@@ -1,0 +1,139 @@
+"""One fault on top of another, or on a meter with a quirk. Expectations come from the simulated load."""
+
+import pytest
+
+from tariffs.model.intervals import Quality
+from tests.agent.metering.simulated_site import HOUR, Site
+
+
+def test_a_kill_does_not_forget_that_a_jump_was_contradicted():
+    site = Site()
+    site.run(900, 200)
+    site.run(2 * HOUR + 20, 40)
+    site.counts["import_wh"] += 7000  # The site's old peak would explain this in a gap, but not in a poll.
+    site.run(300, 40)
+    site.stop(20, 40, "kill")
+    site.run(600, 40)
+    assert site.intervals[9].kw == pytest.approx(40, abs=0.05)
+
+
+def test_a_freeze_that_begins_in_a_stop_makes_no_peak():
+    site = Site()
+    site.run(1000, 40)
+    site.run(100, 40, polled=False)
+    site.frozen = "all"
+    site.stop(HOUR, 40, "kill")
+    site.run(HOUR, 40)
+    site.frozen = None
+    site.run(10804 - site.seconds, 40)
+    assert site.kwh == pytest.approx(120, abs=0.01)
+    assert site.peak == pytest.approx(40, abs=0.05)
+
+
+@pytest.mark.parametrize("seconds", [100, 180, 300])
+def test_a_load_that_nobody_saw_in_a_stop_is_no_demand_but_is_told_to_the_peak_guard(seconds):
+    site = Site()
+    site.run(1204, 60)
+    site.stop(seconds, 110)
+    site.run(30, 60)
+    assert site.live.integrator.unseen_wh == pytest.approx(50 * seconds / 3.6, abs=2)
+    site.run(900, 60)
+    assert site.peak == pytest.approx(60, abs=0.05)
+    assert site.live.integrator.unseen_wh == 0
+
+
+def test_the_peak_guard_is_not_told_of_energy_that_the_site_could_not_have_drawn():
+    site = Site()
+    site.run(1004, 60)
+    site.counts["import_wh"] += 50_000
+    site.run(30, 60)
+    assert site.live.integrator.unseen_wh == 0
+    site.counts["import_wh"] += 50_000
+    site.stop(100, 60)
+    site.run(20, 60)
+    assert site.live.integrator.unseen_wh == pytest.approx(2 * 60 * 120 / 3.6)
+
+
+@pytest.mark.parametrize("fault", ["silence", "kill", "small jump", "large jump", "short freeze"])
+@pytest.mark.parametrize("at", [2430, 2530, 2590])
+@pytest.mark.parametrize("refresh", [170, 280])
+def test_a_rare_counter_loses_no_demand_after_a_fault(refresh, at, fault):
+    site = Site(refresh=refresh)
+    site.run(600, 50)
+    site.run(at - 600, 80)
+    if fault == "silence":
+        site.run(70, 80, polled=False)
+    elif fault == "kill":
+        site.stop(20, 80, "kill")
+    elif fault == "short freeze":
+        site.frozen = "counter"
+        site.run(100, 80)
+        site.frozen = None
+    else:
+        site.shown_counts["import_wh"] += (jump_wh := 100 if fault == "small jump" else 30_000)
+        site.counts["import_wh"] += jump_wh
+    site.run(4600 - site.seconds, 80)
+    # The moment of a refresh is known to a poll, which is 0.9 kW.
+    assert [each.kw for each in site.intervals[1:5]] == pytest.approx([80] * 4, abs=1)
+
+
+def test_loads_can_be_shed_while_a_gap_waits_for_a_rare_count():
+    site = Site(refresh=300)
+    site.run(1210, 80)
+    site.stop(20, 80)
+    site.run(100, 80)
+    assert site.live.is_fresh(site.seconds)
+
+
+def test_a_rare_counter_at_an_idle_site_ends_a_gap_without_moving():
+    site = Site(refresh=300)
+    site.run(1000, 80)
+    site.run(400, 0)
+    site.stop(20, 0)
+    site.run(1400, 0)
+    assert len(site.ledger) == 3
+
+
+def test_a_rare_counter_is_measured_through_changes_of_load():
+    site = Site(poll=30, refresh=170, phase=13)
+    for kw in [80, 80, 5, 80, 2, 80, 10, 80, 3, 80]:
+        site.run(900, kw)
+    assert {each.quality for each in site.intervals[1:]} == {Quality.MEASURED}
+
+
+@pytest.mark.parametrize("kw", [6, -6])
+@pytest.mark.parametrize("stop_seconds", [0, 600])
+def test_a_net_counter_is_reset_after_it_has_exported(kw, stop_seconds):
+    site = Site(net=True)
+    site.run(HOUR + 4, -6)
+    site.counts["import_wh"] = site.counts["export_wh"]
+    site.run(stop_seconds, kw, polled=False)
+    site.run(HOUR - stop_seconds, kw)
+    assert (site.kwh, site.export_kwh) == pytest.approx((6, 6) if kw > 0 else (0, 12), abs=0.005)
+    assert "fits a reset" in site.live.problem
+
+
+def test_a_net_counter_that_shows_zero_while_it_exports_loses_nothing():
+    site = Site(net=True, refresh=1)
+    site.run(1804, -6)
+    site.frozen = "counter"
+    site.shown_counts = dict.fromkeys(site.counts, 0)
+    site.run(30, -6)
+    site.frozen = None
+    site.run(1770, -6)
+    assert (site.kwh, site.export_kwh) == pytest.approx((0, 6), abs=0.002)
+    assert len(site.ledger) == 4
+
+
+@pytest.mark.parametrize("quirks", [{}, {"step": 100}, {"refresh": 60}], ids=str)
+@pytest.mark.parametrize("power_factor", [1, 0])
+def test_netting_changes_nothing_for_a_meter_that_only_imports(quirks, power_factor):
+    plain, netted = sites = [Site(nets=nets, **quirks) for nets in (False, True)]
+    for site in sites:
+        site.power_factor = power_factor
+        site.run(850, 30)
+        site.run(40, 0)
+        site.counts["import_wh"] += 14
+        site.run(1000, 0)
+    assert netted.published == plain.published
+    assert netted.intervals == plain.intervals
