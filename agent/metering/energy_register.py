@@ -123,11 +123,15 @@ class EnergyRegister:
 
         self._first_count = self.counter.state is CounterState.UNREAD
         total_before = self.counter.total
+        restarts_before = self.counter.restarts
         bounds = self._bounds(count, drawn_wh + gross_wh, self.uncounted(span), net)
         if had_count and span.gap:  # This counter is over the gap already, and waits for another.
             bounds = bounds._replace(likely=bounds.onward)
         if not self.counter.update(count, bounds):
             return False
+        if self.seen.is_rare and self.counter.restarts != restarts_before:
+            # The old series will never show what was used since its last refresh, but the power did.
+            self.counter.offset += max(0.0, self.level - self.total)
         self._count_believed = True
         self._uncounted_wh = 0.0
         if not self._first_count:
@@ -231,6 +235,7 @@ class EnergyRegister:
             "witness": self.witness.saved(),
             "watts": self._last_watts,
             "behind": [self._standstill.held_wh, self._standstill.overdue_wh],
+            "from_step": self._standstill.from_step,
             "seen": [self.seen.step_wh, self.seen.is_rare, self.seen.varies],
         }
 
@@ -245,6 +250,7 @@ class EnergyRegister:
             register.witness = PowerWitness.restored(saved["witness"])
             register._last_watts = saved["watts"]
             register._standstill.held_wh, register._standstill.overdue_wh = saved["behind"]
+            register._standstill.from_step = saved.get("from_step", False)
             register.seen = SeenSteps(*saved["seen"])
             register._followed_total = register.total
         return register
@@ -278,28 +284,29 @@ class EnergyRegister:
     def _judge_gap(self, watts: float, span: Span, resolution: float) -> float:
         """Return the Wh of a gap that were used before it, or that the loads around it contradict."""
         wh = self.total - self.level
+        seconds = span.seconds - span.skipped_seconds
         standstill = self._standstill
         known_watts = max(self.witness.high_watts, self.peak_watts)
-        if span.seconds <= SHORT_GAP_SECONDS:
+        if seconds <= SHORT_GAP_SECONDS:
             likely_watts = max(watts, self._watts_before or 0.0)
             most_watts = known_watts
         else:
             likely_watts = known_watts
             most_watts = LONG_GAP_FACTOR * max(known_watts, span.ceiling_w)
-        earlier_wh = standstill.overdue_wh
-        behind_wh = standstill.held_wh + earlier_wh
+        behind_wh = standstill.held_wh + standstill.overdue_wh
         move = Move(
             wh=wh,
-            seconds=span.seconds,
-            by_power_wh=behind_wh + wh_from_watts(likely_watts, span.seconds),
-            most_wh=behind_wh + wh_from_watts(most_watts, span.seconds) + max(0.0, standstill.opposed_wh),
+            seconds=seconds,
+            by_power_wh=behind_wh + wh_from_watts(likely_watts, seconds),
+            most_wh=behind_wh + wh_from_watts(most_watts, seconds) + max(0.0, standstill.opposed_wh),
             step_wh=2 * max(resolution, self.seen.step_wh),
         )
-        if self.seen.is_rare and not standstill.from_step:  # The count before the gap was of unknown age.
-            earlier_wh = max(earlier_wh, min(self.seen.step_wh, wh - move.by_power_wh))
         if wh <= self.seen.step_wh:  # Part of a single large step may have been used before the gap.
             return max(0.0, wh - move.by_power_wh)
-        return max(0.0, min(wh, self.witness.judge_gap(move) + earlier_wh))
+        late_wh = self.witness.judge_gap(move) + standstill.overdue_wh
+        if self.seen.is_rare and not standstill.from_step:  # The count before the gap was of unknown age.
+            late_wh = max(late_wh, min(self.seen.step_wh, wh - move.by_power_wh))
+        return max(0.0, min(wh, late_wh))
 
     def _follow_counter_alone(self) -> None:
         """Raise the level to the counter's total, where no power readings lead up to this count."""
@@ -322,7 +329,8 @@ class EnergyRegister:
         lead_wh = step_wh if step_wh > FINE_STEP_WH else 0
         self._estimate = min(by_power, self.total + lead_wh)
         self.level = max(self.level, self._estimate)
-        standstill.held_wh += min(self.drawn_wh, by_power - self._estimate)
+        # A load that stopped just after the last poll has left nothing for the counter to catch up on.
+        standstill.held_wh += min(self.drawn_wh if watts else 0.0, by_power - self._estimate)
 
     def _align_with_counter(self, moved_wh: float, watts: float, seconds: float, resolution: float) -> float:
         """Correct the level by a counter that has just moved. Return the Wh added that are no demand now."""
@@ -376,7 +384,9 @@ class EnergyRegister:
         if watts or watts_before:  # The power reading may be refreshed as rarely as the counter.
             stale_seconds = min(standstill.stale_seconds, LONGEST_REFRESH_SECONDS)
             most_wh += wh_from_watts(max(0.0, high_watts - watts_before), stale_seconds)
-        if standstill.drawn_wh > resolution:  # Its last count may have been up to a poll old.
+        if (
+            standstill.drawn_wh > resolution or self.seen.is_rare
+        ):  # Its last count may have been up to a poll old.
             most_wh += wh_from_watts(high_watts, seconds)
             one_refresh_wh = wh_from_watts(high_watts, LONGEST_REFRESH_SECONDS)
             if not standstill.from_step and (moved_wh <= one_refresh_wh or is_round_step(moved_wh)):

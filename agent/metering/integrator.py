@@ -198,6 +198,8 @@ class Integrator(Placer):
 
         restarted = self.restarts != self._restarts_placed
         self._restarts_placed = self.restarts
+        if restarted and self._net:
+            self._net.note_restart()
         if restarted and clock.resumed:
             self._uncertain_stop = UncertainStop(span.seconds)
         elif self._uncertain_stop:
@@ -234,14 +236,17 @@ class Integrator(Placer):
             ceiling_w=ceiling_w,
             unknown_seconds=LONGEST_UNNOTICED_STOP if clock.resumed else 0.0,
             poll_seconds=poll_seconds if poll_seconds <= self.gap_seconds else 0.0,
+            skipped_seconds=seconds - clock.real_seconds if clock.step_seconds > STEP_SECONDS else 0.0,
         )
 
     def _claim_for_stop(self, stop: UncertainStop, clock: ClockCheck, span: Span) -> None:
         """Add the energy of a restarted counter that fits in the stop, as long as that now seems."""
         stop = stop.extended(clock, self.position, self._registers.imported.level, span.ceiling_w)
+        stop_span = span._replace(seconds=stop.seconds)
         for register in self._registers:
-            from_zero = register.most_from_zero(span._replace(seconds=stop.seconds))
-            register.claim(span.most_wh(stop.seconds), from_zero)
+            register.claim(span.most_wh(stop.seconds), register.most_from_zero(stop_span))
+        if self._net:
+            self._registers.exported.claim(0.0, self._net.most_export_wh(stop_span))
         self._uncertain_stop = stop if stop.seconds_left > 0 else None
 
     def _update_power(self, counted: CountedReading) -> None:

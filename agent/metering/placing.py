@@ -102,7 +102,8 @@ class Placer:
         cleared = (imported.witness.take_cleared_wh(), reactive.witness.take_cleared_wh())
         if any(cleared):
             self.position = self._cursor.with_cleared(*cleared)
-        if imported.caught_up_wh or reactive.caught_up_wh:
+        is_behind = counted.time <= self._cursor.time  # Then the open interval is not when it was used.
+        if (imported.caught_up_wh or reactive.caught_up_wh) and not is_behind:
             self.position = self._cursor.with_caught_up(imported.caught_up_wh, reactive.caught_up_wh)
         if counted.counter_restarted:  # What the old count had reached by then is lost.
             self.position = self._cursor._replace(estimated=True)

@@ -62,6 +62,8 @@ class PowerWitness:
     """The time since the first contradiction of the present run of them."""
     _disputed_watts: float = field(default=0.0, init=False)
     """The load that would explain every contradiction of that run."""
+    _disputed_seconds: float = field(default=0.0, init=False)
+    """The time that the contradictions of that run cover."""
     _disputed_wh: float = field(default=0.0, init=False)
     """The energy of that run in the open interval."""
     _latest_wh: float = field(default=0.0, init=False)
@@ -107,17 +109,19 @@ class PowerWitness:
 
         if self._score < SCORE_TO_TRUST:
             self._dispute_seconds = 0.0
+            self._disputed_seconds = 0.0
             self._disputed_watts = 0.0
             self._disputed_wh = 0.0
         self._score = min(self._score + 1, 2 * SCORE_TO_DISTRUST)
         if not self.trusted:
             return 0.0
         self.contradicted = move
+        self._disputed_seconds += move.seconds
         watts = HOUR * move.wh / max(move.seconds, 1)
         if self._score >= SCORE_TO_DISTRUST and self._dispute_seconds >= SECONDS_TO_DISTRUST:
             self.trusted = False
             # A true jump among the contradictions must stay untimed.
-            like_wh = wh_from_watts(TOLERANCE * watts, self._dispute_seconds + move.seconds)
+            like_wh = wh_from_watts(TOLERANCE * watts, self._disputed_seconds)
             self._disputed_wh = min(self._disputed_wh, like_wh)
             self._clear_dispute()
             return 0.0

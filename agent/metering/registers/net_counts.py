@@ -5,7 +5,7 @@ false count only the difference of its two counts holds, and they are split agai
 believed.
 """
 
-from agent.metering.counter import NetCount
+from agent.metering.counter import NetCount, Unclaimed
 from agent.metering.energy_register import EnergyRegister
 from agent.metering.registers.span import SHORT_GAP_SECONDS, Span
 from drivers.model.reading import Count, Reading
@@ -49,13 +49,25 @@ class NetCounts:
         }
         return Reading(reading.values, reading.counters | shifted), NetCount(self._zero, is_running)
 
+    def note_restart(self) -> None:
+        """Keep a fall that fits no reset, which was export if the stop proves longer than it seems."""
+        counter = self._imported.counter
+        assert counter.last_restart
+        before, after = counter.last_restart
+        fits_reset = counter.unclaimed and counter.unclaimed.claimed >= after
+        fall = None if fits_reset or after >= before else Unclaimed(if_wrapped=None, if_reset=before - after)
+        self._exported.counter.unclaimed = fall
+
+    def most_export_wh(self, span: Span) -> float:
+        """Return the most that the site could have exported in the span."""
+        if span.seconds <= SHORT_GAP_SECONDS:
+            return self._exported.most_from_zero(span)
+        return span.most_wh(span.seconds)
+
     def _export_count(self, net: Count, span: Span) -> float:
         """Book a fall as export if the site could have exported it. Any other shows in the import count."""
         exported = self._exported
-        span = exported.uncounted(span)
-        short = span.seconds <= SHORT_GAP_SECONDS
-        most_wh = exported.most_from_zero(span) if short else span.most_wh(span.seconds)
-        most_wh += 2 * net.resolution
+        most_wh = self.most_export_wh(exported.uncounted(span)) + 2 * net.resolution
         fall_wh = (self._imported.counter.raw or 0.0) - self._zero - net.value
         if fall_wh > most_wh:  # If the meter was reset, it has exported what it shows below zero.
             fall_wh = -net.value

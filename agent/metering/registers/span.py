@@ -20,6 +20,8 @@ class Span(NamedTuple):
     """How much longer it may really have been, where the clock cannot be checked."""
     poll_seconds: float
     """The time since the last reading of any kind, believed or not. It is zero if that was a gap."""
+    skipped_seconds: float = 0.0
+    """The part of `seconds` that the wall clock stepped over, and that so explains no energy."""
 
     def most_wh(self, seconds: float) -> float:
         """Return the energy of `seconds` at twice the most that the site is known to draw."""
@@ -29,6 +31,7 @@ class Span(NamedTuple):
         """Return this span joined to the one before it."""
         return self._replace(
             seconds=self.seconds + earlier.seconds,
+            skipped_seconds=self.skipped_seconds + earlier.skipped_seconds,
             gap=self.gap or earlier.gap,
             unknown_seconds=max(self.unknown_seconds, earlier.unknown_seconds),
         )

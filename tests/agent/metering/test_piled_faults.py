@@ -17,6 +17,15 @@ def test_a_kill_does_not_forget_that_a_jump_was_contradicted():
     assert site.intervals[9].kw == pytest.approx(40, abs=0.05)
 
 
+def test_time_that_the_clock_has_only_skipped_explains_no_jump():
+    site = Site()
+    site.run(2000, 40)
+    site.counts["import_wh"] += 200_000
+    site.clock_error = 2 * HOUR
+    site.run(1000, 40)
+    assert site.peak == pytest.approx(40, abs=0.05)
+
+
 def test_a_freeze_that_begins_in_a_stop_makes_no_peak():
     site = Site()
     site.run(1000, 40)
@@ -77,6 +86,15 @@ def test_a_rare_counter_loses_no_demand_after_a_fault(refresh, at, fault):
     assert [each.kw for each in site.intervals[1:5]] == pytest.approx([80] * 4, abs=1)
 
 
+def test_a_rollback_of_a_rare_counter_takes_nothing_from_later_intervals():
+    site = Site(refresh=300)
+    site.run(2080, 80)
+    site.counts["import_wh"] -= 30_000
+    site.run(620, 1)
+    site.run(910, 40)
+    assert site.intervals[3].kw == pytest.approx(40, abs=0.5)
+
+
 def test_loads_can_be_shed_while_a_gap_waits_for_a_rare_count():
     site = Site(refresh=300)
     site.run(1210, 80)
@@ -101,6 +119,14 @@ def test_a_rare_counter_is_measured_through_changes_of_load():
     assert {each.quality for each in site.intervals[1:]} == {Quality.MEASURED}
 
 
+def test_a_load_that_stops_just_after_a_poll_leaves_no_doubt_for_when_it_starts_again():
+    site = Site(poll=30, phase=29)
+    site.run(899, 20)
+    site.run(1801, 0)
+    site.run(60, 7)
+    assert [each.untimed_wh for each in site.intervals] == [0] * 4
+
+
 @pytest.mark.parametrize("kw", [6, -6])
 @pytest.mark.parametrize("stop_seconds", [0, 600])
 def test_a_net_counter_is_reset_after_it_has_exported(kw, stop_seconds):
@@ -111,6 +137,17 @@ def test_a_net_counter_is_reset_after_it_has_exported(kw, stop_seconds):
     site.run(HOUR - stop_seconds, kw)
     assert (site.kwh, site.export_kwh) == pytest.approx((6, 6) if kw > 0 else (0, 12), abs=0.005)
     assert "fits a reset" in site.live.problem
+
+
+def test_what_a_net_counter_exported_in_a_stop_is_credited_once_a_slow_clock_is_put_right():
+    site = Site(net=True)
+    site.run(HOUR + 4, -6)
+    site.clock_error = -HOUR
+    site.stop(HOUR, -6, "reboot")
+    site.run(600, -6)
+    site.clock_error = 0
+    site.run(3000, -6)
+    assert (site.kwh, site.export_kwh) == pytest.approx((0, 18), abs=0.005)
 
 
 def test_a_net_counter_that_shows_zero_while_it_exports_loses_nothing():
