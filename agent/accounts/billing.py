@@ -14,7 +14,7 @@ from tariffs.account.continued_plan import ContinuedPlan
 from tariffs.engine.biller import Biller
 from tariffs.model.intervals import Usage
 from tariffs.model.market import Market
-from tariffs.model.time_units import DAY
+from tariffs.model.time_units import DAY, HOUR
 
 
 class AccountBilling:
@@ -41,9 +41,9 @@ class AccountBilling:
         self.plan = plan if unchanged else ContinuedPlan(plan.terms, self._base_dir, closed)
 
     def market(self, since: int) -> Market:
-        return Market(
-            self.ledger.events.effective(self.account, since), self.ledger.prices.since(self.account, since)
-        )
+        # A price that is stored by the hours of UTC can begin before a local midnight.
+        prices = self.ledger.prices.since(self.account, since - HOUR)
+        return Market(self.ledger.events.effective(self.account, since), prices)
 
     def usage(self, start: int, end: int) -> Iterator[Usage]:
         """A month at a time, so that years never sit in memory together."""

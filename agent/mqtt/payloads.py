@@ -115,7 +115,7 @@ def bill(time: float, zone: tzinfo, running: Json, outlook: "CostProjection") ->
     return {
         "time": iso_time(time, zone),
         **running,
-        "projected_total": number(outlook.projected_total, 2),
+        "projected_total": number(outlook.heading_for(Decimal(str(running["total"]))), 2),
         "ratchet": [{"billing_month": month, "demand": number(floor, 3)} for month, floor in outlook.ratchet],
     }
 

@@ -3,6 +3,7 @@
 import logging
 import threading
 from collections.abc import Callable
+from datetime import UTC, tzinfo
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -36,6 +37,7 @@ class OpenAdrClient:
         clock: Clock,
         deliver: Callable[[Listing], dict[str, str]],
         stored: Callable[[], list[Event]] = list,
+        zone: tzinfo = UTC,
     ) -> None:
         self.problem: str | None = None
         """The present outage, or the events that cannot be read or confirmed."""
@@ -44,6 +46,7 @@ class OpenAdrClient:
         self._clock = clock
         self._deliver = deliver
         self._stored = stored
+        self._zone = zone
         self._name = f"OpenADR server {urlsplit(settings.url).netloc}"
         self._stop = threading.Event()
         self._transport = Transport(settings, base_dir, self._stop)
@@ -93,7 +96,7 @@ class OpenAdrClient:
         held = self._standing_offers()
         now = self._clock.time()
         events = settle_events(held, self._settings.min_level, self._kind, now)
-        listing = Listing(list(events), settle_prices(held, now))
+        listing = Listing(list(events), settle_prices(held, now, self._zone))
         if self._stop.is_set():
             return None
         refused = self._deliver(listing)

@@ -109,7 +109,8 @@ class Daemon:
                 kind = "critical-peak" if "critical-peak" in plans[name].shed_kinds else "shed"
                 deliver = partial(self._deliver_listing, name)
                 stored = partial(self._stored_events, name)
-                client = OpenAdrClient(account.openadr, config.base_dir, kind, clock, deliver, stored)
+                zone = plans[name].timezone
+                client = OpenAdrClient(account.openadr, config.base_dir, kind, clock, deliver, stored, zone)
                 self._workers[f"OpenADR {name}"] = client
                 self._openadr_problems.append(partial(getattr, client, "problem"))
 
