@@ -171,7 +171,8 @@ class Counter:
         if not unclaimed:
             return 0.0
         wh = unclaimed.claimed
-        if unclaimed.if_wrapped is not None and unclaimed.if_wrapped <= plausible:
+        # A count that has fitted a reset stays one, however long the stop comes to seem.
+        if unclaimed.if_wrapped is not None and unclaimed.if_wrapped <= plausible and not wh:
             wh = unclaimed.if_wrapped
         elif unclaimed.if_reset <= from_zero:
             wh = max(unclaimed.claimed, unclaimed.if_reset)
@@ -220,8 +221,9 @@ class Counter:
     def _jump_to(self, value: float, count: Count, bounds: Bounds) -> float | None:
         """Return the step to `value` from the last believed count, or None if it is of another series."""
         assert self.raw is not None
-        # Where the clock cannot be checked, a count that was within a tenth of its wrap has wrapped.
-        near_wrap = min(bounds.since_reset, (count.rollover or 0) / 10)
+        # A count within a tenth of its wrap has wrapped, if the clock cannot be checked or no reset fits.
+        fits_reset = bounds.from_zero is None or value <= bounds.from_zero
+        near_wrap = min(bounds.since_reset if fits_reset else bounds.possible, (count.rollover or 0) / 10)
         step = _step(self.raw, count._replace(value=value), max(bounds.plausible, near_wrap))
         return step if 0 <= step <= bounds.possible else None
 

@@ -83,6 +83,11 @@ class EnergyRegister:
         """The latest power reading in this register's direction."""
         return self._last_watts or 0.0
 
+    @property
+    def held_wh(self) -> float:
+        """What the power readings have shown in the open interval, and the level could not follow."""
+        return self._standstill.held_wh
+
     def update(self, count: Count | None, watts: float | None, span: Span) -> float | None:
         """Take a reading. Return the Wh that it added but that are no demand now, or None if it is no use."""
         return self.follow(count, span) if self.take(count, watts, span) else None

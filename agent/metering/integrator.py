@@ -46,7 +46,7 @@ from agent.metering.energy_register import EnergyRegister
 from agent.metering.interval_cursor import IntervalCursor, Totals
 from agent.metering.placing import LONGEST_SWITCH_SECONDS, MIN_GAP_SECONDS, CountedReading, Placer
 from agent.metering.registers.counter_slope import SLOPE_SECONDS, CounterSlope
-from agent.metering.registers.meter_registers import MeterRegisters
+from agent.metering.registers.meter_registers import LateEnergy, MeterRegisters
 from agent.metering.registers.net_counts import NetCounts
 from agent.metering.registers.netting import PhaseNetter
 from agent.metering.registers.span import Span
@@ -180,7 +180,7 @@ class Integrator(Placer):
         span = self._span(clock, self._site_load.ceiling_w(known_kw, has_power_reading=kw is not None))
         self._last_poll_monotonic = clock.now.monotonic
         registers = self._registers
-        registers.imported.peak_watts = WATTS_PER_KW * self._site_load.peak_kw
+        registers.imported.peak_watts = WATTS_PER_KW * self._site_load.measured_kw
         registers.see_power(reading, span.poll_seconds)
         reading, net = self._net.carry_on(reading, span) if self._net else (reading, NOT_NET)
         frozen_span = self._watch_for_freeze(reading, span)
@@ -193,8 +193,7 @@ class Integrator(Placer):
             return None
         if frozen_span:
             self._take_back_standstill()
-            wh = self._wh_to_place(registers.levels)
-            late = late._replace(wh=max(late.wh, wh - self._freeze.timed_wh(wh, span.seconds)))
+            late = self._late_in_freeze(late, span.seconds)
 
         restarted = self.restarts != self._restarts_placed
         self._restarts_placed = self.restarts
@@ -226,6 +225,16 @@ class Integrator(Placer):
             return None
         self._registers.forget_standstill(reading)
         return span._replace(seconds=span.seconds + seconds_still, gap=True)
+
+    def _late_in_freeze(self, late: LateEnergy, seconds: float) -> LateEnergy:
+        """Add the energy of a freeze that may have been used in the gap before it."""
+        levels = self._registers.levels
+        wh = self._wh_to_place(levels)
+        if wh <= 0:
+            return late
+        late_share = 1 - self._freeze.timed_wh(wh, seconds) / wh
+        varh = levels.varh - self._cursor.totals.varh
+        return LateEnergy(max(late.wh, late_share * wh), max(late.varh, late_share * varh))
 
     def _span(self, clock: ClockCheck, ceiling_w: float) -> Span:
         seconds = clock.longest_seconds(self.position)
@@ -272,6 +281,7 @@ class Integrator(Placer):
             "peak_kw": self._site_load.peak_kw,
             "recent_kw": self._site_load.recent_kw,
             "intervals_seen": self._site_load.intervals_seen,
+            "measured_kw": self._site_load.measured_kw,
             "freeze": self._freeze.saved(),
             "netter": self._registers.netter.saved() if self._registers.netter else None,
         }
@@ -286,6 +296,7 @@ class Integrator(Placer):
         self._last_believed = ClockReading(*saved["last"]) if saved["last"] else None
         if saved["identity"] == self._identity:
             self._site_load = SiteLoad(saved["peak_kw"], saved["recent_kw"], saved["intervals_seen"])
+            self._site_load.measured_kw = saved.get("measured_kw", saved["peak_kw"])
             if "freeze" in saved:
                 self._freeze = FreezeWatch.restored(saved["freeze"])
         else:

@@ -6,12 +6,13 @@ This is the half of `Integrator` that knows when energy was used. The other half
 from typing import NamedTuple, assert_never
 
 from agent.metering.checks.freeze import FreezeWatch
+from agent.metering.checks.power_witness import NEGLIGIBLE_WH
 from agent.metering.clock_steps import (
     ClockCheck,
     ClockState,
     ClockStepTracker,
 )
-from agent.metering.interval_cursor import IntervalCursor, Totals
+from agent.metering.interval_cursor import UNTIMED_SHARE, IntervalCursor, Totals
 from agent.metering.registers.meter_registers import LateEnergy, MeterRegisters
 from agent.metering.registers.span import Span
 from agent.metering.site_load import SURPRISE, SiteLoad
@@ -223,6 +224,11 @@ class Placer:
         timed_wh = self._site_load.credible_wh(seconds, self.kw or 0.0)
         self._advance(counted.time, counted.totals, timed_wh, seconds > self.gap_seconds, counted.late.wh)
 
+    def _counter_is_behind(self, totals: Totals) -> bool:
+        """Say whether the open interval lacks much that the power readings showed, as in a short freeze."""
+        wh = totals.wh - self._cursor.opening.wh
+        return self._registers.imported.held_wh > NEGLIGIBLE_WH + UNTIMED_SHARE * wh
+
     def _advance(self, time: float, totals: Totals, timed_wh: float, gap: bool, late_wh: float = 0.0) -> None:
         """Move the cursor on, and close the intervals that it passes.
 
@@ -235,6 +241,8 @@ class Placer:
             untimed_share = 1 - timed_wh / wh
             cursor = cursor.without_varh((totals.varh - cursor.totals.varh) * untimed_share)
         untimed_wh = max(late_wh, wh - timed_wh)
+        if time >= cursor.start + QUARTER_HOUR and self._counter_is_behind(totals):
+            cursor = cursor._replace(estimated=True)
         cursor, closed = cursor.advance(time, totals, untimed_wh, gap, self._registers.has_reactive)
         if gap and not self._registers.imported.counted:
             # With no counter the energy of a gap is unknown, which is not the same as none.

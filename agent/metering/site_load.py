@@ -25,6 +25,8 @@ class SiteLoad:
     recent_kw: float = 0.0
     """The highest demand seen, decaying through gaps too."""
     intervals_seen: int = 0
+    measured_kw: float = 0.0
+    """The highest measured demand. Only this vouches for a gap, since an estimate may hold a jump itself."""
 
     def known_kw(self, kw: float | None, kw_before: float | None) -> float:
         """Return the highest load known, counting the last two power readings in either direction."""
@@ -49,6 +51,8 @@ class SiteLoad:
         """Take in the one or more intervals that a reading has closed."""
         for interval in closed:
             self.recent_kw = max(self.recent_kw * PEAK_DECAY, interval.kw)
+            if interval.quality is Quality.MEASURED:
+                self.measured_kw = max(self.measured_kw * PEAK_DECAY, interval.kw)
             if interval.quality is Quality.MEASURED or not gap:
                 self.peak_kw = max(self.peak_kw * PEAK_DECAY, interval.kw)
                 self.intervals_seen += 1

@@ -4,6 +4,7 @@ Every excuse that the audit of a meter allows is worked out here. docs/soak.md l
 """
 
 import math
+from bisect import bisect_right
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -51,6 +52,8 @@ class MeterRecord:
         """The first and last time of each stretch in which the meter was being read."""
         self._frozen = []
         """The same for each unbroken stretch of frozen replies."""
+        self._sound = []
+        """The time of each sound reply."""
         self._changes = []
         self._streak = 0
         self._polled_at = -math.inf
@@ -72,7 +75,9 @@ class MeterRecord:
             self._streak = 0
         if meter.away or meter.glitches or meter.is_frozen(time):
             self._streak = 0
-        elif self._streak >= SURE_POLLS:
+            return
+        self._sound.append(time)
+        if self._streak >= SURE_POLLS:
             self._read[-1][1] = time
         elif not self._must_move or self._has_moved(time):
             self._streak += 1
@@ -153,11 +158,13 @@ class MeterRecord:
             first, last = self._unread_around(change.time)
             if change.is_ahead and first < start + QUARTER and start < last:
                 seconds = last - first + make.refresh
+                spread_wh = 0
                 if seconds > 2 * QUARTER:  # No power reading speaks for so long a gap.
-                    wh += change.wh * min(1, 2 * QUARTER / seconds)
-                else:
-                    highest_wh = max(load.flows(0, last))
-                    wh += min(change.wh, highest_wh * seconds / QUARTER)
+                    spread_wh = change.wh * 2 * QUARTER / seconds
+                    # Sound replies within it may yet have confined the step to a shorter time.
+                    seconds = self._seconds_between_replies(change.time) + make.refresh
+                highest_wh = max(load.flows(0, last))
+                wh += max(spread_wh, min(change.wh, highest_wh * seconds / QUARTER))
         return wh
 
     def lost_count(self, start):
@@ -181,6 +188,12 @@ class MeterRecord:
         before = self._count
         self._count = self._meter.shows(time, self._meter.names[0])
         return before is not None and self._count != before
+
+    def _seconds_between_replies(self, time):
+        """Return how far apart the sound replies around `time` are, or zero if that is a long gap itself."""
+        after = bisect_right(self._sound, time)
+        seconds = self._sound[after] - self._sound[after - 1]
+        return seconds if seconds <= 2 * QUARTER else 0
 
     def _unread(self):
         return [(before[1], after[0]) for before, after in pairwise(self._read)]

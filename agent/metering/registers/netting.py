@@ -38,6 +38,9 @@ class _Flow:
     seconds_since_count: float = HOUR
     recent_wh: float = 0.0
     """What has been passed on in about the last day."""
+    seconds_since_surplus: float = HOUR
+    surplus_recurs: bool = False
+    """The counter has passed the power readings twice within an hour, which a single jump does not do."""
 
     @property
     def surplus_wh(self) -> float:
@@ -47,6 +50,12 @@ class _Flow:
         if wh > 0:
             self.waiting_wh += wh
             self.seconds_since_count = 0.0
+
+    def note_surplus(self, seconds: float, step_wh: float) -> None:
+        self.seconds_since_surplus += seconds
+        if not self.seconds_since_count and self.surplus_wh >= step_wh:
+            self.surplus_recurs = self.seconds_since_surplus < HOUR
+            self.seconds_since_surplus = 0.0
 
     def pass_on(self, opposed: bool, seconds: float, step_wh: float, wait_seconds: float) -> float:
         """Return the energy that has no counterpart to wait for. None has, unless it may be `opposed`."""
@@ -82,7 +91,12 @@ class PhaseNetter:
         export_wh = wh_from_kw(-min(0.0, *ends_kw), span.seconds)
         imports.shown_wh += import_wh
         exports.shown_wh += export_wh
-        surplus_wh = max(imports.surplus_wh, exports.surplus_wh)
+        # Opposed phases put both counters beyond the power readings. One is enough if it keeps doing so.
+        surplus_wh = min(imports.surplus_wh, exports.surplus_wh)
+        for flow in (imports, exports):
+            flow.note_surplus(span.seconds, step_wh)
+            if flow.surplus_recurs:
+                surplus_wh = max(surplus_wh, flow.surplus_wh)
         self._cancel(min(imports.waiting_wh, exports.waiting_wh, surplus_wh))
 
         wait_seconds = 0 if kw is None else max(WAIT_SECONDS, span.seconds)

@@ -2,6 +2,8 @@
 
 import pytest
 
+from agent.metering.counter import Bounds, Counter
+from drivers.model.reading import Count
 from tariffs.model.intervals import Quality
 from tests.agent.metering.simulated_site import HOUR, Site
 
@@ -37,6 +39,47 @@ def test_a_freeze_that_begins_in_a_stop_makes_no_peak():
     site.run(10804 - site.seconds, 40)
     assert site.kwh == pytest.approx(120, abs=0.01)
     assert site.peak == pytest.approx(40, abs=0.05)
+    assert max(each.varh for each in site.intervals) == pytest.approx(5000, abs=15)
+
+
+def test_an_interval_that_closes_in_a_short_freeze_is_an_estimate():
+    site = Site()
+    site.run(1740, 40)
+    site.frozen = "counter"
+    site.run(90, 40)
+    site.frozen = None
+    site.run(100, 40)
+    assert [each.quality for each in site.ledger.values()] == [Quality.MEASURED, Quality.ESTIMATED]
+
+
+def test_a_jump_that_hid_in_a_long_gap_does_not_vouch_for_the_next():
+    site = Site()
+    site.run(2000, 40)
+    site.counts["import_wh"] += 100_000
+    site.stop(2 * HOUR, 40)
+    site.run(11000 - site.seconds, 40)
+    site.counts["import_wh"] += 3000
+    site.stop(300, 40)
+    site.run(500, 40)
+    assert site.intervals[12].kw == pytest.approx(40, abs=0.05)
+
+
+def counter_after(*counts):
+    """A counter that wraps at 10 MWh, on a site that can use 100 Wh in a poll and 200 kWh in a day."""
+    counter = Counter()
+    for count in counts:
+        counter.update(Count(count, 1, 10**7), Bounds(100, 100, 200_000, 100, 100, from_zero=100))
+    return counter
+
+
+def test_a_jump_through_the_wrap_is_billed():
+    assert counter_after(9_990_000, 80_000, 80_050, 80_100).total == 10_080_100
+
+
+def test_a_reset_does_not_become_a_wrap_when_the_clock_leaps():
+    counter = counter_after(6_000_000, 30, 60, 90)
+    counter.claim(plausible=5_000_000)
+    assert counter.total == 6_000_090
 
 
 @pytest.mark.parametrize("seconds", [100, 180, 300])
@@ -160,6 +203,16 @@ def test_a_net_counter_that_shows_zero_while_it_exports_loses_nothing():
     site.run(1770, -6)
     assert (site.kwh, site.export_kwh) == pytest.approx((0, 6), abs=0.002)
     assert len(site.ledger) == 4
+
+
+@pytest.mark.parametrize("jump_wh", [30, 4000])
+def test_a_jump_of_a_netted_meter_cancels_no_export(jump_wh):
+    site = Site(nets=True)
+    site.run(904, 6)
+    site.run(100, -6)
+    site.counts["import_wh"] += jump_wh
+    site.run(1100, -6)
+    assert (1000 * site.kwh, 1000 * site.export_kwh) == pytest.approx((1500 + jump_wh, 2000), abs=4)
 
 
 @pytest.mark.parametrize("quirks", [{}, {"step": 100}, {"refresh": 60}], ids=str)
