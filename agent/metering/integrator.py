@@ -121,6 +121,11 @@ class Integrator(Placer):
         return self._freeze if self._freeze.frozen else None
 
     @property
+    def may_be_freezing(self) -> bool:
+        """Whether closed intervals may yet be taken back for a freeze."""
+        return self.position is not None and self._freeze.may_take_back(self.position)
+
+    @property
     def lag_seconds(self) -> float:
         """How long a change of load takes to show in `kw`, which may be only the counter's slope."""
         return SLOPE_SECONDS if self._slope.in_use else 0

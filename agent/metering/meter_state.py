@@ -76,13 +76,17 @@ class LiveMeter:
         return cursor.time if cursor else 0.0
 
     def is_settled(self, monotonic: float) -> bool:
-        """Say whether its intervals are safe from a correction of the clock."""
+        """Say whether its intervals are safe from a correction of the clock, and from a freeze."""
         if not self._placed_in_this_run:  # The deadline may be from another boot.
             return monotonic - self._placed_at >= CORRECTION_SECONDS
-        return monotonic >= self.integrator.doubts.until
+        return monotonic >= self.integrator.doubts.until and not self._may_be_freezing(monotonic)
 
     def was_read_since(self, monotonic: float) -> bool:
         return self._placed_in_this_run and self._placed_at > monotonic
+
+    def _may_be_freezing(self, monotonic: float) -> bool:
+        """A meter that is away shows no freeze, and must not hold up a bill for ever."""
+        return self.integrator.may_be_freezing and monotonic - self._placed_at < CORRECTION_SECONDS
 
     def is_fresh(self, monotonic: float) -> bool:
         """Say whether its open interval is good enough to switch loads by."""

@@ -21,6 +21,8 @@ MISSED_WH = 100
 STARTING_KW = 0.05
 # A counter that had been moving at every poll is frozen after this long.
 PROMPT_SECONDS = 120
+# A coarse counter can stand still for hours at a low load, so a bill waits no longer than this for it to move.
+LONGEST_SUSPICION_SECONDS = 3600
 
 
 @dataclass
@@ -69,6 +71,12 @@ class FreezeWatch:
         self.drawn_wh += wh_from_kw(load_kw, span.seconds)
         overdue = self.loaded_seconds > self._longest_seconds and self.polls > 1
         self.frozen = overdue and self.drawn_wh > _missed_wh(reading, seen_step_wh)
+
+    def may_take_back(self, cursor: IntervalCursor) -> bool:
+        """Say whether intervals have closed while the counts stood still under load, and may be frozen."""
+        if self.frozen or not self.since or self.since.start >= cursor.start:
+            return False
+        return self.loaded_seconds > 0 and cursor.time - self.since.time < LONGEST_SUSPICION_SECONDS
 
     def ends_freeze(self, reading: Reading, span: Span, seconds_still: float, seen_step_wh: float) -> bool:
         """Say whether a reading whose counts have moved shows that those before it were frozen.

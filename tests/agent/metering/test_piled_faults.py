@@ -52,6 +52,17 @@ def test_an_interval_that_closes_in_a_short_freeze_is_an_estimate():
     assert [each.quality for each in site.ledger.values()] == [Quality.MEASURED, Quality.ESTIMATED]
 
 
+def test_no_bill_closes_on_an_interval_that_a_freeze_may_take_back():
+    site = Site()
+    site.run(1790, 40)
+    site.frozen = "all"
+    site.run(60, 40)
+    assert not site.live.is_settled(site.seconds)
+    site.frozen = None
+    site.run(30, 40)
+    assert site.live.is_settled(site.seconds)
+
+
 def test_a_jump_that_hid_in_a_long_gap_does_not_vouch_for_the_next():
     site = Site()
     site.run(2000, 40)
