@@ -54,10 +54,13 @@ def test_it_says_that_the_date_is_unknown_and_fuel_is_extra(cli, saved):
 
 
 def test_it_names_what_it_does_not_bill(cli, saved):
-    saved(RECORD | {"demandreactivepowercharge": 0.66, "stormrider": 2})
+    left_out = {"coincidentratestructure": [[{"rate": 4.25}]], "stormrider": 2}
+    saved(RECORD | {"demandreactivepowercharge": 0.66} | left_out)
     result = cli("tariffs", "import", "rate.json", *SITE, "--json")
-    assert result.json["not_billed"] == ["demandreactivepowercharge", "stormrider"]
-    assert "$0.66 per kvar" in result.err and "(stormrider)" in result.err
+    assert result.json["not_billed"] == ["coincidentratestructure", "stormrider"]
+    assert "$4.25 per kW at the utility's own peak" in result.err and "(stormrider)" in result.err
+    (prices,) = written()["prices"].values()
+    assert prices["power_factor"] == {"dollars_per_kvar": 0.66}
 
 
 def test_alabamas_records_include_fuel_and_need_no_zone(cli, saved):
