@@ -8,10 +8,12 @@ with ModbusClient(meter.url) as link:
 import logging
 import time
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Protocol
 
+from drivers.modbus.client import ModbusClient
 from drivers.modbus.url import parse_url
 from drivers.model.errors import MeterError, ProfileError, RefusedError
 from drivers.model.reading import Reading
@@ -62,6 +64,9 @@ class Meter:
         overrides = settings.model_dump(include={"word_order", "function"}, exclude_none=True)
         self.profile = load_profile(settings.profile, base_dir).model_copy(update=overrides)
         _check_fit(self.profile, settings)
+        self.name = self.profile.name
+        self.pace_seconds = settings.poll_seconds
+        self.has_net_counter = "net_wh" in self.profile.points
         self.warn: Callable[[str], None] = log.warning
         """Is told of a doubt about the set-up, once. A command puts its own way of warning here."""
         self._warned: str | None = None
@@ -130,6 +135,12 @@ class Meter:
             self._warned = warning
             self.warn(warning)
         return reading
+
+    @contextmanager
+    def connected(self) -> Iterator[Callable[[], Reading]]:
+        """For a command: a function that polls the meter, over a link of its own."""
+        with ModbusClient(self.url) as link:
+            yield lambda: self.read(link)
 
     def read_any(self, link: RegisterSource, partial: bool = False) -> Reading:
         """Whatever the meter gives. With `partial`, it may refuse even its main counter."""

@@ -1,11 +1,11 @@
-"""Polls meters on the monotonic clock, with one thread for each socket or serial line."""
+"""Polls meters on the monotonic clock, with one thread for each socket, serial line or other source."""
 
 import os
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 from drivers.meter import Meter
 from drivers.modbus.client import ModbusClient
@@ -14,9 +14,15 @@ from drivers.model.clock import Clock
 from drivers.model.errors import MeterError, NoReplyError
 from drivers.model.reading import Reading
 
+if TYPE_CHECKING:  # A site with only Modbus meters does not load the sources.
+    from drivers.sources.meter import SourceMeter
+
+AnyMeter: TypeAlias = "Meter | SourceMeter"
+
 _STOP_SECONDS = 1.0
 _HUNG_SECONDS = 60.0
 """With 30 timeouts on top, far more than any poll takes."""
+_SOURCE_HUNG_SECONDS = 600.0
 _MAX_BACK_OFF_ALONE = 5.0
 _MAX_BACK_OFF_SHARED = 30.0
 _SILENT_SHARE = 0.2
@@ -45,9 +51,16 @@ class _Turn:
 class Poller:
     """Calls `deliver`, from the bus's thread, after each attempt. It is started and stopped once."""
 
-    def __init__(self, meters: dict[str, Meter], clock: Clock, deliver: Callable[[Poll], None]) -> None:
+    def __init__(self, meters: Mapping[str, AnyMeter], clock: Clock, deliver: Callable[[Poll], None]) -> None:
         self._stop = threading.Event()
-        self._buses = [_Bus(turns, clock, deliver, self._stop) for turns in _group(meters)]
+        modbus = {name: meter for name, meter in meters.items() if isinstance(meter, Meter)}
+        self._sources = [
+            _SourceThread(name, meter, clock, deliver, self._stop)
+            for name, meter in meters.items()
+            if not isinstance(meter, Meter)
+        ]
+        buses = [_Bus(turns, clock, deliver, self._stop) for turns in _group(modbus)]
+        self._buses: list[_Bus | _SourceThread] = [*buses, *self._sources]
 
     def start(self) -> None:
         for bus in self._buses:
@@ -55,6 +68,8 @@ class Poller:
 
     def stop(self) -> None:
         self._stop.set()
+        for source in self._sources:
+            source.interrupt()
         deadline = time.monotonic() + _STOP_SECONDS
         for bus in self._buses:
             if bus.is_alive() and bus is not threading.current_thread():
@@ -144,3 +159,49 @@ class _Bus(threading.Thread):
                 if other.back_off:
                     # A hair apart, so that the silent keep their order and each gets its turn.
                     other.due = max(other.due, rested + place * 1e-3)
+
+
+class _SourceThread(threading.Thread):
+    """Reads one meter without Modbus: at each poll, and whenever it has sent something."""
+
+    def __init__(
+        self,
+        name: str,
+        meter: "SourceMeter",
+        clock: Clock,
+        deliver: Callable[[Poll], None],
+        stop: threading.Event,
+    ) -> None:
+        super().__init__(name=f"poll {meter.url}", daemon=True)
+        self.hung_at = float("inf")
+        self._meter_name = name
+        self._meter = meter
+        self._clock = clock
+        self._deliver = deliver
+        self._stopping = stop
+
+    def run(self) -> None:
+        while not self._stopping.is_set():
+            self.hung_at = time.monotonic() + _SOURCE_HUNG_SECONDS
+            poll = poll_source(self._meter_name, self._meter, self._clock)
+            self.hung_at = float("inf")
+            if self._stopping.is_set():
+                break
+            if poll:
+                self._deliver(poll)
+            self._clock.wait(self._meter.arrived, self._meter.poll_seconds)
+            self._meter.arrived.clear()
+        self._meter.source.close()
+
+    def interrupt(self) -> None:
+        self._meter.arrived.set()
+        self._meter.source.close()
+
+
+def poll_source(name: str, meter: "SourceMeter", clock: Clock) -> Poll | None:
+    """Read a meter without Modbus once. None means that there is nothing new."""
+    try:
+        reading = meter.read(clock.monotonic())
+    except MeterError as failure:
+        return Poll(name, clock.time(), clock.monotonic(), None, str(failure))
+    return Poll(name, clock.time(), clock.monotonic(), reading, None) if reading else None

@@ -16,10 +16,10 @@ from agent.commands.common import DEFAULT_ZONE, clock_arguments, clock_from, pos
 from agent.mqtt import payloads
 from drivers import probe as probing
 from drivers.meter import Meter
-from drivers.modbus.client import ModbusClient
 from drivers.model.clock import Clock, FastClock
 from drivers.model.errors import MeterError
 from drivers.model.reading import Reading
+from drivers.polling import AnyMeter
 from drivers.registers.profile_loader import load_profile
 from drivers.settings import MeterSettings
 from drivers.simulator import RecordedLoad, SimulatedLoad, SimulatedMeter, Simulator, SyntheticLoad
@@ -91,7 +91,7 @@ def read(args: argparse.Namespace) -> int | None:
     return 1 if None in messages.values() else None
 
 
-def _configured_meters(args: argparse.Namespace) -> dict[str, Meter]:
+def _configured_meters(args: argparse.Namespace) -> dict[str, AnyMeter]:
     from agent.config import load_config  # It loads the tariffs, which a reading by URL does without.
 
     config = load_config(args.config)
@@ -112,17 +112,17 @@ def _settings(keys: dict[str, Any]) -> MeterSettings:
         raise ValueError(flags + problem["msg"].removeprefix("Value error, ")) from None
 
 
-def _read_one(meter: Meter, watch_seconds: float, prefix: str = "") -> tuple[dict[str, Any], str]:
+def _read_one(meter: AnyMeter, watch_seconds: float, prefix: str = "") -> tuple[dict[str, Any], str]:
     clock, check = Clock(), SetupCheck(patience=0)
     meter.warn = lambda text: warn([prefix + text])
-    with ModbusClient(meter.url) as client:
-        reading, time = meter.read(client), clock.time()
+    with meter.connected() as poll:
+        reading, time = poll(), clock.time()
         check.add(clock.monotonic(), reading)
         comparable = "kw" in reading.values and "import_wh" in reading.counters
         for _ in range(round(watch_seconds / _WATCH_STEP_SECONDS) if comparable else 0):
             clock.wait(threading.Event(), _WATCH_STEP_SECONDS)
             try:
-                later = meter.read(client)
+                later = poll()
             except MeterError as error:
                 warn([f"{prefix}a later poll failed: {error}"])
                 break
@@ -137,7 +137,7 @@ def _read_one(meter: Meter, watch_seconds: float, prefix: str = "") -> tuple[dic
         warn([prefix + check.problem])
     elif cts_look_reversed(reading.values.get("kw"), imported, exported):
         warn([f"{prefix}the meter shows almost only export; unless the site generates, its CTs are reversed"])
-    text = f"{meter.profile.name}, unit {meter.settings.unit} at {meter.url}\n{_table(reading)}"
+    text = f"{meter.name}, unit {meter.settings.unit} at {meter.url}\n{_table(reading)}"
     if check.agreed and not check.problem:
         text += "\nPower and the energy counters agree."
     zone = datetime.now().astimezone().tzinfo or ZoneInfo(DEFAULT_ZONE)

@@ -2,20 +2,26 @@
 
 import re
 from pathlib import Path
-from typing import Annotated, Self
+from typing import TYPE_CHECKING, Annotated, Self
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PrivateAttr, model_validator
 
 from agent.accounts.settings import AccountSetup
+from agent.config.home_assistant import HomeAssistantSettings
 from agent.control.settings import ControlSettings, LoadSettings
-from agent.mqtt.settings import MqttSettings
+from agent.mqtt.settings import MqttSettings, Topic
 from agent.openadr.settings import OpenAdrSettings
 from agent.outline import LoadOutline, MeterOutline, SiteOutline
+from agent.text import read_secret
 from agent.web.settings import WebSettings, WebSetup
 from drivers.meter import Meter
+from drivers.polling import AnyMeter
 from drivers.settings import MeterSettings
 from tariffs.account.rate_plan import RatePlan
 from tariffs.model.account_settings import AccountSettings
+
+if TYPE_CHECKING:
+    from drivers.sources.source import HomeAssistantLogin
 
 
 def _check_id(name: str) -> str:
@@ -30,6 +36,7 @@ Id = Annotated[str, AfterValidator(_check_id)]
 
 class MeterConfig(MeterSettings):
     account: str | None = None
+    topic: Topic | None = None
 
 
 class AccountConfig(AccountSettings):
@@ -50,6 +57,7 @@ class Config(BaseModel):
     site: Id = "site"
     database: Path = Path("ledger.db")
     mqtt: MqttSettings | None = None
+    home_assistant: HomeAssistantSettings | None = None
     meters: dict[Id, MeterConfig] = {}
     accounts: dict[Id, AccountConfig] = {}
     loads: dict[Id, LoadSettings] = {}
@@ -67,6 +75,9 @@ class Config(BaseModel):
                     raise ValueError(
                         f"{table}.{name}.account: there is no account {entry.account!r} (accounts: {known})"
                     )
+        for name, meter in self.meters.items():
+            if meter.topic and not self.mqtt:
+                raise ValueError(f"meters.{name} is read over MQTT, so an [mqtt] table is needed")
         for name, load in self.loads.items():
             if load.account is None and len(self.accounts) != 1:
                 raise ValueError(f"loads.{name}.account is needed (accounts: {known})")
@@ -102,7 +113,7 @@ class Config(BaseModel):
         found = []
         first_at: dict[object, str] = {}
         for name, meter in self.meters.items():
-            place = (meter.account, meter.url, meter.scale_identity)
+            place = (meter.account, meter.url, meter.topic, meter.scale_identity)
             if meter.account and (first := first_at.setdefault(place, name)) != name:
                 found.append(
                     f"meters {first} and {name} have one url and unit, so that meter is billed twice"
@@ -139,11 +150,28 @@ class Config(BaseModel):
         problem = f"has no account {wanted!r}" if wanted else "has several accounts"
         raise ValueError(f"{self.path} {problem}: give --account and one of {', '.join(self.accounts)}")
 
-    def meter(self, name: str) -> Meter:
+    def meter(self, name: str) -> AnyMeter:
+        settings = self.meters[name]
         try:
-            return Meter(self.meters[name], self.base_dir)
+            return Meter(settings, self.base_dir) if settings.is_modbus else self._source_meter(settings)
         except ValueError as error:
             raise ValueError(f"{self.path}: meters.{name}: {error}") from error
+
+    def _source_meter(self, settings: MeterSettings) -> AnyMeter:
+        from drivers.sources.kinds import open_meter
+        from drivers.sources.source import SourceSetup
+
+        def password() -> str | None:
+            file = settings.password_file
+            return read_secret(self.base_dir / file, "password_file") if file else None
+
+        state_dir = self.ledger_path.parent
+        return open_meter(
+            SourceSetup(settings, self.base_dir, state_dir, password, self.home_assistant_login)
+        )
+
+    def home_assistant_login(self) -> "HomeAssistantLogin | None":
+        return self.home_assistant.login(self.base_dir) if self.home_assistant else None
 
     def plan(self, account: str) -> RatePlan:
         try:

@@ -10,9 +10,8 @@ from agent.metering.clock_steps import CORRECTION_SECONDS
 from agent.metering.counter import Counter
 from agent.metering.integrator import Integrator
 from agent.metering.units import average_kw
-from drivers.meter import Meter
 from drivers.model.reading import Reading
-from drivers.polling import Poll
+from drivers.polling import AnyMeter, Poll
 from drivers.wiring_check import SetupCheck
 
 log = logging.getLogger(__name__)
@@ -35,15 +34,15 @@ class _Notice(NamedTuple):
 
 
 class LiveMeter:
-    def __init__(self, name: str, meter: Meter, saved: dict[str, Any] | None, monotonic: float) -> None:
+    def __init__(self, name: str, meter: AnyMeter, saved: dict[str, Any] | None, monotonic: float) -> None:
         self.name = name
         self._meter = meter
         self.integrator = Integrator(
-            meter.settings.poll_seconds,
+            meter.pace_seconds,
             meter.scale_identity,
             saved,
             nets_phases=meter.nets_phases,
-            net_counter="net_wh" in meter.profile.points,
+            net_counter=meter.has_net_counter,
         )
         self.online: bool | None = None
         self.error: str | None = None
@@ -59,7 +58,7 @@ class LiveMeter:
         """The power readings have contradicted a count, which a kill would leave no evidence of."""
         self._doubt_saved_at = -math.inf
         self._failures = 0
-        self._fresh_seconds = max(15.0, 3.5 * meter.settings.poll_seconds)
+        self._fresh_seconds = max(15.0, 3.5 * meter.pace_seconds)
         self._placed_at = monotonic
         self._saved_at = monotonic
         self._placed_in_this_run = False

@@ -18,6 +18,7 @@ from agent.ledger.database import DamagedLedgerError, is_damage
 from agent.ledger.integrity import file_size, find_damage
 from agent.ledger.lock import daemon_lock
 from agent.mqtt.client import MqttClient
+from agent.mqtt.meter_topics import MeterTopics
 from agent.mqtt.protocol import Connected, Message, site_topic
 from agent.openadr.listing import Listing
 from agent.service.command_handler import routes
@@ -89,15 +90,16 @@ class Daemon:
         self._broker: MqttClient | None = None
         self._openadr_problems: list[Callable[[], str | None]] = []
         self._workers: dict[str, Worker] = {"scheduler": self._scheduler}
+        self._meters = {name: config.meter(name) for name in config.meters}
+        self._meter_topics = MeterTopics(self._meters.values())
         if config.mqtt:
-            topics = sorted({topic for topic, _, _ in routes(config)} | config.mqtt.birth_topics)
+            self._site_topics = {topic for topic, _, _ in routes(config)} | config.mqtt.birth_topics
+            topics = sorted(self._site_topics | self._meter_topics.topics)
             status = site_topic(config.site, "status")
             self._workers["MQTT"] = self._broker = MqttClient(
-                config.mqtt, config.base_dir, self.inbox.put, topics, status
+                config.mqtt, config.base_dir, self._take_from_broker, topics, status
             )
-        self._workers["polling"] = Poller(
-            {name: config.meter(name) for name in config.meters}, clock, self.inbox.put
-        )
+        self._workers["polling"] = Poller(self._meters, clock, self.inbox.put)
         if config.web:
             from agent.web.routes import PageServer
 
@@ -134,7 +136,7 @@ class Daemon:
             try:
                 if recovered:
                     mark_all_for_restore(ledger, config.control, config.loads)
-                site = self.site = Site(config, ledger, self._broker, self._clock)
+                site = self.site = Site(config, ledger, self._broker, self._clock, meters=self._meters)
                 site.openadr_problems = self._openadr_problems
                 site.config_problem = self.config_problem
                 site.step()
@@ -183,6 +185,12 @@ class Daemon:
                 watchdog.feed()
                 self._check_ledger_size()
                 self._scheduler.follow_clock_step()
+
+    def _take_from_broker(self, item: Message | Connected) -> None:
+        """From the broker's thread. A meter's message reaches the site later, as a poll."""
+        self._meter_topics.take(item)
+        if isinstance(item, Connected) or item.topic in self._site_topics:
+            self.inbox.put(item)
 
     def _check_workers(self) -> None:
         for name, worker in self._workers.items():

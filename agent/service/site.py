@@ -8,7 +8,7 @@ what is due, so a missed wake-up loses nothing and a test can drive it through a
 import logging
 import math
 import sqlite3
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from zoneinfo import ZoneInfo
 
 from agent.accounts.account_state import LiveAccount
@@ -30,7 +30,7 @@ from agent.service.command_handler import CommandHandler, routes
 from agent.service.ledger_writer import LedgerWriter
 from agent.service.pipeline import AccountPipeline
 from drivers.model.clock import Clock
-from drivers.polling import Poll
+from drivers.polling import AnyMeter, Poll
 from tariffs.model.time_units import DAY
 
 log = logging.getLogger(__name__)
@@ -47,15 +47,18 @@ class Site:
         broker: Broker | None,
         clock: Clock,
         pace: PublishIntervals | None = None,
+        meters: Mapping[str, AnyMeter] | None = None,
     ) -> None:
+        """`meters` are those that are being polled, which know their own pace and doubts."""
+        meters = meters or {name: config.meter(name) for name in config.meters}
         now, monotonic = clock.time(), clock.monotonic()
         self._config, self._ledger, self._broker, self._clock = config, ledger, broker, clock
         setups = [config.account(name) for name in config.accounts]
         self._zone = setups[0].plan.timezone if setups else ZoneInfo("UTC")
         self.publisher = Publisher(config.site, broker)
         self.meters = {
-            name: LiveMeter(name, config.meter(name), ledger.state.get("meter", name), monotonic)
-            for name in config.meters
+            name: LiveMeter(name, meter, ledger.state.get("meter", name), monotonic)
+            for name, meter in meters.items()
         }
         self.controller: LoadController | None = None
         self._discovery: HaDiscovery | None = None

@@ -21,7 +21,7 @@ MISSED_WH = 100
 STARTING_KW = 0.05
 # A counter that had been moving at every poll is frozen after this long.
 PROMPT_SECONDS = 120
-# A coarse counter can stand still for hours at a low load, so a bill waits no longer than this for it to move.
+# A coarse counter can stand still for hours at a low load, so a bill waits for it no longer than this.
 LONGEST_SUSPICION_SECONDS = 3600
 
 

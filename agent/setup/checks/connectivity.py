@@ -9,9 +9,8 @@ from agent.ledger.tables import Json
 from agent.mqtt import client as mqtt
 from agent.setup.checks.findings import Check, Finding
 from agent.waiting import wait_until
-from drivers.meter import Meter
-from drivers.modbus.client import ModbusClient
 from drivers.model.errors import MeterError, NoReplyError
+from drivers.polling import AnyMeter
 from drivers.wiring_check import SetupCheck, cts_look_reversed
 
 _POLL_SECONDS = 0.4
@@ -25,12 +24,12 @@ def check_meter_itself(config: Config, name: str, watch_seconds: float) -> Itera
     meter.warn = lambda _: None  # It becomes a finding.
     setup, values, lost, polls = SetupCheck(patience=0), None, 0, 0
     deadline = time.monotonic() + watch_seconds
-    with ModbusClient(meter.url) as client:
+    with meter.connected() as poll:
         while lost < _LOST_POLLS and (values is None or (time.monotonic() < deadline and not setup.problem)):
             time.sleep(_POLL_SECONDS if polls > lost else 0)
             polls += 1
             try:
-                reading = meter.read(client)
+                reading = poll()
             except MeterError as error:
                 lost, failure = lost + 1, error
                 continue
@@ -44,7 +43,7 @@ def check_meter_itself(config: Config, name: str, watch_seconds: float) -> Itera
     if lost:
         yield check.warning(f"{lost} of {polls} polls failed: {failure}", _remedy(meter, silent=True))
     else:
-        yield check.ok(f"{meter.profile.name} answers at {meter.url}")
+        yield check.ok(f"{meter.name} answers at {meter.url}")
     yield _judge(name, values, setup.problem or meter.warning, setup.agreed)
 
 
@@ -58,11 +57,11 @@ def check_meter_by_daemon(config: Config, name: str, messages: Json) -> Iterator
     elif status != "online":
         yield check.failed(problems[name] or "it is offline", _remedy(meter, silent=True))
     else:
-        yield check.ok(f"the daemon is reading {meter.profile.name}")
+        yield check.ok(f"the daemon is reading {meter.name}")
         yield _judge(name, messages[f"meters/{name}/usage"], problems[name], agreed=False)
 
 
-def _remedy(meter: Meter, silent: bool) -> str:
+def _remedy(meter: AnyMeter, silent: bool) -> str:
     if not silent:
         return "check the profile; `meter-agent probe` names the meter"
     wire = "the port, speed, parity and A/B wires" if meter.settings.url.startswith("rtu:") else "its address"

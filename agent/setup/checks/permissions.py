@@ -47,7 +47,7 @@ def _named_files(config: Config) -> Iterator[tuple[str, Path]]:
 
 
 def _check_ports(config: Config, service: Service) -> Iterator[Finding]:
-    urls = (parse_url(meter.url) for meter in config.meters.values())
+    urls = (parse_url(meter.url) for meter in config.meters.values() if meter.is_modbus)
     for port in {Path(url.device) for url in urls if isinstance(url, SerialUrl)}:
         if port.exists() and not service.may(port, os.R_OK | os.W_OK):
             yield _FILES.failed(

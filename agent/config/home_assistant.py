@@ -1,0 +1,31 @@
+"""The `[home_assistant]` table, which meters and loads share."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from pydantic import BaseModel, ConfigDict, field_validator
+
+from agent.text import read_secret
+from drivers.settings import checked_http_url
+
+if TYPE_CHECKING:
+    from drivers.sources.source import HomeAssistantLogin
+
+
+class HomeAssistantSettings(BaseModel):
+    model_config = ConfigDict(defer_build=True, extra="forbid", frozen=True)
+
+    url: str
+    token_file: Path
+    ca_file: Path | None = None
+
+    @field_validator("url")
+    @classmethod
+    def _check_url(cls, url: str) -> str:
+        return checked_http_url(url, login_keys="token_file")
+
+    def login(self, base_dir: Path) -> "HomeAssistantLogin":
+        from drivers.sources.source import HomeAssistantLogin
+
+        token = read_secret(base_dir / self.token_file, "home_assistant.token_file")
+        return HomeAssistantLogin(self.url, token, base_dir / self.ca_file if self.ca_file else None)

@@ -1,0 +1,72 @@
+"""The HTTP server of a simulated device."""
+
+import ssl
+import threading
+from collections.abc import Callable
+from email.message import Message
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from typing import NamedTuple
+from urllib.parse import urlsplit
+
+_MAX_REQUEST_BYTES = 1 << 16
+
+
+class DeviceRequest(NamedTuple):
+    path: str
+    """With its query."""
+    headers: Message
+    body: bytes
+
+
+class DeviceReply(NamedTuple):
+    body: bytes = b""
+    status: int = 200
+    headers: tuple[tuple[str, str], ...] = ()
+
+
+class DeviceServer(ThreadingHTTPServer):
+    """Answers each request with what `answer` returns, and hangs up where that is None."""
+
+    def __init__(
+        self,
+        url: str | None,
+        answer: Callable[[DeviceRequest], DeviceReply | None],
+        tls: ssl.SSLContext | None = None,
+    ) -> None:
+        parts = urlsplit(url or "http://127.0.0.1:0")
+        host = parts.hostname or "127.0.0.1"
+        super().__init__((host, parts.port or 0), _Handler)
+        if tls:
+            self.socket = tls.wrap_socket(self.socket, server_side=True, do_handshake_on_connect=False)
+        self.answer = answer
+        self.url = f"{'https' if tls else 'http'}://{host}:{self.server_port}"
+        threading.Thread(target=self.serve_forever, args=(0.05,), daemon=True).start()
+
+    def stop(self) -> None:
+        self.shutdown()
+        self.server_close()
+
+    def handle_error(self, request: object, client_address: object) -> None:
+        """A device takes no notice of a client that hangs up, or fails its handshake."""
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: DeviceServer
+    timeout = 10
+
+    def do_GET(self) -> None:
+        length = min(int(self.headers.get("Content-Length", 0)), _MAX_REQUEST_BYTES)
+        reply = self.server.answer(DeviceRequest(self.path, self.headers, self.rfile.read(length)))
+        if reply is None:
+            return
+        self.send_response(reply.status)
+        for name, value in (*reply.headers, ("Content-Length", str(len(reply.body)))):
+            self.send_header(name, value)
+        self.end_headers()
+        self.wfile.write(reply.body)
+
+    def do_POST(self) -> None:
+        self.do_GET()
+
+    def log_message(self, *_: object) -> None:
+        pass

@@ -1,0 +1,6 @@
+"""Meters with no Modbus: the utility's own, clamp monitors, and Home Assistant's entities.
+
+Each kind is a `Source`, which only fetches samples. `SourceMeter` makes the same `Reading` of any of them.
+`kinds.py` finds the kind that a profile names, and imports no other. It may import `model`, `http`,
+`net_counter` and `settings`, and the reading of profile files from `registers`.
+"""
