@@ -76,6 +76,8 @@ class ClockVerdict(NamedTuple):
     state: ClockState
     rollback_to: IntervalCursor | None = None
     """After a correction, what has been placed since this cursor carries the wrong time."""
+    resume_at: IntervalCursor | None = None
+    """If it undoes the last correction, what that took back was right after all, up to this cursor."""
 
 
 class ClockReading(NamedTuple):
@@ -199,6 +201,20 @@ class _FirstTime(NamedTuple):
     until: float
 
 
+class Correction(NamedTuple):
+    """A step that took the cursor back from `position` to `rollback_to`. It may itself have been wrong."""
+
+    position: IntervalCursor
+    rollback_to: IntervalCursor
+    clock_before: ClockReading
+    until: float
+
+    def is_undone(self, now: ClockReading) -> bool:
+        """Say whether the clock has gone back to the time that it kept before."""
+        agrees = abs(ClockCheck(self.clock_before, now).step_seconds) <= STEP_SECONDS
+        return agrees and now.monotonic < self.until and now.time > self.position.time
+
+
 @dataclass
 class ClockStepTracker:
     """Remembers where the cursor stood at recent steps of the clock, in case they prove wrong."""
@@ -207,12 +223,16 @@ class ClockStepTracker:
     """The rollback point of the latest step or reboot."""
     leaps: list[ForwardJump] = field(default_factory=list)
     """The latest forward jumps, oldest first."""
+    fell_back_to: float | None = None
+    """The time to which the clock fell back while nothing was placed. Jumps that landed later are wrong."""
+    correction: Correction | None = field(default=None, init=False)
+    _fall_in_doubt_until: float = field(default=-math.inf, init=False)
     _first_time: _FirstTime | None = field(default=None, init=False)
 
     @property
     def until(self) -> float:
         """The monotonic time until which what has been placed may yet be placed again."""
-        return self.doubt.until if self.doubt else -math.inf
+        return max((each.until for each in (self.doubt, self.correction) if each), default=-math.inf)
 
     def judge(self, cursor: IntervalCursor | None, clock: ClockCheck) -> ClockVerdict:
         """Say how the clock stands at a reading, and remember the cursor if a later step may return to it."""
@@ -225,9 +245,18 @@ class ClockStepTracker:
 
         state = clock.state_at(cursor)
         if state is ClockState.STEADY:
+            self.fell_back_to = None
             return ClockVerdict(state)
+        if self.correction and self.correction.is_undone(now):
+            return self._undo(self.correction, clock)
         earlier_cursor = self.disproved(cursor, now.time, now.monotonic, clock.step_seconds)
         if earlier_cursor:
+            self.fell_back_to = None
+            until = now.monotonic + CORRECTION_SECONDS
+            self.correction = Correction(cursor, earlier_cursor, clock.last, until)
+            if clock.rebooted:  # The clock that disproved a jump may itself be slow.
+                self.correction = None
+                self.jumped(earlier_cursor, now.monotonic, 0.0)
             self.moved(earlier_cursor, now.time)
             return ClockVerdict(ClockState.CORRECTED, earlier_cursor)
 
@@ -237,6 +266,32 @@ class ClockStepTracker:
         elif clock.rebooted or max(cursor.time - now.time, -clock.step_seconds) > STEP_SECONDS:
             self.behind(cursor, now.monotonic)
         return ClockVerdict(state)
+
+    def _undo(self, correction: Correction, clock: ClockCheck) -> ClockVerdict:
+        """Undo a correction. It may yet be made again, so the cursor that it went back to is kept."""
+        cursor = correction.rollback_to
+        self.correction = None
+        self.fell_back_to = None
+        self.leaps = [jump for jump in self.leaps if jump.landed <= cursor.time]
+        self.jumped(cursor, clock.now.monotonic, clock.step_seconds)
+        self.moved(cursor, clock.now.time)
+        return ClockVerdict(ClockState.CORRECTED, cursor, correction.position)
+
+    def watch(self, cursor: IntervalCursor, clock: ClockCheck) -> bool:
+        """Look at the clock at a poll that may place nothing. Say whether there is news to save.
+
+        By the next reading, a restart or another step may have hidden that a forward jump was put right.
+        """
+        now = clock.now
+        before = self.fell_back_to
+        fell_to = _fell_back_to(cursor, now.time, clock.step_seconds)
+        if any(jump.position.time < now.time and fell_to < jump.landed for jump in self.leaps):
+            if before is None:
+                self.fell_back_to = fell_to
+                self._fall_in_doubt_until = now.monotonic + CORRECTION_SECONDS
+        elif now.monotonic < self._fall_in_doubt_until and now.time > cursor.time:
+            self.fell_back_to = None  # It was the fall that was wrong.
+        return self.fell_back_to != before
 
     def began(self, cursor: IntervalCursor, monotonic: float) -> None:
         """Remember the very first cursor, whose time nothing has confirmed."""
@@ -250,6 +305,7 @@ class ClockStepTracker:
         if abs(clock.step_seconds) <= DAY or clock.now.time < EARLIEST_TIME:
             return None
         self.doubt = None
+        self.correction = None
         self.leaps = []
         return first.cursor
 
@@ -257,10 +313,8 @@ class ClockStepTracker:
         self, position: IntervalCursor, time: float, monotonic: float, stepped: float
     ) -> IntervalCursor | None:
         """Return the cursor to go back to, if a step of `stepped` seconds takes an earlier one back."""
-        # The meter may have been silent since the step, for so long that the clock has caught up again.
-        earliest = min(time, position.time + stepped) if stepped < -DAY else time
-        over_a_day_behind = earliest < position.time - DAY
-        candidates = [jump.position for jump in self.leaps if over_a_day_behind and earliest < jump.landed]
+        fell_to = min(_fell_back_to(position, time, stepped), self.fell_back_to or math.inf)
+        candidates = [jump.position for jump in self.leaps if fell_to < jump.landed]
         if self.doubt and self.doubt.applies(monotonic, stepped):
             candidates.append(self.doubt.position)
         for cursor in candidates:
@@ -291,6 +345,8 @@ class ClockStepTracker:
 
     def went_back(self, cursor: IntervalCursor) -> None:
         """Note that all since `cursor` was taken back, so that no later cursor may be returned to."""
+        if self.correction and self.correction.rollback_to.time > cursor.time:
+            self.correction = None
         if self.doubt and self.doubt.position.time >= cursor.time:
             self.doubt = self.doubt._replace(position=cursor)
         self.leaps = [
@@ -299,14 +355,21 @@ class ClockStepTracker:
         ]
 
     def saved(self) -> list[Any]:
-        return [self.doubt, self.leaps]
+        return [self.doubt, self.leaps, self.fell_back_to]
 
     @classmethod
     def restored(cls, saved: list[Any]) -> "ClockStepTracker":
-        saved_point, saved_jumps = saved
+        saved_point, saved_jumps, *fell_back_to = saved  # Older ledgers lack the last.
         point = None
         if saved_point:
             cursor, direction, until = saved_point
             point = RollbackPoint(IntervalCursor.restored(cursor), direction, until)
         jumps = [ForwardJump(IntervalCursor.restored(cursor), landed) for cursor, landed in saved_jumps]
-        return cls(point, jumps)
+        return cls(point, jumps, *fell_back_to)
+
+
+def _fell_back_to(cursor: IntervalCursor, time: float, stepped: float) -> float:
+    """Return the time to which the clock fell if that is over a day behind the cursor, or else infinity."""
+    # The step may have come so long ago that the clock has caught up again.
+    earliest = min(time, cursor.time + stepped) if stepped < -DAY else time
+    return earliest if earliest < cursor.time - DAY else math.inf

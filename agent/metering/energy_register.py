@@ -156,12 +156,12 @@ class EnergyRegister:
         watts = self._last_watts
 
         if self._first_count or missed or span.gap or watts is None:
-            late_wh = 0.0
+            late_wh = owed_wh = 0.0
             if missed:
                 late_wh = max(0.0, self.total - self.level - self.drawn_wh)
             elif watts is not None and not self._first_count:
-                late_wh = self._judge_gap(watts, span, count.resolution)
-            self._follow_counter_alone()
+                late_wh, owed_wh = self._judge_gap(watts, span, count.resolution)
+            self._follow_counter_alone(owed_wh)
             return late_wh
         if moved_wh < ROUNDING_WH:
             self._follow_power(watts, span.seconds, count.resolution)
@@ -183,7 +183,7 @@ class EnergyRegister:
 
     def forget_standstill(self, count: Count | None) -> None:
         """Note that the time since the counter last moved is to be placed again, as a gap."""
-        self._standstill = Standstill()
+        self._standstill = Standstill(owed_wh=self._standstill.owed_wh)
         # What looked like a freeze may have been one large step that the profile does not declare.
         if is_round_step(self.rise_to(count)):
             self.seen.step_wh = self.rise_to(count)
@@ -240,6 +240,7 @@ class EnergyRegister:
             "witness": self.witness.saved(),
             "watts": self._last_watts,
             "behind": [self._standstill.held_wh, self._standstill.overdue_wh],
+            "owed_wh": self._standstill.owed_wh,
             "from_step": self._standstill.from_step,
             "seen": [self.seen.step_wh, self.seen.is_rare, self.seen.varies],
         }
@@ -256,6 +257,7 @@ class EnergyRegister:
             register._last_watts = saved["watts"]
             register._standstill.held_wh, register._standstill.overdue_wh = saved["behind"]
             register._standstill.from_step = saved.get("from_step", False)
+            register._standstill.owed_wh = saved.get("owed_wh", 0.0)
             register.seen = SeenSteps(*saved["seen"])
             register._followed_total = register.total
         return register
@@ -286,8 +288,8 @@ class EnergyRegister:
             net=net,
         )
 
-    def _judge_gap(self, watts: float, span: Span, resolution: float) -> float:
-        """Return the Wh of a gap that were used before it, or that the loads around it contradict."""
+    def _judge_gap(self, watts: float, span: Span, resolution: float) -> tuple[float, float]:
+        """Return the Wh of a gap that are earlier or contradicted, and those that it seems to lack."""
         wh = self.total - self.level
         seconds = span.seconds - span.skipped_seconds
         standstill = self._standstill
@@ -298,7 +300,7 @@ class EnergyRegister:
         else:
             likely_watts = known_watts
             most_watts = LONG_GAP_FACTOR * max(known_watts, span.ceiling_w)
-        behind_wh = standstill.held_wh + standstill.overdue_wh
+        behind_wh = standstill.held_wh + standstill.overdue_wh + standstill.owed_wh
         move = Move(
             wh=wh,
             seconds=seconds,
@@ -306,18 +308,19 @@ class EnergyRegister:
             most_wh=behind_wh + wh_from_watts(most_watts, seconds) + max(0.0, standstill.opposed_wh),
             step_wh=2 * max(resolution, self.seen.step_wh),
         )
+        owed_wh = max(0.0, move.by_power_wh - wh) if seconds <= SHORT_GAP_SECONDS else 0.0
         if wh <= self.seen.step_wh:  # Part of a single large step may have been used before the gap.
-            return max(0.0, wh - move.by_power_wh)
+            return max(0.0, wh - move.by_power_wh), owed_wh
         late_wh = self.witness.judge_gap(move) + standstill.overdue_wh
         if self.seen.is_rare and not standstill.from_step:  # The count before the gap was of unknown age.
             late_wh = max(late_wh, min(self.seen.step_wh, wh - move.by_power_wh))
-        return max(0.0, min(wh, late_wh))
+        return max(0.0, min(wh, late_wh)), owed_wh
 
-    def _follow_counter_alone(self) -> None:
+    def _follow_counter_alone(self, owed_wh: float) -> None:
         """Raise the level to the counter's total, where no power readings lead up to this count."""
         self.level = max(self.level, self.total)
         self._estimate = self.level
-        self._standstill = Standstill(from_step=self.seen.is_rare and self.just_moved)
+        self._standstill = Standstill(from_step=self.seen.is_rare and self.just_moved, owed_wh=owed_wh)
 
     def _follow_power(self, watts: float, seconds: float, resolution: float) -> None:
         """Follow the power readings while the counter stands still, up to where its next count must be."""
@@ -383,7 +386,7 @@ class EnergyRegister:
         standstill = self._standstill
         high_watts = max(self.witness.high_watts, watts)
         watts_before = self._watts_before or 0.0
-        earlier_wh = standstill.drawn_wh + max(0.0, standstill.opposed_wh)
+        earlier_wh = standstill.drawn_wh + standstill.owed_wh + max(0.0, standstill.opposed_wh)
         by_power_wh = earlier_wh + self.drawn_wh
         most_wh = earlier_wh + wh_from_watts(high_watts, seconds)
         if watts or watts_before:  # The power reading may be refreshed as rarely as the counter.

@@ -139,10 +139,16 @@ class Integrator(Placer):
     def open_interval(self) -> Interval | None:
         return self.position.interval(self._registers.has_reactive) if self.position else None
 
+    def watch_clock(self, time: float, monotonic: float) -> bool:
+        """Take the time of any poll, answered or not. Say whether the state must be saved for it."""
+        if not self.position or not self.doubts.leaps:
+            return False
+        return self.doubts.watch(self.position, self._check_clock(ClockReading(time, monotonic)))
+
     def add(self, time: float, monotonic: float, reading: Reading) -> None:
         """Take a reading. Any intervals that it completes are added to `closed`."""
         now = ClockReading(time, monotonic)
-        clock = ClockCheck(self._last_believed or now, now, resumed=not self._believed_in_this_run)
+        clock = self._check_clock(now)
         if self._awaits_first_reading:
             self._awaits_first_reading = False
             self._unsaved = UnsavedEnergy(self._registers, self.position, now, self._net is not None)
@@ -158,17 +164,16 @@ class Integrator(Placer):
             self._allow_for_counter(counted)
             if self._too_much_for_stop(counted):
                 clock.assume_reboot()
-        verdict = self.doubts.judge(self.position, clock)
-        if verdict.rollback_to:
-            self._roll_back(verdict.rollback_to)
-            for register in self._registers:  # What was contradicted was judged by the wrong clock.
-                register.witness.contradicted = None
+        state = self._judge_clock(clock)
         wh = self._wh_to_place(counted.totals) - counted.late.wh if self.position else 0.0
-        self._place(counted, verdict.state)
+        self._place(counted, state)
         if not self._freeze.stands_still(counted.reading):
             self._freeze = self._freeze.after_move(counted.reading, self.position, counted.span, wh)
-        elif verdict.state not in (ClockState.STEADY, ClockState.REBOOTED):
+        elif state not in (ClockState.STEADY, ClockState.REBOOTED):
             self._freeze.since = self.position  # An earlier cursor is by another clock.
+
+    def _check_clock(self, now: ClockReading) -> ClockCheck:
+        return ClockCheck(self._last_believed or now, now, resumed=not self._believed_in_this_run)
 
     def _sure_total(self, register: EnergyRegister) -> float | None:
         return None if self._unsaved and self._unsaved.may_lack(register) else register.total
@@ -198,7 +203,7 @@ class Integrator(Placer):
             return None
         if frozen_span:
             self._take_back_standstill()
-            late = self._late_in_freeze(late, span.seconds)
+            late = self._late_in_freeze(late, span.seconds, clock.now.time)
 
         restarted = self.restarts != self._restarts_placed
         self._restarts_placed = self.restarts
@@ -231,13 +236,13 @@ class Integrator(Placer):
         self._registers.forget_standstill(reading)
         return span._replace(seconds=span.seconds + seconds_still, gap=True)
 
-    def _late_in_freeze(self, late: LateEnergy, seconds: float) -> LateEnergy:
+    def _late_in_freeze(self, late: LateEnergy, seconds: float, time: float) -> LateEnergy:
         """Add the energy of a freeze that may have been used in the gap before it."""
         levels = self._registers.levels
         wh = self._wh_to_place(levels)
         if wh <= 0:
             return late
-        late_share = 1 - self._freeze.timed_wh(wh, seconds) / wh
+        late_share = 1 - self._freeze.timed_wh(wh, seconds, time) / wh
         varh = levels.varh - self._cursor.totals.varh
         return LateEnergy(max(late.wh, late_share * wh), max(late.varh, late_share * varh))
 

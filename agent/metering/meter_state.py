@@ -111,6 +111,7 @@ class LiveMeter:
 
     def take(self, poll: Poll) -> None:
         """Take the result of a poll, whether or not the meter answered."""
+        self.must_save |= self.integrator.watch_clock(poll.time, poll.monotonic)
         if poll.reading is None:
             self._note_failure(poll.error)
             return

@@ -68,6 +68,10 @@ class Placer:
         """The steps of the clock that may yet be taken back."""
         self.began: float = 0.0
         """When the very first reading was placed, if that was in this run."""
+        self._doubted: list[Interval] = []
+        """The intervals that have closed while a step of the clock was in doubt."""
+        self._taken_back: list[Interval] = []
+        """Those that the latest correction took back, in case it is undone."""
         self._registers = MeterRegisters()
         self._site_load = SiteLoad()
         self._unplaced_opening: Totals | None = None
@@ -116,10 +120,32 @@ class Placer:
         seconds = counted.time - self._cursor.time
         return self._wh_to_place(counted.totals) > wh_from_kw(SURPRISE * counted.known_kw, seconds)
 
+    def _judge_clock(self, clock: ClockCheck) -> ClockState:
+        """Say how the clock stands, and take back or give back the intervals that this calls for."""
+        before = self.position
+        if clock.now.monotonic >= self.doubts.until:
+            self._doubted.clear()
+        state, cursor, resume_at = self.doubts.judge(before, clock)
+        if not before or not cursor:
+            return state
+        taken_back = [interval for interval in self._doubted if interval.start >= cursor.start]
+        self._roll_back(cursor)
+        for register in self._registers:  # What was contradicted was judged by the wrong clock.
+            register.witness.contradicted = None
+        if resume_at:
+            self.position = resume_at
+            self.closed += self._taken_back
+            self._doubted += self._taken_back
+        elif (taken_back[0] if taken_back else before).start != cursor.start:
+            self.doubts.correction = None  # Some are no longer in memory, so it cannot be undone.
+        self._taken_back = taken_back
+        return state
+
     def _roll_back(self, cursor: IntervalCursor) -> None:
         """Take back what has been placed since `cursor`."""
         self.position = cursor
         self.closed = [interval for interval in self.closed if interval.start < cursor.start]
+        self._doubted = [interval for interval in self._doubted if interval.start < cursor.start]
         self.retracted_from = min(cursor.start, self.retracted_from or cursor.start)
 
     def _take_back_standstill(self) -> None:
@@ -251,6 +277,7 @@ class Placer:
         self.position = cursor
         if closed:
             self.closed += closed
+            self._doubted += closed
             self._site_load.learn(closed, gap)
             for register in self._registers:
                 register.interval_closed(time - cursor.start, seconds)

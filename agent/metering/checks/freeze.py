@@ -13,6 +13,7 @@ from agent.metering.registers.span import Span
 from agent.metering.registers.standstill import PROMPT_MOVES
 from agent.metering.units import wh_from_kw
 from drivers.model.reading import Reading
+from tariffs.model.time_units import QUARTER_HOUR
 
 # By the power that is shown, a frozen counter has missed this many steps, and this much energy.
 MISSED_STEPS = 4
@@ -101,12 +102,15 @@ class FreezeWatch:
         changed = kw != self.kw or self.drawn_wh > moved_wh / 2
         return changed and moved_wh > recent_wh + _missed_wh(reading, seen_step_wh)
 
-    def timed_wh(self, wh: float, seconds: float) -> float:
-        """Return how much of a freeze's energy is demand.
+    def timed_wh(self, wh: float, seconds: float, time: float) -> float:
+        """Return how much of the energy of a freeze that ends at `time` is demand.
 
         Counts first read after a gap may have frozen within it, so only the average of both is known.
+        That does not matter if both lie in one interval.
         """
-        if not self.gap_seconds:
+        assert self.since
+        gap_began_within = self.since.time - self.gap_seconds >= self.since.start
+        if not self.gap_seconds or (gap_began_within and time < self.since.start + QUARTER_HOUR):
             return wh
         return min(wh, (wh + self.gap_wh) * seconds / (seconds + self.gap_seconds))
 

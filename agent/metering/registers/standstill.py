@@ -28,11 +28,14 @@ class Standstill:
     """What the opposite counter has counted beyond the power readings, as when phases are counted apart."""
     excess_wh: float = 0.0
     """How far the power readings were beyond the count that began it."""
+    owed_wh: float = 0.0
+    """What a gap just before it, in the open interval, lacked. The count may have frozen within that gap."""
 
     def interval_closed(self, open_seconds: float) -> None:
         """Note that all but the last `open_seconds` belong to an interval that has closed."""
         self.overdue_wh += self.held_wh
         self.held_wh = 0.0
+        self.owed_wh = 0.0
         self.closed_seconds = max(0.0, self.seconds - open_seconds)
 
 

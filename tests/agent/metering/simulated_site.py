@@ -62,6 +62,15 @@ class Site:
             if polled and self.seconds % self.poll == self.phase % self.poll:
                 self.read()
 
+    def silence(self, hours, kw):
+        """The daemon runs, but the meter does not answer."""
+        for _ in range(hours):
+            self.run(HOUR, kw, polled=False)
+            time = NOON + self.seconds + self.clock_error
+            self.live.take(Poll("main", time, self.seconds - self.boot, None, "no reply"))
+            if self.live.must_save:
+                self.commit()
+
     def read(self):
         shown, monotonic = self.shown_counts, self.seconds - self.boot
         if self.meter.profile.points:

@@ -33,7 +33,7 @@ def check(wall_seconds, real_seconds, resumed=False):
 )
 def test_how_the_clock_stands(wall_seconds, real_seconds, resumed, state):
     verdict = ClockStepTracker().judge(cursor_at(NOON), check(wall_seconds, real_seconds, resumed))
-    assert verdict == (state, None)
+    assert verdict == (state, None, None)
 
 
 def test_the_clock_before_there_is_an_interval():

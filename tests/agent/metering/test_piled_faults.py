@@ -42,6 +42,36 @@ def test_a_freeze_that_begins_in_a_stop_makes_no_peak():
     assert max(each.varh for each in site.intervals) == pytest.approx(5000, abs=15)
 
 
+@pytest.mark.parametrize("frozen_seconds", [60, 240])
+def test_a_freeze_that_begins_in_a_stop_loses_no_demand_if_both_are_in_one_interval(frozen_seconds):
+    site = Site()
+    site.run(1900, 40)
+    site.frozen = "all"
+    site.stop(200, 40)
+    site.run(frozen_seconds, 40)
+    site.frozen = None
+    site.run(900, 40)
+    assert site.intervals[2].kw == pytest.approx(40, abs=0.05)
+
+
+@pytest.mark.parametrize("error", [1000, 6 * HOUR, 72 * HOUR])
+def test_a_wrong_step_that_passed_for_a_correction_after_a_reboot_costs_no_peak(error):
+    site = Site()
+    site.run(1800, 40)
+    site.stop(900, 40, "reboot")
+    site.run(900, 40)
+    site.run(900, 100)
+    site.run(300, 40)
+    site.clock_error = error
+    site.run(1200, 40)
+    site.clock_error = 0
+    site.run(1300, 40)
+    assert [each.kw for each in site.ledger.values()][1:] == pytest.approx(
+        [40, 40, 40, 100, 40, 40, 40], abs=0.5
+    )
+    assert site.intervals[4].quality is Quality.MEASURED
+
+
 def test_an_interval_that_closes_in_a_short_freeze_is_an_estimate():
     site = Site()
     site.run(1740, 40)

@@ -4,8 +4,9 @@ import random
 
 import pytest
 
+from drivers.polling import Poll
 from tariffs.model.intervals import Quality
-from tests.agent.metering.simulated_site import DAY, HOUR, Site
+from tests.agent.metering.simulated_site import DAY, HOUR, NOON, Site
 
 
 @pytest.mark.parametrize("at", [1200, 1795], ids=["within", "on a boundary"])
@@ -268,6 +269,32 @@ def test_a_leap_that_is_put_right_while_the_meter_is_silent_is_taken_back(silent
     site.run(DAY, 4)
     assert {each.kw for each in site.ledger.values() if each.quality is Quality.MEASURED} == {4}
     assert min(each.kw for each in site.ledger.values()) > 3.8
+
+
+@pytest.mark.parametrize("how", ["kill", "reboot"])
+def test_a_restart_does_not_forget_that_a_leap_was_put_right_while_the_meter_was_silent(how):
+    site = Site(poll=900, phase=0)
+    site.run(2 * HOUR, 4)
+    site.clock_error = 26 * HOUR
+    site.run(2 * HOUR, 4)
+    site.clock_error = 0
+    site.silence(6, 4)  # The ledger is then only 20 hours ahead, as a slow clock could explain.
+    site.stop(900, 4, how)
+    site.run(HOUR, 4)
+    site.run(HOUR, 9)
+    assert [each.kw for each in site.ledger.values()] == pytest.approx([4] * 44 + [9] * 4, abs=0.01)
+
+
+def test_a_clock_that_is_days_slow_for_a_moment_at_a_reboot_takes_nothing_back():
+    site = Site(poll=900, phase=0)
+    site.run(HOUR, 4)
+    site.clock_error = 3 * DAY  # This step is right: the clock had been slow.
+    site.run(HOUR, 9)
+    before = dict(site.ledger)
+    site.stop(900, 4, "reboot")
+    site.live.take(Poll("main", NOON + DAY, 20, None, "no reply"))
+    site.run(HOUR, 4)
+    assert before.items() < site.ledger.items()
 
 
 @pytest.mark.parametrize("seed", range(30))
