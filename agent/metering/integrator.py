@@ -248,6 +248,8 @@ class Integrator(Placer):
 
     def _span(self, clock: ClockCheck, ceiling_w: float) -> Span:
         seconds = clock.longest_seconds(self.position)
+        if clock.rebooted and self.doubts.fell_back_to:  # The last reading's time is known to be wrong.
+            seconds = max(seconds, clock.now.time - self.doubts.fell_back_to)
         poll_seconds = clock.now.monotonic - self._last_poll_monotonic
         return Span(
             seconds=seconds,

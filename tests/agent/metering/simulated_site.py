@@ -20,8 +20,8 @@ class Site:
     ):
         self.poll, self.step, self.refresh, self.stale_power = poll, step, refresh, stale_power
         self.meter = SimpleNamespace(
-            settings=SimpleNamespace(poll_seconds=poll),
-            profile=SimpleNamespace(points={"net_wh": None} if net else {}),
+            pace_seconds=poll,
+            has_net_counter=net,
             scale_identity="meter",
             nets_phases=nets,
             warning=None,
@@ -73,7 +73,7 @@ class Site:
 
     def read(self):
         shown, monotonic = self.shown_counts, self.seconds - self.boot
-        if self.meter.profile.points:
+        if self.meter.has_net_counter:
             shown = {"net_wh": shown["import_wh"] - shown["export_wh"]}
         counts = {name: Count(wh // self.step * self.step, self.step) for name, wh in shown.items()}
         values = {"kw": self.shown_kw, "kvar": self.shown_kw / 2}
