@@ -1,4 +1,4 @@
-"""Who is answered: the Host check and the password."""
+"""Who is answered: the ingress proxy, the Host check and the password."""
 
 import hmac
 import socket
@@ -8,7 +8,7 @@ from ipaddress import ip_address
 from pathlib import Path
 
 from agent.text import read_secret
-from agent.web.settings import WebSettings, split_host
+from agent.web.settings import WebSettings, plain_address, split_host
 
 
 class Access:
@@ -23,12 +23,17 @@ class Access:
             settings.address[0],
             *settings.allowed_hosts,
         }
+        self._ingress_peer = settings.ingress_peer
         self._digest = None
         if settings.password_file:
             password = read_secret(base_dir / settings.password_file, "web.password_file")
             if "\n" in password:
                 raise ValueError("web.password_file must hold the password, on one line")
             self._digest = sha256(password.encode()).digest()
+
+    def is_ingress(self, peer: str) -> bool:
+        """Only the connection's own address counts, since any client can send a proxy's headers."""
+        return self._ingress_peer is not None and plain_address(peer) == self._ingress_peer
 
     def knows_host(self, header: str | None) -> bool:
         """A web site can point a name of its own at this machine, but cannot make an address its own."""

@@ -22,12 +22,11 @@ STOP_SECONDS = 0.2
 
 _POLICY = (
     "default-src 'none'; style-src 'self'; script-src 'self'; img-src 'self'; connect-src 'self'; "
-    "base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
+    "base-uri 'none'; form-action 'none'; frame-ancestors '{framed_by}'"
 )
 _HEADERS = (
     ("Connection", "close"),
     ("Cache-Control", "no-store"),
-    ("Content-Security-Policy", _POLICY),
     ("Cross-Origin-Resource-Policy", "same-origin"),
     ("Referrer-Policy", "no-referrer"),
     ("X-Content-Type-Options", "nosniff"),
@@ -39,6 +38,8 @@ class Request(NamedTuple):
     target: str
     headers: dict[str, str]
     """By lower-case name."""
+    peer: str = ""
+    """The address that the connection comes from."""
 
 
 class Response(NamedTuple):
@@ -46,6 +47,7 @@ class Response(NamedTuple):
     body: bytes
     kind: str
     headers: tuple[tuple[str, str], ...] = ()
+    may_be_framed: bool = False
 
 
 def plain(status: int, text: str, *headers: tuple[str, str]) -> Response:
@@ -101,7 +103,7 @@ class Connections:
             self._peers.pop(task, None)
             client.close()
 
-        task = self._loop.create_task(self._serve(client))
+        task = self._loop.create_task(self._serve(client, peer))
         self._peers[task] = peer
         task.add_done_callback(end)
 
@@ -112,13 +114,13 @@ class Connections:
         del self._peers[task]
         task.cancel()
 
-    async def _serve(self, client: socket.socket) -> None:
+    async def _serve(self, client: socket.socket, peer: str) -> None:
         protocol = h11.Connection(h11.SERVER, MAX_REQUEST_BYTES)
         with suppress(OSError):  # which includes running out of time
             async with asyncio.timeout(CONNECTION_SECONDS):
                 with_body = True
                 try:
-                    request = await self._read(client, protocol)
+                    request = await self._read(client, peer, protocol)
                 except h11.RemoteProtocolError as error:
                     response = plain(error.error_status_hint, "The request cannot be read.")
                 else:
@@ -131,13 +133,13 @@ class Connections:
                 while await self._loop.sock_recv(client, MAX_REQUEST_BYTES):
                     await asyncio.sleep(0.05)
 
-    async def _read(self, client: socket.socket, protocol: h11.Connection) -> Request:
+    async def _read(self, client: socket.socket, peer: str, protocol: h11.Connection) -> Request:
         while (event := protocol.next_event()) is h11.NEED_DATA:
             protocol.receive_data(await self._loop.sock_recv(client, 4096))
         if not isinstance(event, h11.Request):
             raise ConnectionResetError
         headers = {name.decode(): value.decode("latin-1") for name, value in event.headers}
-        return Request(event.method.decode(), event.target.decode("latin-1"), headers)
+        return Request(event.method.decode(), event.target.decode("latin-1"), headers, peer)
 
     def _answer(self, request: Request) -> Response:
         try:
@@ -149,9 +151,10 @@ class Connections:
 
 def _head(protocol: h11.Connection, response: Response) -> bytes:
     content = (("Content-Type", response.kind), ("Content-Length", str(len(response.body))))
+    policy = _POLICY.format(framed_by="self" if response.may_be_framed else "none")
     head = h11.Response(
         status_code=response.status,
         reason=HTTPStatus(response.status).phrase,
-        headers=[*content, *_HEADERS, *response.headers],
+        headers=[*content, *_HEADERS, ("Content-Security-Policy", policy), *response.headers],
     )
     return protocol.send(head)

@@ -46,11 +46,17 @@ class PageServer:
             self._connections.stop()
 
     def _respond(self, request: Request) -> Response:
-        path, _, query = request.target.partition("?")
+        if self._access.is_ingress(request.peer):
+            return self._route(request)._replace(may_be_framed=True)
+        path = request.target.partition("?")[0]
         if not self._access.knows_host(request.headers.get("host")):
             return plain(403, "This host name is not known here: add it to allowed_hosts under [web].")
         if path != "/healthz" and not self._access.admits(request.headers.get("authorization", "")):
             return plain(401, "The password is needed, under any user name.", _CHALLENGE)
+        return self._route(request)
+
+    def _route(self, request: Request) -> Response:
+        path, _, query = request.target.partition("?")
         if request.method not in ("GET", "HEAD"):
             return plain(405, "The page is read-only.", ("Allow", "GET, HEAD"))
         if path in _FILES:

@@ -1,6 +1,7 @@
 """The `[web]` table."""
 
 import re
+from ipaddress import ip_address
 from pathlib import Path
 from typing import Annotated, NamedTuple
 
@@ -27,12 +28,23 @@ def _check_name(text: str) -> str:
     return found[0]
 
 
+def plain_address(text: str) -> str:
+    """An IP address in one spelling. A listener on `[::]` sees an IPv4 client as `::ffff:192.0.2.1`."""
+    try:
+        address = ip_address(text.strip())
+    except ValueError:
+        raise ValueError('expected one IP address, such as "172.30.32.2"') from None
+    return str(getattr(address, "ipv4_mapped", None) or address)
+
+
 class WebSettings(BaseModel):
     model_config = ConfigDict(defer_build=True, extra="forbid", frozen=True)
 
     listen: str = "127.0.0.1:8080"
     password_file: Path | None = None
     allowed_hosts: tuple[Annotated[str, AfterValidator(_check_name)], ...] = ()
+    ingress_peer: Annotated[str, AfterValidator(plain_address)] | None = None
+    """The address of a proxy that has logged its users in itself, as Home Assistant's ingress has."""
 
     @field_validator("listen")
     @classmethod

@@ -31,8 +31,8 @@ class Reply(NamedTuple):
         return json.loads(self.text)
 
 
-def fetch(port, path="/", method="GET", **headers):
-    connection = HTTPConnection("127.0.0.1", port, timeout=PATIENCE)
+def fetch(port, path="/", method="GET", source="127.0.0.1", **headers):
+    connection = HTTPConnection("127.0.0.1", port, timeout=PATIENCE, source_address=(source, 0))
     try:
         connection.request(method, path, headers=headers)
         response = connection.getresponse()

@@ -5,6 +5,7 @@ import pytest
 
 from agent.web.auth import Access
 from agent.web.settings import WebSettings
+from tests.agent.web.ingress import PEER
 
 GUARDED = ("/", "/page.css", "/metrics", "/forecast/evcc.json", "/forecast/emhass.json")
 
@@ -36,6 +37,31 @@ def test_everything_but_the_health_check_needs_the_password(serve, tmp_path):
         assert {site.get(path, Authorization=header).status for header in wrong} == {401}
     assert site.get().headers["WWW-Authenticate"].startswith("Basic ")
     assert site.get("/healthz").status == 200
+
+
+def test_only_the_ingress_peer_skips_the_checks_and_may_frame_the_page(serve, tmp_path):
+    (tmp_path / "password").write_text("sesame")
+    site = serve(web=f'password_file = "password"\ningress_peer = "{PEER}"')
+    site.run(60, kw=1)
+    claims = {"X-Forwarded-For": PEER, "X-Ingress-Path": "/ingress", "X-Remote-User-Id": "1"}
+    for path in GUARDED:
+        reply = site.get(path, source=PEER, Host="home.example.com")
+        assert reply.status == 200
+        assert "frame-ancestors 'self'" in reply.headers["Content-Security-Policy"]
+        assert site.get(path, **claims).status == 401
+        assert site.get(path, Host="home.example.com", **claims).status == 403
+        reply = site.get(path, Authorization=basic(":sesame"), **claims)
+        assert reply.status == 200
+        assert "frame-ancestors 'none'" in reply.headers["Content-Security-Policy"]
+
+
+def test_the_ingress_peer_is_one_address_in_any_spelling(tmp_path):
+    access = Access(WebSettings(ingress_peer="192.0.2.1"), tmp_path)
+    assert access.is_ingress("::ffff:192.0.2.1")
+    assert not access.is_ingress("192.0.2.10")
+    for text in ("192.0.2.0/24", "proxy.example.com", ""):
+        with pytest.raises(ValueError, match="one IP address"):
+            WebSettings(ingress_peer=text)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])

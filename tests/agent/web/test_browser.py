@@ -6,6 +6,7 @@ import pytest
 from selenium import webdriver
 from selenium.webdriver.chrome.service import Service
 
+from tests.agent.web.ingress import PEER, PREFIX, ingress_proxy
 from tests.agent.web.served import EVENT, HEATER, steady
 from tests.broker import eventually
 from tests.needs import program
@@ -92,6 +93,23 @@ def test_it_updates_behind_a_password(browser, serve, tmp_path, monkeypatch):
     site.run(120, kw=2)
     eventually(lambda: "1:02 pm" in shown(browser, "#time"))
     browser.get("about:blank")
+
+
+def test_it_updates_in_a_frame_under_ingress(browser, serve, tmp_path, monkeypatch):
+    monkeypatch.setattr("agent.web.page.REFRESH_SECONDS", 1)
+    (tmp_path / "password").write_text("sesame")
+    site = serve(web=f'password_file = "password"\ningress_peer = "{PEER}"')
+    browser.get_log("browser")
+    with ingress_proxy(site.port) as url:
+        browser.get(url)
+        browser.switch_to.frame(0)
+        site.run(120, kw=2)
+        eventually(lambda: "1:02 pm" in shown(browser, "#time"))
+        assert browser.execute_script("return document.styleSheets[0].cssRules.length")
+        links = browser.execute_script("return [...document.links].map(link => link.href)")
+        assert {link.startswith(url + PREFIX) for link in links} == {True}
+        assert browser.get_log("browser") == []
+        browser.get("about:blank")
 
 
 @pytest.mark.parametrize(("width", "scheme"), [(320, "dark"), (390, "light"), (870, "light"), (1280, "dark")])
