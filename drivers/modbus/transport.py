@@ -34,27 +34,30 @@ class Transport:
         self._descriptor = -1
         self._waiter = select.poll()
 
-    def send(self, frame: bytes, timeout: float) -> None:
-        """Send `frame`, first discarding whatever arrived unasked."""
+    def send(self, frame: bytes, timeout: float) -> bytes:
+        """Send `frame`. Returns whatever had arrived unasked, which `receive` will not give."""
         if self.byte_seconds:
             time.sleep(max(3.5 * self.byte_seconds, 0.00175))  # The silence that separates RTU frames.
-        self.connect(timeout)
+        unasked = self.connect(timeout)
         self.frames_sent += 1
         try:
             os.write(self._descriptor, frame)
         except OSError as error:
             raise self._lost(error) from None
+        return unasked
 
-    def connect(self, timeout: float) -> None:
-        """Make sure that the socket or port is open, with nothing waiting to be read."""
+    def connect(self, timeout: float) -> bytes:
+        """Make sure that the socket or port is open, and take whatever is waiting to be read."""
+        unasked = b""
         try:
             # Many devices hang up on an idle client; that shows here, and is no reason to fail a poll.
-            if self._port and self._waiter.poll(0) and not os.read(self._descriptor, 65536):
+            if self._port and self._waiter.poll(0) and not (unasked := os.read(self._descriptor, 65536)):
                 self._lost(None)
         except OSError as error:
             self._lost(error)
         if not self._port:
             self._open(timeout)
+        return unasked
 
     def receive(self, deadline: float) -> bytes:
         """The next bytes to arrive, or none once `deadline` has passed on the monotonic clock."""

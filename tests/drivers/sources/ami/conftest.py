@@ -1,0 +1,52 @@
+import pytest
+
+from drivers.settings import MeterSettings
+from drivers.simulator.devices.device import DeviceSetup, simulated_device
+from drivers.simulator.loads import RecordedLoad
+from drivers.sources.ami import eagle
+from drivers.sources.kinds import open_meter
+from drivers.sources.source import SourceSetup
+from tests.rig import ManualClock
+
+START = 1_790_000_100
+
+
+@pytest.fixture
+def no_rest(monkeypatch):
+    monkeypatch.setattr(eagle, "_REST_SECONDS", 0)
+
+
+@pytest.fixture
+def clock():
+    return ManualClock(START)
+
+
+@pytest.fixture
+def source_of(tmp_path, request):
+    """Opens the source of a meter's table."""
+
+    def source_of(state_dir=tmp_path, **table):
+        def password():
+            return (
+                (tmp_path / table["password_file"]).read_text().strip() if "password_file" in table else None
+            )
+
+        source = open_meter(SourceSetup(MeterSettings(**table), tmp_path, state_dir, password)).source
+        request.addfinalizer(source.close)
+        return source
+
+    return source_of
+
+
+@pytest.fixture
+def simulated(tmp_path, clock, request):
+    """Starts a device that imports 3.6 kW for 100 s from 5,000 Wh, then exports 1.8 kW for 100 s."""
+
+    def simulated(profile, url=None):
+        load = RecordedLoad(START, 100, [100, 0], [0, 50], initial_wh=5000)
+        device = simulated_device(DeviceSetup(profile, load, clock, tmp_path, url))
+        table = device.start()["meter"]
+        request.addfinalizer(device.stop)
+        return device, table
+
+    return simulated
