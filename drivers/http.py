@@ -84,7 +84,7 @@ class HttpClient:
                     raise TimeoutError
                 return HttpReply(reply.status, reply.headers, content)
         except (OSError, ValueError, http.client.HTTPException) as error:
-            raise HttpError(_cause(TimeoutError() if late.is_set() else error, seconds)) from None
+            raise HttpError(describe_failure(TimeoutError() if late.is_set() else error, seconds)) from None
         finally:
             timer.cancel()
             self._socket = None
@@ -108,7 +108,7 @@ def _read_body(reply: http.client.HTTPResponse, max_bytes: int) -> bytes:
     return content
 
 
-def _cause(error: Exception, seconds: float) -> str:
+def describe_failure(error: Exception, seconds: float) -> str:
     if isinstance(error, ssl.SSLCertVerificationError):
         return f"the server's certificate is not trusted ({error.verify_message})"
     if isinstance(error, ssl.SSLError):

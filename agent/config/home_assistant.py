@@ -1,15 +1,12 @@
 """The `[home_assistant]` table, which meters and loads share."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from pydantic import BaseModel, ConfigDict, field_validator
 
 from agent.text import read_secret
+from drivers.home_assistant.login import HomeAssistantLogin
 from drivers.settings import checked_http_url
-
-if TYPE_CHECKING:
-    from drivers.sources.source import HomeAssistantLogin
 
 
 class HomeAssistantSettings(BaseModel):
@@ -24,8 +21,6 @@ class HomeAssistantSettings(BaseModel):
     def _check_url(cls, url: str) -> str:
         return checked_http_url(url, login_keys="token_file")
 
-    def login(self, base_dir: Path) -> "HomeAssistantLogin":
-        from drivers.sources.source import HomeAssistantLogin
-
+    def login(self, base_dir: Path) -> HomeAssistantLogin:
         token = read_secret(base_dir / self.token_file, "home_assistant.token_file")
         return HomeAssistantLogin(self.url, token, base_dir / self.ca_file if self.ca_file else None)

@@ -6,6 +6,7 @@ from enum import Enum, auto
 from pathlib import Path
 from typing import NamedTuple
 
+from drivers.home_assistant.login import HomeAssistantLogin as HomeAssistantLogin
 from drivers.model.errors import ProfileError
 from drivers.settings import MeterSettings
 
@@ -33,15 +34,6 @@ class Sending(Enum):
     """Values come unasked at the device's own pace, perhaps one by one. A long silence is a gap."""
     ON_CHANGE = auto()
     """A value holds until the next one comes, for as long as fetches do not fail."""
-
-
-class HomeAssistantLogin(NamedTuple):
-    url: str
-    token: str
-    ca_file: Path | None = None
-
-    def __repr__(self) -> str:
-        return f"HomeAssistantLogin({self.url!r})"
 
 
 class SourceSetup(NamedTuple):
