@@ -34,6 +34,7 @@ COMMANDS = {
     "read": ("meters", "take one reading from a meter"),
     "probe": ("meters", "find out which meter answers at a URL"),
     "simulate": ("meters", "serve a simulated Modbus meter"),
+    "certificate": ("certificate", "make the certificate for an IEEE 2030.5 meter, and print its LFDI"),
     "import": ("import_export", "add a usage file or hourly prices to the ledger"),
     "export": ("import_export", "write intervals or bills as CSV or JSON"),
     "backup": ("backup", "copy the ledger, also while the daemon runs"),

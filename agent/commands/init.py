@@ -48,7 +48,7 @@ def init_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def init(args: argparse.Namespace) -> None:
-    path = _place(args.config)
+    path = reader.place_for_config(args.config)
     refuse_to_replace(path, args.force)
     if not os.access(next(folder for folder in path.absolute().parents if folder.exists()), os.W_OK):
         raise ValueError(f"{path} cannot be written by this user: use sudo, or give --config")
@@ -66,11 +66,6 @@ def init(args: argparse.Namespace) -> None:
     lines = [f"Wrote {', '.join(map(str, files))}", *bullets(changes), *_next_steps(config)]
     result = {"config": str(path), "files": list(map(str, files)), "changes": changes}
     report(args, result, "\n".join(lines))
-
-
-def _place(given: Path | None) -> Path:
-    """Where the other commands will look: the service's folder if it is installed, or else this one."""
-    return find_config(given) or [place for place in reader.USUAL_PLACES if place.parent.is_dir()][-1]
 
 
 def _ledger(path: Path) -> Path:

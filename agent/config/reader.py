@@ -27,6 +27,11 @@ def find_config(given: Path | None) -> Path | None:
     return next((path for path in USUAL_PLACES if path.exists()), None)
 
 
+def place_for_config(given: Path | None) -> Path:
+    """Where the commands will look: the service's folder if it is installed, or else this one."""
+    return find_config(given) or [place for place in USUAL_PLACES if place.parent.is_dir()][-1]
+
+
 def anchored(name: str) -> str:
     """An id as it is, or a typed path made absolute, since in the config it would mean another file."""
     return str(Path(name).absolute()) if Path(name).is_file() else name

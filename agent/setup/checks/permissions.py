@@ -10,9 +10,11 @@ from agent.config import Config
 from agent.setup.checks.findings import Check, Finding
 from agent.setup.installation import Service, service_of
 from drivers.modbus.url import SerialUrl, parse_url
+from drivers.sources.ami.certificates import RENEWAL, read_certificate
+from drivers.sources.ami.emu2 import device_of
 
 _FILES = Check("files")
-_SECRET_KEYS = ("password_file", "client_secret_file", "key_file")
+_SECRET_KEYS = ("password_file", "client_secret_file", "key_file", "token_file")
 _FILE_KEYS = (*_SECRET_KEYS, "ca_file", "cert_file", "profile", "tariff", "standard_tariff")
 
 
@@ -27,6 +29,7 @@ def check_files(config: Config) -> Iterator[Finding]:
             yield _FILES.failed(f"the service cannot read {path}", mend)
         elif secret and path.stat().st_mode & stat.S_IROTH:
             yield _FILES.warning(f"every user can read {path}", mend)
+    yield from _check_certificates(config)
     if service:
         yield from _check_ports(config, service)
         yield from _check_writing(config, service)
@@ -37,6 +40,7 @@ def _named_files(config: Config) -> Iterator[tuple[str, Path]]:
     for table in (
         config.mqtt,
         config.web,
+        config.home_assistant,
         *config.meters.values(),
         *accounts,
         *(a.openadr for a in accounts),
@@ -46,9 +50,18 @@ def _named_files(config: Config) -> Iterator[tuple[str, Path]]:
                 yield key, path
 
 
+def _check_certificates(config: Config) -> Iterator[Finding]:
+    for name, meter in config.meters.items():
+        path = config.base_dir / meter.cert_file if meter.cert_file else None
+        if path and path.is_file() and (warning := read_certificate(path).expiry_warning()):
+            yield Check("meter", name).warning(warning, RENEWAL)
+
+
 def _check_ports(config: Config, service: Service) -> Iterator[Finding]:
     urls = (parse_url(meter.url) for meter in config.meters.values() if meter.is_modbus)
-    for port in {Path(url.device) for url in urls if isinstance(url, SerialUrl)}:
+    devices = {url.device for url in urls if isinstance(url, SerialUrl)}
+    devices |= {device for meter in config.meters.values() if (device := device_of(meter.url))}
+    for port in map(Path, sorted(devices)):
         if port.exists() and not service.may(port, os.R_OK | os.W_OK):
             yield _FILES.failed(
                 f"the service cannot open {port}",

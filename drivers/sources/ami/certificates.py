@@ -66,7 +66,7 @@ def read_certificate(path: Path) -> ClientCertificate:
     raise ProfileError(f"cert_file {path} is not a certificate in PEM form")
 
 
-def make_certificate(cert_file: Path, key_file: Path, key_mode: int = 0o600, days: int = 1094) -> None:
+def make_certificate(cert_file: Path, key_file: Path, days: int = 1094) -> None:
     """Write a new self-signed certificate and its key. Neither file may exist.
 
     The `openssl` program does the work: every Pi has it, and `cryptography` has no wheels for 32-bit ones.
@@ -84,7 +84,7 @@ def make_certificate(cert_file: Path, key_file: Path, key_mode: int = 0o600, day
     key = done.stdout.replace(pem[0], "")
     made = []
     try:
-        for path, text, mode in ((key_file, key, key_mode), (cert_file, pem[0], 0o644)):
+        for path, text, mode in ((key_file, key, 0o600), (cert_file, pem[0], 0o644)):
             with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w") as file:
                 made.append(path)
                 os.fchmod(file.fileno(), mode)

@@ -1,3 +1,5 @@
+import json
+
 import pytest
 
 from drivers.settings import MeterSettings
@@ -6,6 +8,7 @@ from drivers.simulator.loads import RecordedLoad
 from drivers.sources.ami import eagle
 from drivers.sources.kinds import open_meter
 from drivers.sources.source import SourceSetup
+from tests.needs import shared
 from tests.rig import ManualClock
 
 START = 1_790_000_100
@@ -50,3 +53,18 @@ def simulated(tmp_path, clock, request):
         return device, table
 
     return simulated
+
+
+@pytest.fixture
+def captured():
+    """A capture's text, and the samples that it must give."""
+
+    def captured(name):
+        folder = shared("sources/payloads")
+        right = json.loads((folder / "expected.json").read_text())["files"][name]
+        values = {"kw": right["kw"]}
+        values |= {f"{way}_wh": (kwh := right[f"{way}_kwh"]) and 1000 * kwh for way in ("import", "export")}
+        values = {quantity: value for quantity, value in values.items() if value is not None}
+        return (folder / name).read_text(), pytest.approx(values, abs=1e-6)
+
+    return captured
