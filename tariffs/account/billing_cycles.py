@@ -79,6 +79,8 @@ class Cycles:
             _, days_in_month = monthrange(year, month)
             number = min(number, days_in_month)
         day = date(year, month, number)
+        if not reads:
+            return day
         place = bisect_left(reads, day)
         neighbours = reads[max(0, place - 1) : place + 1]
         if any(abs(day - read) < _SHORTEST for read in neighbours):

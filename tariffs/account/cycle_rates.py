@@ -127,13 +127,11 @@ class ScheduleShare:
         ]
         return self._overlay(runs, running) if running else runs
 
-    def hourly_runs(
-        self, start: int, end: int, events: Iterable[Event]
-    ) -> Iterator[tuple[int, int, TouPeriod]]:
-        """Yield each stretch that one hourly charge prices, with the period in which it begins."""
-        runs = self.runs(start, end, events)
+    def hourly_runs(self, runs: list[tuple[int, int, TouPeriod]]) -> Iterator[tuple[int, int, TouPeriod]]:
+        """Yield each stretch of `runs` that one hourly charge prices, with the period in which it begins."""
         if len(self.charges) == 1 and self.hourly:
-            yield start, end, next(runs)[2]
+            first, _, tou_period = runs[0]
+            yield first, runs[-1][1], tou_period
             return
         for _, group in groupby(runs, key=lambda run: id(self.charge_of[run[2]])):
             stretch = list(group)

@@ -33,8 +33,11 @@ class Demand(NamedTuple):
     reason: str
 
 
+_NO_DEMAND = Demand(ZERO, "no usage yet")
+
+
 def greatest(demands: Iterable[Demand]) -> Demand:
-    return max(demands, key=lambda demand: demand.value, default=Demand(ZERO, "no usage yet"))
+    return max(demands, key=lambda demand: demand.value, default=_NO_DEMAND)
 
 
 def _billing_tou_period(determinants: Determinants, unit: str) -> TouPeriod | None:
@@ -51,7 +54,7 @@ def measured(tally: Determinants, unit: str, band: TouPeriod | None = None) -> D
     """Return the whole load's peak among the determinants `tally`, within the period `band` if given."""
     peak = tally.peaks.get((unit, band or _billing_tou_period(tally, unit)))
     if peak is None:
-        return greatest([])
+        return _NO_DEMAND
     value = tally.kilo(peak.size)
     return Demand(value, f"{plain(value)} {unit} on {local_text(peak.at, tally.rules.zone)}")
 

@@ -156,28 +156,36 @@ class Determinants:
         rules = self.rules
         standard: Sequence[Wh] = wh
         if rules.extra:
-            standard = self._up_to_threshold(start, wh, quality)
-            incremental = list(map(sub, wh, standard))
+            standard, incremental = self._split_at_threshold(start, wh, quality)
             self.energy[1].add(rules.extra, start, incremental, None, market)
         self.energy[0].add(rules.main, start, standard, exports if rules.main.rates.export else None, market)
         if rules.main.rates.export == "hourly-net-billing":
             self._net_by_hour(start, wh, exports or [0] * len(wh), market)
 
-    def _up_to_threshold(self, start: int, wh: list[int], quality: bytearray) -> list[Wh]:
-        """Return the energy of each quarter hour that the standard schedule of a two-part bill takes."""
+    def _split_at_threshold(self, start: int, wh: list[int], quality: bytearray) -> tuple[list[Wh], list[Wh]]:
+        """Divide each quarter hour's energy between the standard schedule and the incremental one."""
         rules = self.rules
         standard: list[Wh] = []
         limits = {kw: _quarter_wh(kw) for kw in set(rules.thresholds.values)}
-        for kw, first, last in _slices(rules.thresholds, start, len(wh)):
+        slices = _slices(rules.thresholds, start, len(wh))
+        if rules.credit_below_threshold:
+            for kw, first, last in slices:
+                standard += [limits[kw]] * (last - first)
+            if Quality.MISSING in quality:
+                has_data = map(bool, quality)
+                standard = list(map(mul, standard, has_data))
+            return standard, list(map(sub, wh, standard))
+        incremental: list[Wh] = []
+        for kw, first, last in slices:
             limit = limits[kw]
-            if rules.credit_below_threshold:
-                standard += [limit] * (last - first)
-            else:
-                standard += [used if used < limit else limit for used in wh[first:last]]
-        if rules.credit_below_threshold and Quality.MISSING in quality:
-            has_data = map(bool, quality)
-            return list(map(mul, standard, has_data))
-        return standard
+            for used in wh[first:last]:
+                if used > limit:
+                    standard.append(limit)
+                    incremental.append(used - limit)
+                else:
+                    standard.append(used)
+                    incremental.append(0)
+        return standard, incremental
 
     def _net_by_hour(self, start: int, wh: list[int], exports: list[int], market: Market) -> None:
         """Count the imports that exports of the same hour cancel."""

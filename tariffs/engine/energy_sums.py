@@ -1,15 +1,16 @@
 """Sum one schedule's energy by time-of-use period, and cost it where prices go by the hour."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from copy import copy
 from decimal import Decimal
+from itertools import compress
 from operator import mul
 from typing import Self
 
 from tariffs.account.cycle_rates import ScheduleShare
 from tariffs.model.field_types import ZERO
 from tariffs.model.market import Market, PriceHours
-from tariffs.model.time_units import HOUR, QUARTER_HOUR
+from tariffs.model.time_units import HOUR, QUARTER_HOUR, QUARTERS_AN_HOUR
 from tariffs.model.tou_calendar import TouPeriod
 
 Wh = int | Decimal
@@ -23,6 +24,8 @@ def _share(wh: Wh, seconds: int) -> Decimal:
 
 def between(series: Sequence[Wh], start: int, end: int) -> Sequence[Wh]:
     """Return the quarter hours between two offsets in seconds, sharing out the end ones by time."""
+    if (start, end) == (0, len(series) * QUARTER_HOUR):
+        return series
     if not (start % QUARTER_HOUR or end % QUARTER_HOUR):
         return series[start // QUARTER_HOUR : end // QUARTER_HOUR]
     first, skipped = divmod(start, QUARTER_HOUR)
@@ -36,7 +39,9 @@ def between(series: Sequence[Wh], start: int, end: int) -> Sequence[Wh]:
 
 def _sum_by_hour(start: int, piece: Sequence[Wh]) -> list[Wh]:
     """Sum quarter hours into clock hours, padding the first and last hour with zeros."""
-    quarters = iter([*[0] * (start % HOUR // QUARTER_HOUR), *piece, 0, 0, 0])
+    if start % HOUR or len(piece) % QUARTERS_AN_HOUR:
+        piece = [*[0] * (start % HOUR // QUARTER_HOUR), *piece, 0, 0, 0]
+    quarters = iter(piece)
     return [a + b + c + d for a, b, c, d in zip(quarters, quarters, quarters, quarters, strict=False)]
 
 
@@ -81,12 +86,17 @@ class Energy:
         if part.adder_calendars:
             self._add_within_hours(part, start, series, market)
         until = start + len(series) * QUARTER_HOUR
-        if part.hourly:
-            for first, last, tou_period in part.hourly_runs(start, until, market.events):
-                piece = between(series, first - start, last - start)
-                self._price_by_hour(tou_period, first, piece, part.price_hours, market)
         wh = self.wh
-        runs = part.runs(start, until, market.events)
+        runs: Iterable[tuple[int, int, TouPeriod]] = part.runs(start, until, market.events)
+        if part.hourly:
+            runs = list(runs)
+            for first, last, tou_period in part.hourly_runs(runs):
+                piece = between(series, first - start, last - start)
+                by_step = _sum_by_hour(first, piece) if part.price_hours.step == HOUR else piece
+                self._price_by_hour(tou_period, first, by_step, part.price_hours, market)
+                if len(runs) == 1 and not exports:  # One period has it all, so its hours need only be added.
+                    wh[tou_period] = wh.get(tou_period, 0) + sum(by_step)
+                    return
         if not (exports or market.events):
             # Billing spends most of its time here, so whole quarter hours are summed directly.
             begin = 0
@@ -119,21 +129,24 @@ class Energy:
         self.unpriced_hours = ()
 
     def _price_by_hour(
-        self, tou_period: TouPeriod, start: int, piece: Sequence[Wh], hours: PriceHours, market: Market
+        self, tou_period: TouPeriod, start: int, by_step: Sequence[Wh], hours: PriceHours, market: Market
     ) -> None:
-        by_step = _sum_by_hour(start, piece) if hours.step == HOUR else piece
         first = hours.step_start(start)
-        starts = range(first, first + len(by_step) * hours.step, hours.step)
-        prices = list(map(hours.lookup(market), starts))
+        starts: Sequence[int] = range(first, first + len(by_step) * hours.step, hours.step)
+        if not all(by_step):  # An hour with no energy needs no price.
+            starts = list(compress(starts, by_step))
+            by_step = list(filter(None, by_step))
+        price_of = hours.lookup(market)
         try:
-            cost = sum(map(mul, prices, by_step), ZERO)
+            cost = sum(map(mul, map(price_of, starts), by_step), ZERO)
         except TypeError:  # A price is None, which is too rare to look for in every hour.
             cost = ZERO
-            for at, price, wh in zip(starts, prices, by_step, strict=True):
-                if price is not None:
-                    cost += price * wh
-                elif wh:  # An hour with no energy needs no price.
+            for at, wh in zip(starts, by_step, strict=True):
+                price = price_of(at)
+                if price is None:
                     self._note_unpriced(tou_period, at, at + hours.step, wh)
+                else:
+                    cost += price * wh
         self.hourly_cost[tou_period] = self.hourly_cost.get(tou_period, ZERO) + cost
 
     def _note_unpriced(self, tou_period: TouPeriod, start: int, end: int, wh: Wh) -> None:

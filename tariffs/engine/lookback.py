@@ -60,13 +60,16 @@ def look_back(rules: CycleRates, earlier: Sequence[Determinants]) -> Lookback:
             "import that usage or set past_peaks"
         )
     schedule = rules.main.schedule
-    if schedule.eligibility.limits_size:
+    eligibility = schedule.eligibility
+    has_ceiling = eligibility.max_kw is not None or eligibility.max_annual_kwh is not None
+    # Less than a year can only show that a load is too large.
+    if eligibility.limits_size and (has_ceiling or len(earlier) >= MONTHS_A_YEAR):
         year = [
             month_of_use(determinants)
             for determinants in earlier
             if rules.index - determinants.rules.index <= MONTHS_A_YEAR and is_well_covered(determinants)
         ]
-        objections = schedule.eligibility.size_objections(rules.terms, year)
+        objections = eligibility.size_objections(rules.terms, year)
         warnings += [f"{schedule.code} {objection}; it is billed all the same" for objection in objections]
 
     summer = None
