@@ -50,7 +50,7 @@ def place_of(url: str) -> str | None:
 class SmartEnergyMeter(Source):
     name = "IEEE 2030.5 meter"
     sending = Sending.WHEN_ASKED
-    pace_seconds = 5.0
+    pace_seconds = 10.0  # Each poll costs the meter three TLS handshakes.
 
     def __init__(self, setup: SourceSetup) -> None:
         super().__init__()
