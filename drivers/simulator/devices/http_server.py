@@ -59,7 +59,7 @@ class _Handler(BaseHTTPRequestHandler):
         reply = self.server.answer(DeviceRequest(self.path, self.headers, self.rfile.read(length)))
         if reply is None:
             return
-        self.send_response(reply.status)
+        self.send_response_only(reply.status)
         for name, value in (*reply.headers, ("Content-Length", str(len(reply.body)))):
             self.send_header(name, value)
         self.end_headers()
