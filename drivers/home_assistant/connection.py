@@ -38,6 +38,11 @@ class ActionRefusedError(HomeAssistantError):
         self.code = code
 
 
+def place_of(login: HomeAssistantLogin) -> str:
+    """How the message of a failed connection begins."""
+    return f"Home Assistant at {login.url}: "
+
+
 class _BoundedSocket:
     """Stands between the socket and websocket-client, which would read any length for any time."""
 
@@ -149,7 +154,7 @@ class HomeAssistantConnection:
         raise ActionRefusedError(f"Home Assistant refused {what}: {cause}", error.get("code"))
 
     def failure(self, cause: str) -> HomeAssistantError:
-        return HomeAssistantError(f"Home Assistant at {self.login.url}: {cause}")
+        return HomeAssistantError(place_of(self.login) + cause)
 
     def _connect(self) -> None:
         parts = urlsplit(self.login.url)

@@ -16,6 +16,7 @@ from drivers.home_assistant.connection import (
     HomeAssistantConnection,
     HomeAssistantError,
     Message,
+    place_of,
 )
 from drivers.home_assistant.login import HomeAssistantLogin
 
@@ -78,6 +79,7 @@ class EntitySubscription:
         self._on_change, self._on_link, self._on_connect = on_change, on_link, on_connect
         self._seen: set[str] = set()
         self._pause = FIRST_RETRY_SECONDS
+        self._first_cause = ""
         self._stop = threading.Event()
         self._lock = threading.Lock()
         self._thread: threading.Thread | None = None
@@ -158,13 +160,21 @@ class EntitySubscription:
             # A message of the wrong shape, or a fault in a callback, must not end the thread.
             log.debug("a message from Home Assistant was not taken: %s", self.login.quote(repr(failure)))
             error = connection.failure("it sent a message that was not understood")
-        self._set_problem(str(error))
+        self._set_problem(self._with_first_cause(error))
         connection.close()
         while not self._unsent.empty():
             self._unsent.get().outcome.set_exception(error)
         while self._unanswered:
             self._unanswered.popitem()[1].outcome.set_exception(error)
         return error
+
+    def _with_first_cause(self, error: HomeAssistantError) -> str:
+        """During a restart each attempt is merely refused, which alone would not say what happened."""
+        if self.problem is None:
+            self._first_cause = str(error)
+        if self._first_cause in ("", str(error)) or isinstance(error, BadTokenError):
+            return str(error)
+        return f"{self._first_cause}; since then: {str(error).removeprefix(place_of(self.login))}"
 
     def _follow(self, connection: HomeAssistantConnection, woken: socket.socket) -> None:
         # Home Assistant takes an empty list to mean every entity.

@@ -117,3 +117,9 @@ def test_a_message_of_the_wrong_shape_is_named_and_the_link_is_made_again(ha, fo
     next(iter(ha._subscribers)).send('{"id": 1, "type": "event", "event": {"c": [1]}}')
     eventually(lambda: len(problems) >= 2 and problems[-1] is None)
     assert "not understood" in problems[-2]
+
+
+def test_a_restart_is_still_named_while_the_port_is_closed(ha, follow):
+    subscription = follow()
+    ha.stop()
+    eventually(lambda: subscription.problem.endswith("when it restarts; since then: Connection refused"))
