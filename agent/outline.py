@@ -7,6 +7,7 @@ class MeterOutline(NamedTuple):
     account: str | None
     """None for a sub-meter."""
     poll_seconds: float
+    """For a meter without Modbus, the pace that it has shown."""
 
 
 class LoadOutline(NamedTuple):
@@ -21,6 +22,9 @@ class SiteOutline(NamedTuple):
     accounts: list[str]
     loads: dict[str, LoadOutline]
     broker_address: tuple[str, int] | None
+
+    def set_pace(self, meter: str, seconds: float) -> None:
+        self.meters[meter] = self.meters[meter]._replace(poll_seconds=seconds)
 
     def meters_of(self, account: str) -> list[str]:
         return [name for name, meter in self.meters.items() if meter.account == account]

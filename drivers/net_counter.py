@@ -11,7 +11,9 @@ class NetSplitter:
     afresh with the process, so across a restart only the difference of the two counts holds.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, unseen_kw: float = 0.0) -> None:
+        """The site may export `unseen_kw` though its power reading is missing, old or clipped at zero."""
+        self._unseen_kw = unseen_kw
         self._net: float | None = None
         self._export = 0.0
         self._moved_at = 0.0
@@ -20,7 +22,7 @@ class NetSplitter:
 
     def split(self, reading: Reading, monotonic: float) -> None:
         net = reading.counters.pop("net_wh", None)
-        export_kw = max(-reading.values.get("kw", 0), 0)
+        export_kw = max(-reading.values.get("kw", 0), self._unseen_kw)
         self._export_kw = max(self._export_kw, export_kw)
         if net is None:
             return

@@ -12,7 +12,7 @@ from drivers.modbus.client import ModbusClient
 from drivers.modbus.url import SerialUrl, Url
 from drivers.model.clock import Clock
 from drivers.model.errors import MeterError, NoReplyError
-from drivers.model.reading import Reading
+from drivers.model.reading import BURST_SECONDS, Reading
 
 if TYPE_CHECKING:  # A site with only Modbus meters does not load the sources.
     from drivers.sources.meter import SourceMeter
@@ -23,6 +23,9 @@ _STOP_SECONDS = 1.0
 _HUNG_SECONDS = 60.0
 """With 30 timeouts on top, far more than any poll takes."""
 _SOURCE_HUNG_SECONDS = 600.0
+_SOURCE_REST_SECONDS = 1.0
+"""Messages make a reading no more often than this."""
+_MAX_BACK_OFF_SOURCE = 30.0
 _MAX_BACK_OFF_ALONE = 5.0
 _MAX_BACK_OFF_SHARED = 30.0
 _SILENT_SHARE = 0.2
@@ -181,27 +184,58 @@ class _SourceThread(threading.Thread):
         self._stopping = stop
 
     def run(self) -> None:
+        clock, meter = self._clock, self._meter
+        schedule = SourceSchedule(meter, clock.monotonic())
         while not self._stopping.is_set():
+            meter.arrived.clear()
             self.hung_at = time.monotonic() + _SOURCE_HUNG_SECONDS
-            poll = poll_source(self._meter_name, self._meter, self._clock)
+            poll = poll_source(self._meter_name, meter, clock)
             self.hung_at = float("inf")
             if self._stopping.is_set():
                 break
             if poll:
                 self._deliver(poll)
-            self._clock.wait(self._meter.arrived, self._meter.poll_seconds)
-            self._meter.arrived.clear()
-        self._meter.source.close()
+            schedule.polled(poll, clock.monotonic())
+            if clock.wait(meter.arrived, max(schedule.due - clock.monotonic(), 0)):
+                clock.wait(self._stopping, schedule.wait_after_arrival(clock.monotonic()))
+        meter.close()
 
     def interrupt(self) -> None:
         self._meter.arrived.set()
-        self._meter.source.close()
+        self._meter.close()
+
+
+class SourceSchedule:
+    """When to read a meter without Modbus."""
+
+    def __init__(self, meter: "SourceMeter", start: float) -> None:
+        self.due = start
+        """When to read it, unless it sends something sooner."""
+        self._period = meter.poll_seconds
+        self._is_asked = not meter.source.topics
+        self._back_off = 0.0
+        self._polled_at = start
+
+    def polled(self, poll: Poll | None, now: float) -> None:
+        self._polled_at = now
+        if poll and poll.error and self._is_asked:
+            self._back_off = max(min(2 * self._back_off, _MAX_BACK_OFF_SOURCE), self._period)
+            self.due = now + self._back_off
+            return
+        self._back_off = 0.0
+        if now >= self.due:  # Polls keep to their grid; those that were missed are not made up.
+            self.due += self._period * ((now - self.due) // self._period + 1)
+
+    def wait_after_arrival(self, now: float) -> float:
+        """Return how long to let a burst of messages gather, so that it makes one reading."""
+        rest = min(self._period, _SOURCE_REST_SECONDS)
+        return max(BURST_SECONDS * rest, self._polled_at + rest - now)
 
 
 def poll_source(name: str, meter: "SourceMeter", clock: Clock) -> Poll | None:
     """Read a meter without Modbus once. None means that there is nothing new."""
     try:
-        reading = meter.read(clock.monotonic())
+        reading = meter.read(clock.monotonic(), clock.time())
     except MeterError as failure:
         return Poll(name, clock.time(), clock.monotonic(), None, str(failure))
     return Poll(name, clock.time(), clock.monotonic(), reading, None) if reading else None

@@ -60,8 +60,7 @@ class AccountSignals:
         self.account = account
         self.due = -math.inf
         """When the price, the event or the quarter hour next changes."""
-        self.settle_seconds = 2 * poll_seconds + 3
-        """How long a change of load takes to show in the readings."""
+        self.follow_pace(poll_seconds)
         self.target_is_guess = False
         """The target rests only on a new account's present load, so no load should be shed for it."""
         self.event_report: EventReport | None = None
@@ -73,6 +72,10 @@ class AccountSignals:
         self._kw: float | None = None
         self._threshold_kw: float | None = None
         self._demand_unit = "kW"
+
+    def follow_pace(self, poll_seconds: float) -> None:
+        self.settle_seconds = 2 * poll_seconds + 3
+        """How long a change of load takes to show in the readings."""
 
     def invalidate(self) -> None:
         """The intervals, events or prices have changed, so the next update works everything out."""

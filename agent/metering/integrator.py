@@ -44,7 +44,13 @@ from agent.metering.clock_steps import (
 from agent.metering.counter import NOT_NET
 from agent.metering.energy_register import EnergyRegister
 from agent.metering.interval_cursor import IntervalCursor, Totals
-from agent.metering.placing import LONGEST_SWITCH_SECONDS, MIN_GAP_SECONDS, CountedReading, Placer
+from agent.metering.placing import (
+    LONGEST_SWITCH_SECONDS,
+    MIN_GAP_SECONDS,
+    CountedReading,
+    Placer,
+    gap_seconds,
+)
 from agent.metering.registers.counter_slope import SLOPE_SECONDS, CounterSlope
 from agent.metering.registers.meter_registers import LateEnergy, MeterRegisters
 from agent.metering.registers.net_counts import NetCounts
@@ -80,6 +86,8 @@ class Integrator(Placer):
         super().__init__(poll_seconds)
         self.kvar = 0.0
         self.first_kw: float | None = None
+        self.power_age_seconds = 0.0
+        """For how long a load may have run without the latest power reading showing it."""
         self._identity = identity
         self._slope = CounterSlope()
         self._last_believed: ClockReading | None = None
@@ -139,6 +147,15 @@ class Integrator(Placer):
     def open_interval(self) -> Interval | None:
         return self.position.interval(self._registers.has_reactive) if self.position else None
 
+    def adapt(self, poll_seconds: float, nets_phases: bool, net_counter: bool) -> None:
+        """Follow a meter whose pace and counters show only in its readings."""
+        self.gap_seconds = gap_seconds(poll_seconds)
+        registers = self._registers
+        if nets_phases and not registers.netter:
+            registers.netter = PhaseNetter()
+        if net_counter and not self._net:
+            self._net = NetCounts(registers.imported, registers.exported)
+
     def watch_clock(self, time: float, monotonic: float) -> bool:
         """Take the time of any poll, answered or not. Say whether the state must be saved for it."""
         if not self.position or not self.doubts.leaps:
@@ -192,6 +209,7 @@ class Integrator(Placer):
         registers = self._registers
         registers.imported.peak_watts = WATTS_PER_KW * self._site_load.measured_kw
         registers.see_power(reading, span.poll_seconds)
+        registers.imported.witness.allow_unseen(span.ceiling_w, self.power_age_seconds)
         reading, net = self._net.carry_on(reading, span) if self._net else (reading, NOT_NET)
         frozen_span = self._watch_for_freeze(reading, span)
         if self._freeze.frozen and not frozen_span:

@@ -10,7 +10,8 @@ from agent.metering.clock_steps import CORRECTION_SECONDS
 from agent.metering.counter import Counter
 from agent.metering.integrator import Integrator
 from agent.metering.units import average_kw
-from drivers.model.reading import Reading
+from drivers.meter import Meter
+from drivers.model.reading import Reading, SourceReading
 from drivers.polling import AnyMeter, Poll
 from drivers.wiring_check import SetupCheck
 
@@ -37,6 +38,11 @@ class LiveMeter:
     def __init__(self, name: str, meter: AnyMeter, saved: dict[str, Any] | None, monotonic: float) -> None:
         self.name = name
         self._meter = meter
+        self._source_saved: dict[str, Any] | None = saved.get("source") if saved else None
+        self._source_revision: int | None = None
+        if self._source_saved and not isinstance(meter, Meter):
+            meter.restore(self._source_saved)
+        self.pace_seconds = meter.pace_seconds
         self.integrator = Integrator(
             meter.pace_seconds,
             meter.scale_identity,
@@ -58,7 +64,6 @@ class LiveMeter:
         """The power readings have contradicted a count, which a kill would leave no evidence of."""
         self._doubt_saved_at = -math.inf
         self._failures = 0
-        self._fresh_seconds = max(15.0, 3.5 * meter.pace_seconds)
         self._placed_at = monotonic
         self._saved_at = monotonic
         self._placed_in_this_run = False
@@ -89,7 +94,8 @@ class LiveMeter:
 
     def is_fresh(self, monotonic: float) -> bool:
         """Say whether its open interval is good enough to switch loads by."""
-        recent = self._placed_in_this_run and monotonic - self._placed_at <= self._fresh_seconds
+        fresh_seconds = max(15.0, 3.5 * self.pace_seconds)
+        recent = self._placed_in_this_run and monotonic - self._placed_at <= fresh_seconds
         # While a gap waits for a rare count, the power readings are enough to go by.
         recent |= self.integrator.registers.awaits_refresh and not self._failures
         return bool(self.online) and recent and not self.integrator.freeze
@@ -97,6 +103,11 @@ class LiveMeter:
     def is_away(self, monotonic: float) -> bool:
         """Say whether the account's other meters should stop waiting for it."""
         return monotonic - self._placed_at > self.integrator.gap_seconds
+
+    def saved(self) -> dict[str, Any]:
+        """Return everything that a restart needs, as JSON."""
+        source = {"source": self._source_saved} if self._source_saved else {}
+        return self.integrator.saved() | source
 
     def committed(self, monotonic: float) -> None:
         """Note that the ledger now has its closed intervals and its state."""
@@ -116,9 +127,21 @@ class LiveMeter:
             self._note_failure(poll.error)
             return
         self._note_answer()
+        if isinstance(poll.reading, SourceReading):
+            self._follow_source(poll.reading)
         self._integrate(poll.time, poll.monotonic, poll.reading)
         self._note_contradictions(poll.monotonic)
         self._update_problem(poll.monotonic, poll.reading)
+
+    def _follow_source(self, reading: SourceReading) -> None:
+        """Take what a meter without Modbus has learned of its device."""
+        meter = self._meter
+        self.pace_seconds = meter.pace_seconds
+        self.integrator.adapt(meter.pace_seconds, meter.nets_phases, meter.has_net_counter)
+        self.integrator.power_age_seconds = reading.power_age_seconds
+        self._source_saved = reading.saved
+        self.must_save |= reading.revision != self._source_revision
+        self._source_revision = reading.revision
 
     def _note_failure(self, error: str | None) -> None:
         self._failures += 1

@@ -28,6 +28,10 @@ MIN_GAP_SECONDS = 60.0
 LONGEST_SWITCH_SECONDS = 30
 
 
+def gap_seconds(poll_seconds: float) -> float:
+    return max(MIN_GAP_SECONDS, GAP_POLLS * poll_seconds)
+
+
 class CountedReading(NamedTuple):
     """A reading whose counts are believed, with the evidence for placing its energy in time."""
 
@@ -57,7 +61,7 @@ class _UnseenEnergy(NamedTuple):
 
 class Placer:
     def __init__(self, poll_seconds: float) -> None:
-        self.gap_seconds = max(MIN_GAP_SECONDS, GAP_POLLS * poll_seconds)
+        self.gap_seconds = gap_seconds(poll_seconds)
         self.position: IntervalCursor | None = None
         """The cursor up to which energy has been placed. There is none until the clock has been set."""
         self.closed: list[Interval] = []

@@ -95,7 +95,11 @@ def _held(field: str, seconds: int) -> str:
 def _polled(outline: SiteOutline, meters: Sequence[str]) -> Json:
     """Unavailable while a meter is offline, and when the messages stop with no word of why."""
     slowest = max(outline.meters[meter].poll_seconds for meter in meters)
-    return {"meters": meters, "expire_after": max(MIN_EXPIRY_SECONDS, math.ceil(POLLS_TO_EXPIRY * slowest))}
+    return {"meters": meters, "expire_after": expiry_seconds(slowest)}
+
+
+def expiry_seconds(poll_seconds: float) -> int:
+    return max(MIN_EXPIRY_SECONDS, math.ceil(POLLS_TO_EXPIRY * poll_seconds))
 
 
 def _agent() -> dict[str, Json]:

@@ -99,11 +99,15 @@ class Daemon:
             self._workers["MQTT"] = self._broker = MqttClient(
                 config.mqtt, config.base_dir, self._take_from_broker, topics, status
             )
+            self._meter_topics.watch(self._broker)
         self._workers["polling"] = Poller(self._meters, clock, self.inbox.put)
+        # The site keeps each meter's pace up to date in this, and the page reads it.
+        self._outline = config.outline
         if config.web:
             from agent.web.routes import PageServer
 
-            self._workers["web"] = PageServer(config.web_setup(), clock, self._latest)
+            web_setup = config.web_setup()._replace(outline=self._outline)
+            self._workers["web"] = PageServer(web_setup, clock, self._latest)
         for name, account in config.accounts.items():
             if account.openadr:
                 from agent.openadr.client import OpenAdrClient
@@ -136,7 +140,9 @@ class Daemon:
             try:
                 if recovered:
                     mark_all_for_restore(ledger, config.control, config.loads)
-                site = self.site = Site(config, ledger, self._broker, self._clock, meters=self._meters)
+                site = self.site = Site(
+                    config, ledger, self._broker, self._clock, meters=self._meters, outline=self._outline
+                )
                 site.openadr_problems = self._openadr_problems
                 site.config_problem = self.config_problem
                 site.step()

@@ -97,7 +97,7 @@ class LedgerWriter:
             if integrator.closed:
                 self._ledger.intervals.write(source, map(Entry, integrator.closed))
                 starts.append(integrator.closed[0].start)
-            self._ledger.state.put("meter", meter.name, integrator.saved())
+            self._ledger.state.put("meter", meter.name, meter.saved())
         return min(starts, default=None)
 
     def _write_account(

@@ -8,7 +8,7 @@ what is due, so a missed wake-up loses nothing and a test can drive it through a
 import logging
 import math
 import sqlite3
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from zoneinfo import ZoneInfo
 
 from agent.accounts.account_state import LiveAccount
@@ -23,9 +23,11 @@ from agent.metering.clock_steps import EARLIEST_TIME, STEP_SECONDS
 from agent.metering.meter_state import LiveMeter
 from agent.mqtt import payloads
 from agent.mqtt.ha_discovery import HaDiscovery
+from agent.mqtt.ha_entities import expiry_seconds
 from agent.mqtt.outbox import Outbox
 from agent.mqtt.protocol import Broker, Message
 from agent.mqtt.publisher import Publisher
+from agent.outline import SiteOutline
 from agent.service.command_handler import CommandHandler, routes
 from agent.service.ledger_writer import LedgerWriter
 from agent.service.pipeline import AccountPipeline
@@ -48,8 +50,12 @@ class Site:
         clock: Clock,
         pace: PublishIntervals | None = None,
         meters: Mapping[str, AnyMeter] | None = None,
+        outline: SiteOutline | None = None,
     ) -> None:
-        """`meters` are those that are being polled, which know their own pace and doubts."""
+        """`meters` are those that are being polled, which know their own pace and doubts.
+
+        Their paces are kept up to date in `outline`.
+        """
         meters = meters or {name: config.meter(name) for name in config.meters}
         now, monotonic = clock.time(), clock.monotonic()
         self._config, self._ledger, self._broker, self._clock = config, ledger, broker, clock
@@ -60,6 +66,9 @@ class Site:
             name: LiveMeter(name, meter, ledger.state.get("meter", name), monotonic)
             for name, meter in meters.items()
         }
+        self._outline = outline or config.outline
+        for meter in self.meters.values():
+            self._outline.set_pace(meter.name, meter.pace_seconds)
         self.controller: LoadController | None = None
         self._discovery: HaDiscovery | None = None
         if broker:
@@ -68,7 +77,7 @@ class Site:
             self.controller = LoadController(
                 config.control, loads, ledger, broker, self.publisher, self._zone
             )
-            self._discovery = HaDiscovery(config.mqtt, config.outline, plans, ledger, broker)
+            self._discovery = HaDiscovery(config.mqtt, self._outline, plans, ledger, broker)
         self._changes_seen = ledger.state.count(CHANGES)
         self._requests_seen = ledger.state.count(ASKED)
         self.pipelines = {
@@ -102,6 +111,8 @@ class Site:
         meter = self.meters[poll.meter]
         was_online, problem = meter.online, meter.problem
         meter.take(poll)
+        if meter.pace_seconds != self._outline.meters[meter.name].poll_seconds:
+            self._follow_pace(meter)
         if meter.online != was_online:
             self.publisher.retain(f"meters/{meter.name}/status", "online" if meter.online else "offline")
         if meter.online != was_online or meter.problem != problem:
@@ -173,12 +184,20 @@ class Site:
         meters = [self.meters[meter] for meter in setup.meters]
         sheddable_kw = sum(load.kw for load in config.loads_of(name).values() if "peak" in load.shed_on)
         account = LiveAccount(billing, meters, config.accounts[name].demand_target_kw, sheddable_kw)
-        slowest_poll = max((config.meters[meter].poll_seconds for meter in setup.meters), default=1)
-        signals = AccountSignals(account, pace, slowest_poll)
+        signals = AccountSignals(account, pace, _slowest_pace(meters))
         outbox = Outbox(billing, self.publisher) if self._broker else None
         pipeline = AccountPipeline(signals, self.publisher, outbox, self.controller, monotonic)
         pipeline.start(max(now, EARLIEST_TIME))
         return pipeline
+
+    def _follow_pace(self, meter: LiveMeter) -> None:
+        """A meter without Modbus has shown how often it is brought up to date."""
+        before = self._outline.meters[meter.name].poll_seconds
+        self._outline.set_pace(meter.name, meter.pace_seconds)
+        for pipeline in self.pipelines.values():
+            pipeline.signals.follow_pace(_slowest_pace(pipeline.account.meters))
+        if self._discovery and expiry_seconds(before) != expiry_seconds(meter.pace_seconds):
+            self._discovery.announce()
 
     def _write_ledger(self, now: float, monotonic: float) -> bool:
         """Says whether an account has new intervals."""
@@ -298,3 +317,7 @@ class Site:
             "load_warnings": dict(self.controller.warnings) if self.controller else {},
         }
         self.publisher.retain_if_changed("health", health)
+
+
+def _slowest_pace(meters: Iterable[LiveMeter]) -> float:
+    return max((meter.pace_seconds for meter in meters), default=1)

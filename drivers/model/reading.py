@@ -1,6 +1,9 @@
 """One poll of one meter, in the vocabulary that every profile shares."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+# The messages that make up one reading come within this time of the first.
+BURST_SECONDS = 0.25
 
 
 class Count(NamedTuple):
@@ -20,3 +23,14 @@ class Reading(NamedTuple):
     """`kw` and `kvar` (positive for import and lagging), `kva`, `volts`, `amps`, `hertz`, ..."""
     counters: dict[str, Count]
     """`import_wh`, `export_wh` and `import_varh` (lagging)."""
+
+
+class SourceReading(Reading):
+    """The reading of a meter without Modbus, with what was known of its source at that moment."""
+
+    power_age_seconds: float
+    """For how long a load may have run without `kw` showing it."""
+    saved: dict[str, Any]
+    """What the source needs to carry on from this reading after a restart."""
+    revision: int
+    """Changes when a kill must not lose `saved`."""

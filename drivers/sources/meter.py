@@ -1,22 +1,40 @@
 """A meter without Modbus: its source's samples, under its settings, as readings."""
 
 import logging
+import math
 import threading
 import time
+import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 from drivers.model.errors import MeterError, NoReplyError
-from drivers.model.reading import Count, Reading
+from drivers.model.reading import BURST_SECONDS, Reading, SourceReading
 from drivers.net_counter import NetSplitter
 from drivers.settings import MeterSettings
+from drivers.sources.leg_counter import LEAST_CEILING_KW
+from drivers.sources.legs import COUNTERS, SUMMED, Legs
+from drivers.sources.pace import GAP_PACES, gap_seconds
 from drivers.sources.source import Sample, Sending, Source
 
 log = logging.getLogger(__name__)
 
-SILENT_PACES = 2.5
-_COUNTERS = ("import_wh", "export_wh", "net_wh", "import_varh")
+# A source that is sent its values is looked at this often, which costs its device nothing.
+_LOOK_SECONDS = 5.0
+# A shorter silence is no fault, however quick the source has proved to be.
+_LEAST_SILENCE_SECONDS = 15.0
+_FIRST_CONNECTION_SECONDS = 10.0
+# A counter that has lacked a channel for this long is reported.
+_MISSING_SECONDS = 600.0
+# Anything larger is a device's mark for no value.
+_LARGEST_VALUE = 1e15
+_OPPOSITES = {
+    "import_wh": "export_wh",
+    "export_wh": "import_wh",
+    "import_varh": "export_varh",
+    "export_varh": "import_varh",
+}
 
 
 class SourceMeter:
@@ -30,21 +48,29 @@ class SourceMeter:
         self.arrived = threading.Event()
         """Set when the source has something to fetch."""
         source.on_arrival = self.arrived.set
-        self.has_net_counter = False
-        self._latest: dict[tuple[str, int], Sample] = {}
-        self._heard_at: float | None = None
-        self._net = NetSplitter()
-
-    @property
-    def poll_seconds(self) -> float:
+        self.broker_problem: Callable[[], str | None] = lambda: None
+        is_set = "poll_seconds" in settings.model_fields_set
+        self._expected_seconds = settings.poll_seconds if is_set else source.pace_seconds
+        is_sent = bool(source.topics) or (source.sending is Sending.ON_CHANGE and not is_set)
+        self.poll_seconds = min(self._expected_seconds, _LOOK_SECONDS if is_sent else math.inf)
         """The longest wait between two calls of `read`."""
-        is_set = "poll_seconds" in self.settings.model_fields_set
-        return self.settings.poll_seconds if is_set else self.source.pace_seconds
-
-    @property
-    def pace_seconds(self) -> float:
+        self.pace_seconds = self._expected_seconds
         """How long a change of load can take to reach us."""
-        return self.poll_seconds
+        self._legs = Legs(source.sending, self._expected_seconds)
+        self._net = NetSplitter(unseen_kw=LEAST_CEILING_KW / 2)
+        self._named = set(settings.channels or ())
+        self._channels: set[int] = set()
+        """All that the device has shown, whether or not they are used."""
+        self._refusal: str | None = None
+        self._has_read = False
+        self._began_at: float | None = None
+        self._first_heard_at: float | None = None
+        self._heard_at = 0.0
+        self._counted_at = 0.0
+        self._unusable_since = math.inf
+        self._taken_at: float | None = None
+        self._time: float | None = None
+        """The wall clock's time for `_taken_at`, or for the last samples of an earlier run."""
 
     @property
     def scale_identity(self) -> str:
@@ -52,39 +78,50 @@ class SourceMeter:
 
     @property
     def nets_phases(self) -> bool:
-        return self.settings.net_phases is not False
+        """Whether metering is to set export against import. That can show only in its readings."""
+        if self.settings.net_phases is not None:
+            return self.settings.net_phases
+        return self.source.phases_apart or self._legs.are_counted_apart
 
-    def saved(self) -> dict[str, Any] | None:
+    @property
+    def has_net_counter(self) -> bool:
+        legs = self._legs
+        return legs.has("net_wh") and not (legs.has("import_wh") and legs.has("export_wh"))
+
+    def saved(self) -> dict[str, Any]:
         """What has to outlast a restart. The ledger keeps it beside the metering's own state."""
-        return None
+        return {"identity": self.scale_identity, "time": self._time, **self._legs.saved()}
 
     def restore(self, saved: dict[str, Any]) -> None:
         """Carry on from what `saved` gave in an earlier run."""
+        if saved["identity"] == self.scale_identity:
+            self._time = saved["time"]
+            self._legs.restore(saved)
+            self._update_pace()
 
-    def read(self, monotonic: float) -> Reading | None:
-        """The next reading, or None while there is nothing new and none is overdue. Raises `MeterError`."""
-        samples = self.source.fetch()
-        if samples or self._heard_at is None:
-            self._heard_at = monotonic
-        if not samples and self.source.sending is Sending.REGULARLY:
-            if monotonic - self._heard_at > SILENT_PACES * self.pace_seconds:
-                raise NoReplyError(f"nothing has come from {self.url} for {monotonic - self._heard_at:.0f} s")
-            return None
-        self._latest |= {(sample.quantity, sample.channel): sample for sample in samples}
-        reading = Reading({}, {})
-        for quantity in {quantity for quantity, _ in self._latest}:
-            legs = [sample for sample in self._latest.values() if sample.quantity == quantity]
-            values = [leg.value for leg in legs if leg.value is not None]
-            if len(values) < len(legs):
-                continue
-            if quantity in _COUNTERS:
-                reading.counters[quantity] = Count(sum(values), max(leg.step for leg in legs))
-            else:
-                reading.values[quantity] = sum(values)
-        self._net.split(reading, monotonic)
-        if "kw" not in reading.values and "import_wh" not in reading.counters:
-            raise MeterError(f"{self.url} gives neither power nor imported energy")
-        return reading
+    def take_message(self, topic: str, payload: bytes, retained: bool, refusal: str | None = None) -> None:
+        """Take a message from the broker's thread. One that was refused fails the next poll."""
+        if not refusal:
+            try:
+                self.source.take_message(topic, payload, retained)
+                return
+            except Exception as error:  # It must not cost the whole site its connection.
+                refusal = _describe_bug(error)
+        if not retained:
+            self._refusal = f"a message on {topic} cannot be used: {refusal}"
+            self.arrived.set()
+
+    def read(self, monotonic: float, now: float | None = None) -> Reading | None:
+        """The next reading, or None while there is nothing new and none is overdue. Raises `MeterError`.
+
+        `now` is the wall clock's time, which tells how long the agent was stopped.
+        """
+        try:
+            return self._read(monotonic, now)
+        except MeterError:
+            raise
+        except Exception as error:  # No reply of a device may end the daemon.
+            raise MeterError(f"{self.url} cannot be read: {_describe_bug(error)}") from error
 
     @contextmanager
     def connected(self) -> Iterator[Callable[[], Reading]]:
@@ -92,10 +129,157 @@ class SourceMeter:
         try:
             yield self._wait_for_reading
         finally:
+            self.close()
+
+    def close(self) -> None:
+        try:
             self.source.close()
+        except Exception as error:  # The rest of the daemon still has to stop in order.
+            log.error("%s cannot be closed: %s", self.url, _describe_bug(error))
 
     def _wait_for_reading(self) -> Reading:
         while (reading := self.read(time.monotonic())) is None:
-            self.arrived.wait(1.0)
+            if self.arrived.wait(min(self.poll_seconds, 1.0)):
+                time.sleep(BURST_SECONDS)
             self.arrived.clear()
         return reading
+
+    def _read(self, monotonic: float, now: float | None) -> Reading | None:
+        if self._began_at is None:
+            self._began_at = self._heard_at = self._counted_at = monotonic
+        self._check_broker(monotonic - self._began_at)
+        samples = self.source.fetch()
+        self._channels.update(sample.channel for sample in samples)
+        samples = [scaled for sample in samples if (scaled := self._scaled(sample))]
+        if self._channels and self._first_heard_at is None:
+            self._first_heard_at = monotonic
+        self._check_channels(monotonic)
+        if samples:
+            self._heard_at = monotonic
+        elif self.source.sending is not Sending.WHEN_ASKED and not self._values_hold():
+            self._check_silence(monotonic)
+            return None
+        self._take(samples, monotonic, now)
+        if not self._named <= self._channels:
+            return None
+        return self._reading(monotonic)
+
+    def _values_hold(self) -> bool:
+        return self.source.sending is Sending.ON_CHANGE and self._taken_at is not None
+
+    def _check_broker(self, seconds_running: float) -> None:
+        if problem := self.broker_problem():
+            self._legs.forget_values()
+            if self._has_read or seconds_running > _FIRST_CONNECTION_SECONDS:
+                raise NoReplyError(f"there is no connection to the broker that carries {self.url}: {problem}")
+        refusal, self._refusal = self._refusal, None
+        if refusal:
+            raise MeterError(refusal)
+
+    def _check_silence(self, monotonic: float) -> None:
+        seconds = monotonic - self._heard_at
+        least_seconds = min(_LEAST_SILENCE_SECONDS, GAP_PACES * self._expected_seconds)
+        if seconds > max(least_seconds, GAP_PACES * self.pace_seconds):
+            raise NoReplyError(f"nothing new has come from {self.url} for {seconds:.0f} s")
+
+    def _check_channels(self, monotonic: float) -> None:
+        lacking = self._named - self._channels
+        if lacking and self._first_heard_at is not None:
+            waited = monotonic - self._first_heard_at
+            if self._come_together or waited > GAP_PACES * self.pace_seconds:
+                raise MeterError(
+                    f"{self.url} has no channel {_listed(lacking)}, only {_listed(self._channels)}: "
+                    "correct channels"
+                )
+
+    @property
+    def _come_together(self) -> bool:
+        """Whether one reply or message holds every channel."""
+        return len(self.source.topics) <= 1
+
+    def _scaled(self, sample: Sample) -> Sample | None:
+        """Apply the settings to a sample. Return None if it is not to be used."""
+        settings = self.settings
+        quantity, channel, value = sample[:3]
+        if settings.reversed:
+            quantity = _OPPOSITES.get(quantity, quantity)
+        if quantity == "export_varh" or (self._named and channel not in self._named):
+            return None
+        factor = settings.multiplier if quantity in SUMMED else 1.0
+        if settings.reversed and quantity in ("kw", "kvar", "net_wh"):
+            factor = -factor
+        if settings.invert_power and quantity in ("kw", "kvar"):
+            factor = -factor
+        least = 0 if quantity in COUNTERS and quantity != "net_wh" else -_LARGEST_VALUE
+        value = value * factor + 0.0 if value is not None and least <= value <= _LARGEST_VALUE else None
+        return Sample(quantity, channel, value, abs(sample.step * factor), sample.restarts)
+
+    def _take(self, samples: list[Sample], monotonic: float, now: float | None) -> None:
+        if self._taken_at is not None:
+            seconds = monotonic - self._taken_at
+        else:
+            seconds = max(0.0, now - self._time) if now and self._time else 0.0
+        is_gap = self._taken_at is None or seconds > gap_seconds(self.pace_seconds)
+        self._taken_at = monotonic
+        self._time = now
+        legs = self._legs
+        legs.take(samples, monotonic, seconds, is_gap)
+        legs.find_whole(self._named, monotonic, self._come_together)
+        while legs.falls:
+            self.warn(f"{self.url}: {legs.falls.pop()}; counting goes on from its new count")
+        self._update_pace()
+
+    def _update_pace(self) -> None:
+        # No value reaches us sooner than it is asked for, or than a burst is taken in.
+        is_asked = not self.source.topics and self.source.sending is not Sending.ON_CHANGE
+        least_seconds = self.poll_seconds if is_asked else min(self.poll_seconds, 1.0)
+        self.pace_seconds = max(least_seconds, self._legs.pace_seconds())
+
+    def _reading(self, monotonic: float) -> Reading | None:
+        legs = self._legs
+        reading = SourceReading(*legs.reading(monotonic))
+        if self.has_net_counter:
+            reading.counters.pop("import_wh", None)
+            reading.counters.pop("export_wh", None)
+            self._net.split(reading, monotonic)
+        reading.counters.pop("net_wh", None)
+        self._watch_counter(reading, monotonic)
+        if "kw" not in reading.values and "import_wh" not in reading.counters:
+            self._unusable_since = min(self._unusable_since, monotonic)
+            waited = monotonic - self._unusable_since
+            if not self._come_together and waited <= gap_seconds(self.pace_seconds):
+                return None  # The other channels are on their way.
+            lack = self._lack("kw", monotonic) or self._lack("import_wh", monotonic)
+            raise MeterError(f"{self.url} gives neither power nor imported energy{lack}")
+        self._has_read = True
+        self._unusable_since = math.inf
+        reading.power_age_seconds = legs.power_age_seconds(monotonic)
+        reading.saved = self.saved()
+        reading.revision = legs.revision
+        return reading
+
+    def _watch_counter(self, reading: Reading, monotonic: float) -> None:
+        lack = "" if "import_wh" in reading.counters else self._lack("import_wh", monotonic)
+        if not lack:
+            self._counted_at = monotonic
+            self.warning = None
+        elif monotonic - self._counted_at > _MISSING_SECONDS and not self.warning:
+            self.warning = f"{self.url} gives no imported energy{lack}"
+            self.warn(self.warning)
+
+    def _lack(self, quantity: str, monotonic: float) -> str:
+        missing = self._legs.missing(quantity, monotonic)
+        if not missing:
+            return ""
+        advice = "; if it is not in use, leave it out of channels" if len(self._channels) > 1 else ""
+        return f": channel {_listed(missing)} has no value{advice}"
+
+
+def _listed(channels: set[int] | list[int]) -> str:
+    return ", ".join(map(str, sorted(channels)))
+
+
+def _describe_bug(error: Exception) -> str:
+    """Say what failed and where. The error's own text is left out, because it may hold a secret."""
+    place = traceback.extract_tb(error.__traceback__)[-1]
+    return f"unexpected {type(error).__name__} in {place.name}, line {place.lineno}"

@@ -69,6 +69,8 @@ class PowerWitness:
     _latest_wh: float = field(default=0.0, init=False)
     """The part of that which came with the latest reading."""
     _cleared_wh: float = field(default=0.0, init=False)
+    _unseen_watts: float = field(default=0.0, init=False)
+    _unseen_seconds: float = field(default=0.0, init=False)
 
     @property
     def high_watts(self) -> float:
@@ -95,10 +97,16 @@ class PowerWitness:
             self.contradicted = None
             self._score = 0.0
 
+    def allow_unseen(self, ceiling_w: float, seconds: float) -> None:
+        """Note that the power reading is rare or old, so that any likely load may have run for `seconds`."""
+        self._unseen_watts = 2 * ceiling_w
+        self._unseen_seconds = seconds
+
     def judge(self, move: Move) -> float:
         """Return the Wh of a move that are no evidence of demand."""
         behind_wh = self._behind_wh
-        most_wh = move.most_wh + behind_wh
+        unseen_wh = wh_from_watts(self._unseen_watts, min(move.seconds, self._unseen_seconds))
+        most_wh = move.most_wh + behind_wh + unseen_wh
         self._behind_wh = max(0.0, behind_wh + (1 - DRIFT) * move.by_power_wh - move.wh)
         self._behind_wh = min(self._behind_wh, move.by_power_wh)
         if not self._exceeds(move, most_wh):
