@@ -19,6 +19,7 @@ from drivers.http import describe_failure, describe_status
 Message = dict[str, Any]
 
 _HANDSHAKE_BYTES = 1 << 20
+_NOT_ITS_API = "its reply is not that of Home Assistant's WebSocket API"
 _HUNG_UP = "it closed the connection, as it does when it restarts"
 
 
@@ -31,7 +32,7 @@ class BadTokenError(HomeAssistantError):
 
 
 class ActionRefusedError(HomeAssistantError):
-    """Home Assistant answered a request with an error. The connection is still good."""
+    """One request was refused, and the connection is still good. `code` is Home Assistant's own."""
 
     def __init__(self, text: str, code: object) -> None:
         super().__init__(text)
@@ -101,10 +102,13 @@ class HomeAssistantConnection:
         with self._naming_failures():
             self._connect()
         if self._read(self._seconds).get("type") != "auth_required":
-            raise self.failure("what answers there is not Home Assistant")
+            raise self.failure(_NOT_ITS_API)
         self._write({"type": "auth", "access_token": self.login.token})
-        if self._read(self._seconds).get("type") != "auth_ok":
-            raise BadTokenError(*self.failure("it refused the token in home_assistant.token_file").args)
+        verdict = self._read(self._seconds).get("type")
+        if verdict == "auth_invalid":
+            raise BadTokenError(place_of(self.login) + "it refused the token in home_assistant.token_file")
+        if verdict != "auth_ok":
+            raise self.failure(_NOT_ITS_API)
 
     def close(self) -> None:
         if self._socket:
@@ -192,9 +196,15 @@ class HomeAssistantConnection:
 
     def _write(self, message: Message) -> None:
         assert self._socket
+        try:
+            text = json.dumps(message, allow_nan=False)
+        except (TypeError, ValueError):
+            raise ActionRefusedError(
+                f"{message['type']} holds a value that JSON cannot carry", None
+            ) from None
         with self._naming_failures():
             self._socket.allow(self._seconds, 0)
-            self._websocket.send(json.dumps(message))
+            self._websocket.send(text)
 
     def _read(self, seconds: float) -> Message:
         assert self._socket
@@ -224,4 +234,4 @@ class HomeAssistantConnection:
         except OSError as error:
             raise self.failure(describe_failure(error, self._seconds)) from None
         except (websocket.WebSocketException, ValueError, RecursionError):
-            raise self.failure("its reply is not that of Home Assistant's WebSocket API") from None
+            raise self.failure(_NOT_ITS_API) from None

@@ -210,7 +210,8 @@ class EntitySubscription:
                 self._unanswered[connection.send("call_service", **call.fields)] = call
             except HomeAssistantError as error:
                 call.outcome.set_exception(error)
-                raise
+                if not isinstance(error, ActionRefusedError):
+                    raise
         for sent, call in list(self._unanswered.items()):
             if time.monotonic() >= call.deadline:
                 del self._unanswered[sent]

@@ -2,5 +2,5 @@
 
 Each kind is a `Source`, which only fetches samples. `SourceMeter` makes the same `Reading` of any of them.
 `kinds.py` finds the kind that a profile names, and imports no other. It may import `model`, `http`,
-`net_counter` and `settings`, and the reading of profile files from `registers`.
+`home_assistant`, `net_counter` and `settings`, and the reading of profile files from `registers`.
 """

@@ -19,7 +19,7 @@ from tests.rig import Agent
 
 POWER, IMPORT, EXPORT = "sensor.clamp_power", "sensor.clamp_energy", "sensor.clamp_energy_returned"
 KWH = {"unit_of_measurement": "kWh", "device_class": "energy", "state_class": "total_increasing"}
-OWN_POWER, OWN_IMPORT = "sensor.test_main_meter_power", "sensor.test_main_meter_energy_imported"
+OWN_POWER = "sensor.test_main_meter_power"
 
 
 async def ask(login, question):
@@ -46,20 +46,19 @@ def configure(home, api, power):
     return path
 
 
-async def test_it_is_the_daemons_only_meter_through_a_restart_but_not_with_the_agents_entities(home, api):
+async def test_it_is_the_daemons_only_meter_and_its_own_entities_are_refused(home, api, listener):
+    def counts():
+        return [usage["import_kwh"] for usage in listener.payloads("meter-agent/test/meters/main/usage")]
+
     show(home.hass, 6000, 5000.001)
     with Agent(configure(home, api, POWER)) as agent:
         await home.shows({OWN_POWER: 6})
-        before = home.value(OWN_IMPORT)
         await api.stop()
         await home.until(lambda: "as it does when it restarts" in agent.log, lambda: agent.log)
         show(home.hass, 7500, 5000.004)
         await api.start()
         await home.shows({OWN_POWER: 7.5})
-        await home.until(
-            lambda: home.value(OWN_IMPORT) == pytest.approx(before + 0.003, abs=1e-6),
-            lambda: f"3 Wh more than {before}: {home.value(OWN_IMPORT)} {agent.log}",
-        )
+        await home.until(lambda: counts()[-1] - counts()[0] == pytest.approx(0.003), counts)
         assert api.login.token not in agent.log
     with Agent(configure(home, api, OWN_POWER)) as agent:
         await home.until(lambda: f"{OWN_POWER} comes from meter-agent itself" in agent.log, lambda: agent.log)

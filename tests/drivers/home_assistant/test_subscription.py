@@ -71,6 +71,8 @@ def test_a_refused_call_gives_the_reason_without_the_token_and_the_link_stays_up
         PATIENCE
     )
     assert str(error) == "Home Assistant refused climate.set_temperature: too hot for ..."
+    error = subscription.call_service("number.set_value", data={"value": float("nan")}).exception(PATIENCE)
+    assert "JSON cannot carry" in str(error)
     assert subscription.problem is None
 
 
