@@ -160,10 +160,12 @@ class MqttMonitor(_Monitor):
         return bool(samples)
 
     def _read(self, content: TopicContent, payload: bytes) -> list[Sample]:
-        if content.path:
-            document: object = {content.path: parse_part(payload)}
-        else:
+        if content.is_whole:
             document = find(parse_json(payload), self._mqtt.within)
+        elif content.key:
+            document = {content.key: parse_part(payload)}
+        elif not isinstance(document := parse_part(payload), dict):
+            document = {place.path: document for place in content.places}
         samples = self._reader.read(document, content.places)
         if samples is None and not self._mqtt.partial:
             raise BadReplyError(self._reader.describe_absence(content.places))

@@ -1,9 +1,10 @@
 """The format of a monitor's profile, as docs/monitors.md describes it."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Literal, Self, get_args
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 from drivers.registers.profile_files import MONITOR_FOLDER, ProfileFiles, ids_in
 
@@ -52,6 +53,14 @@ class MonitorPoint(_MonitorTable):
     direction: str = ""
     exporting: str = ""
 
+    @model_validator(mode="before")
+    @classmethod
+    def _allow_no_path(cls, table: object) -> object:
+        """A bare number has no path, so its topic names it."""
+        if isinstance(table, dict) and "topic" in table:
+            return {"path": table["topic"] or "value", **table}
+        return table
+
     @model_validator(mode="after")
     def _check(self) -> Self:
         if not 1e-15 <= abs(self.scale) <= 1e15:
@@ -62,20 +71,27 @@ class MonitorPoint(_MonitorTable):
             raise ValueError("channels needs a * in the path, which stands for each of them")
         if len(set(self.channels)) < len(self.channels):
             raise ValueError("a channel is listed twice")
-        if self.topic is not None and self.has_channels != ("*" in self.topic):
-            raise ValueError("put a * in both path and topic, or in neither")
+        if self.topic is not None and "*" in self.path and "*" not in self.topic:
+            raise ValueError("the path has a *, so the topic needs one too")
         return self
 
     @property
     def has_channels(self) -> bool:
-        return "*" in self.path
+        return "*" in self.path + (self.topic or "")
 
 
 class MonitorHttp(_MonitorTable):
-    path: str = Field(pattern=r"^/[!-~]*$")
+    path: str
     within: str = ""
     login: Literal["basic", "digest", "tasmota"] = "basic"
     poll_seconds: Seconds = 5
+
+    @field_validator("path")
+    @classmethod
+    def _check_path(cls, path: str) -> str:
+        if not re.fullmatch("/[!-~]*", path):
+            raise ValueError("must start with /, and have %20 for each space")
+        return path
 
 
 class MonitorMqtt(_MonitorTable):

@@ -9,9 +9,10 @@ from drivers.sources.monitors.values import ValuePlace
 
 
 class TopicContent(NamedTuple):
-    path: str
-    """Where its message belongs in the device's JSON. It is empty for a message that is the whole."""
     places: list[ValuePlace]
+    key: str = ""
+    """The member of the device's JSON that its message is, if it is one."""
+    is_whole: bool = False
 
 
 def topic_contents(mqtt: MonitorMqtt, places: list[ValuePlace]) -> dict[str, TopicContent]:
@@ -19,17 +20,17 @@ def topic_contents(mqtt: MonitorMqtt, places: list[ValuePlace]) -> dict[str, Top
     contents: dict[str, TopicContent] = {}
     for place in places:
         if place.point.topic is not None:
-            ending, path = place.filled(place.point.topic), place.path
+            ending, key = place.filled(place.point.topic), ""
         elif mqtt.key_topic:
-            path = place.path.partition(".")[0]
-            ending = mqtt.key_topic.replace("*", path)
+            key = place.path.partition(".")[0]
+            ending = mqtt.key_topic.replace("*", key)
         else:
             continue
         if not is_exact_topic(ending):
             raise ProfileError(f"the profile's {place.path!r} cannot be part of a topic")
-        contents.setdefault(ending, TopicContent(path, [])).places.append(place)
+        contents.setdefault(ending, TopicContent([], key)).places.append(place)
     if mqtt.topic is not None or not contents:
-        contents[mqtt.topic or ""] = TopicContent("", places)
+        contents[mqtt.topic or ""] = TopicContent(places, is_whole=True)
     return contents
 
 

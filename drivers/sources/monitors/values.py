@@ -43,7 +43,7 @@ def find(document: object, path: str) -> object:
         return document
     if isinstance(document, dict):
         # A key may have dots of its own, as an OBIS code has.
-        for end in (at for at, char in enumerate(f"{path}.") if char == "."):
+        for end in reversed([at for at, char in enumerate(f"{path}.") if char == "."]):
             if path[:end] in document:
                 return find(document[path[:end]], path[end + 1 :])
     first, _, rest = path.partition(".")
@@ -83,7 +83,7 @@ class ValueReader:
                 self.places += [ValuePlace(quantity, rank, point, number) for number in numbers]
         self._chosen = channels
         self._ranks: dict[str, int] = {}
-        self._steps: dict[tuple[str, int], float] = {}
+        self._steps: dict[tuple[str, int, int], float] = {}
         self._directions: dict[str, object] = {}
         self._power_channels: set[int] = set()
 
@@ -112,7 +112,7 @@ class ValueReader:
         elif isinstance(value, list) and 0 < len(value) <= MAX_CHANNELS:
             yield from enumerate(value)
         # One counter for all the channels would add the energy of those that were left out.
-        elif not self._chosen or self._power_channels <= set(self._chosen):
+        elif place.quantity in POWERS or not self._chosen or self._power_channels <= set(self._chosen):
             yield 0, value
 
     def _sample(self, document: object, place: ValuePlace, channel: int, raw: object) -> Sample:
@@ -139,7 +139,7 @@ class ValueReader:
         scale = abs(place.point.scale)
         # A device may drop trailing zeros, so the most decimals that it has shown are the ones that count.
         shown = 10.0 ** min(int(number.as_tuple().exponent), 0) * scale
-        key = (place.path, channel)
+        key = (place.quantity, place.rank, channel)
         self._steps[key] = min(shown, self._steps.get(key, shown))
         step = place.point.step or self._steps[key]
         if place.point.float32 and number:
