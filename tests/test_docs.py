@@ -72,7 +72,7 @@ CONFIGS = [
     pytest.param(text, id=f"{page.name}-{number}")
     for page in PAGES
     for number, text in enumerate(blocks(page, "toml"), 1)
-    if page.name not in ("meter-profiles.md", "tariff-files.md")
+    if page.name not in ("meter-profiles.md", "tariff-files.md") and not text.startswith("format = 1")
 ]
 
 

@@ -65,8 +65,6 @@ class HttpMonitor(_Monitor):
         is_set = "timeout_seconds" in settings.model_fields_set
         self._seconds = settings.timeout_seconds if is_set else TIMEOUT_SECONDS
         self._login = MonitorLogin(http.login, settings.username or "admin", setup.password())
-        self._lacking: dict[tuple[str, int], Sample] = {}
-        """For each value that the device has ever given, the sample that says it has none."""
 
     def fetch(self) -> list[Sample]:
         try:
@@ -79,13 +77,9 @@ class HttpMonitor(_Monitor):
             hint = f"; is it a {self.name}?" if reply.status == 404 else ""
             raise BadReplyError(f"{self.place} answered {describe_status(reply.status)}{hint}")
         try:
-            samples = self._read(parse_json(reply.body))
+            return self._read(parse_json(reply.body))
         except BadReplyError as error:
             raise BadReplyError(f"cannot use the reply of {self.place}: {error}") from None
-        # A leg that is missing from one reply must not pass for a fall in the sum.
-        given = {(sample.quantity, sample.channel): sample for sample in samples}
-        self._lacking |= {key: sample._replace(value=None) for key, sample in given.items()}
-        return list((self._lacking | given).values())
 
     def close(self) -> None:
         self._login.client.abort()
@@ -121,18 +115,25 @@ class MqttMonitor(_Monitor):
         self.topics = (*self._contents, *filter(None, [self._status_topic]))
         self._lock = threading.Lock()
         self._waiting: dict[tuple[str, int], Sample] = {}
+        self._held_powers: dict[tuple[str, int], Sample] = {}
         self._problem: str | None = None
         self._is_offline = False
 
     def take_message(self, topic: str, payload: bytes, retained: bool) -> None:
+        # An empty message only clears a retained one.
+        if not payload:
+            return
         with self._lock:
             if topic == self._status_topic:
                 # The broker keeps this one true, so a retained one counts.
-                self._is_offline = _says_offline(payload)
-                has_news = self._is_offline
-            # A retained value can be of any age. An empty message only clears a retained one.
-            elif retained or not payload or topic not in self._contents:
-                return
+                has_news = self._is_offline = _says_offline(payload)
+                # It comes whenever either side has connected again, and so may have missed a change.
+                self._held_powers.clear()
+            elif retained:
+                # The value can be of any age, but its topic shows which counters the device has.
+                has_news = False
+                if not self._contents[topic].is_whole:
+                    self._reader.expect_counters(self._contents[topic].places)
             else:
                 has_news = self._take_values(topic, payload)
         if has_news:
@@ -154,7 +155,12 @@ class MqttMonitor(_Monitor):
         except BadReplyError as error:
             self._problem = f"cannot use the message on {topic}: {error}"
             return True
-        self._waiting |= {(sample.quantity, sample.channel): sample for sample in samples}
+        given = {(sample.quantity, sample.channel): sample for sample in samples}
+        self._held_powers |= {key: sample for key, sample in given.items() if sample.quantity in POWERS}
+        # A device that sends only what has changed confirms, with its counters, that its power has not.
+        if self._mqtt.partial and given.keys() - self._held_powers.keys():
+            given |= self._held_powers
+        self._waiting |= given
         if samples:
             self._is_offline = False
         return bool(samples)

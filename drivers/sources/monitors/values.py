@@ -102,6 +102,12 @@ class ValueReader:
             self._ranks[place.quantity] = place.rank
         return samples
 
+    def expect_counters(self, places: Iterable[ValuePlace]) -> None:
+        """Pass over any lesser counter that comes first. A change of counter would look like energy."""
+        for place in places:
+            if place.quantity not in POWERS:
+                self._ranks[place.quantity] = min(place.rank, self._ranks.get(place.quantity, place.rank))
+
     def describe_absence(self, places: Iterable[ValuePlace]) -> str:
         paths = list(dict.fromkeys(place.point.path for place in places))
         return f"it has none of the profile's values, such as {' or '.join(paths[:3])}"

@@ -21,17 +21,17 @@ def test_the_daemon_polls_one_monitor_and_hears_another(tmp_path):
             f'site = "test"\n[mqtt]\nurl = "{broker.url}"\n[accounts.main]\ntariff = "FD"\n'
             f'[meters.main]\nprofile = "shelly-gen2"\naccount = "main"\nurl = "{reach["url"]}"\n'
             f'password_file = "{reach["password_file"]}"\npoll_seconds = 0.2\n'
-            '[meters.plug]\nprofile = "tasmota"\ntopic = "tele/plug/SENSOR"\n'
+            '[meters.plug]\nprofile = "tasmota"\ntopic = "tele/plug/SENSOR"\npoll_seconds = 0.2\n'
         )
         listener.send("tele/plug/SENSOR", {"ENERGY": {"Total": 1.5, "Power": [7000, 0]}}, retain=True)
 
         def plug_is_read():
             listener.send("tele/plug/SENSOR", {"ENERGY": {"Total": 321.456, "Power": [900, 750]}})
-            return listener.payloads("plug/reading")
+            return listener.payloads("plug/usage")
 
         try:
             with Agent(config) as agent:
-                assert listener.wait("main/reading")["kw"] == 4
+                assert listener.wait("main/usage")["kw"] == 4
                 assert {reading["kw"] for reading in eventually(plug_is_read)} == {1.65}
                 listener.send("tele/plug/LWT", "Offline")
                 agent.says("tele/plug/LWT says that the device is offline")

@@ -33,19 +33,12 @@ def test_a_shelly_plug_has_a_counter_that_restarts(profile, reply, step):
     assert (power.value, count.value, count.step, count.restarts) == pytest.approx((0.06, 120, step, True))
 
 
-def test_a_leg_that_is_not_valid_or_goes_missing_has_no_value():
-    leg = {"power": -620.34, "is_valid": True, "total": 401472.9}
-    replies = [{"emeters": legs} for legs in ([leg, leg], [leg, leg | {"is_valid": False}], [leg])]
-    with serving(*replies, {"emeters": [leg | {"is_valid": False}]}) as server:
+def test_a_leg_that_is_not_valid_has_no_value():
+    leg = {"power": -620.34, "is_valid": True}
+    invalid = leg | {"is_valid": False}
+    with serving({"emeters": [leg, invalid]}, {"emeters": [invalid]}) as server:
         source = monitor("shelly-gen1", url=f"{server.url}/status")
-        assert totals(source.fetch()) == {"kw": -1.24068, "import_wh": 802945.8}
-        for _ in range(2):
-            assert by_channel(source.fetch()) == {
-                ("kw", 0): -0.62034,
-                ("kw", 1): None,
-                ("import_wh", 0): 401472.9,
-                ("import_wh", 1): None,
-            }
+        assert by_channel(source.fetch()) == {("kw", 0): -0.62034, ("kw", 1): None}
         with pytest.raises(BadReplyError, match="no valid reading"):
             source.fetch()
     assert {request.path for request in server.requests} == {"/status"}
@@ -62,6 +55,18 @@ def test_a_notification_carries_only_what_changed():
     assert heard(source, {"pro/events/rpc": change}) == [Sample("kw", 1, -0.3322)]
     others = {"pro/events/rpc": {"params": {"events": []}}, "pro/status/switch:0": {"output": True}}
     assert heard(source, others) == []
+
+    count = {"pro/events/rpc": {"params": {"em1data:1": {"total_act_energy": 1264.15}}}}
+    assert totals(heard(source, count)) == {"kw": -0.3322, "import_wh": 1264.15}
+    heard(source, {"pro/online": "true"}, retained=True)
+    assert totals(heard(source, count)) == {"import_wh": 1264.15}
+
+
+def test_a_daily_counter_is_passed_over_where_the_device_has_a_better_one():
+    source = monitor("esphome", topic="vue")
+    assert heard(source, {"vue/sensor/energy_import/state": 900_000}, retained=True) == []
+    assert heard(source, {"vue/sensor/total_daily_energy/state": 4000}) == []
+    assert totals(heard(source, {"vue/sensor/energy_import/state": 900_050})) == {"import_wh": 900_050}
 
 
 @pytest.mark.parametrize(
