@@ -195,7 +195,7 @@ class SourceMeter:
     @property
     def _come_together(self) -> bool:
         """Whether one reply or message holds every channel."""
-        return len(self.source.topics) <= 1
+        return len(self.source.topics) <= 1 or self.source.sends_together
 
     def _scaled(self, sample: Sample) -> Sample | None:
         """Apply the settings to a sample. Return None if it is not to be used."""

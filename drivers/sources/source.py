@@ -68,6 +68,8 @@ class Source(ABC):
     """Differs between two set-ups whose counts cannot be compared."""
     topics: tuple[str, ...] = ()
     """What it listens to on the site's broker."""
+    sends_together = False
+    """One message holds every channel, although it has several topics."""
 
     def __init__(self) -> None:
         self.on_arrival: Callable[[], None] = lambda: None

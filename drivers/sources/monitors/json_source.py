@@ -113,6 +113,7 @@ class MqttMonitor(_Monitor):
         self._contents = {joined(self.place, ending): content for ending, content in contents.items()}
         self._status_topic = joined(self.place, mqtt.status) if mqtt.status else None
         self.topics = (*self._contents, *filter(None, [self._status_topic]))
+        self.sends_together = len(contents) == 1 and not mqtt.partial
         self._lock = threading.Lock()
         self._waiting: dict[tuple[str, int], Sample] = {}
         self._held_powers: dict[tuple[str, int], Sample] = {}

@@ -3,7 +3,9 @@
 import pytest
 
 from drivers.model.errors import BadReplyError, MeterError, NoReplyError
+from drivers.settings import MeterSettings
 from drivers.simulator.devices.http_server import DeviceReply
+from drivers.sources.meter import SourceMeter
 from drivers.sources.monitors.identify import identify
 from drivers.sources.source import Sample
 from tests.drivers.sources.monitors.support import by_channel, heard, monitor, polled, serving, totals
@@ -117,6 +119,13 @@ def test_a_retained_value_is_dropped_but_a_retained_status_counts():
         heard(source, {"tele/mains/LWT": "Offline"}, retained=True)
     assert totals(heard(source, message)) == {"kw": 0.9}
     assert source.fetch() == []
+
+
+def test_the_first_whole_message_is_a_reading():
+    meter = SourceMeter(MeterSettings(profile="tasmota", topic="a"), monitor("tasmota", topic="a"))
+    meter.take_message("tele/a/SENSOR", b'{"ENERGY":{"Total":321.456,"Power":[900,750]}}', False)
+    reading = meter.read(0)
+    assert (reading.values["kw"], reading.counters["import_wh"].value) == (1.65, 321456)
 
 
 def with_power(text):
