@@ -6,6 +6,7 @@ import sqlite3
 import sys
 import threading
 import time
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC
@@ -16,7 +17,9 @@ from agent.commands.ledgers import open_ledger
 from agent.commands.running_config import last_good_of
 from agent.config import Config, load_config
 from agent.config.reader import salvage_config
-from agent.control.actuator import LoadActuator, Restore
+from agent.control.actuator import AnyRestore, LoadActuator, Restore, entities_of, restores_on_record, to_json
+from agent.control.entities.record import EntityRestore
+from agent.control.entities.switch import EntitySwitch
 from agent.control.release import copy_pending_restores
 from agent.ledger.database import DamagedLedgerError, Ledger, LedgerError
 from agent.ledger.lock import LedgerInUseError, daemon_lock
@@ -28,6 +31,7 @@ from agent.service.last_good import RestoreRoute
 from agent.service.logs import start_logging
 from agent.service.supervisor import Supervisor
 from agent.text import read_secret
+from drivers.model.clock import Clock
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +47,7 @@ def run(args: argparse.Namespace) -> int:
     last_good = last_good_of(args.config)
 
     def release_earlier(config: Config) -> None:
-        """The daemon restores only what its own ledger holds, and only through its own broker."""
+        """The daemon restores only what its own ledger holds, and only through its own connections."""
         if earlier := [route for route in last_good.routes() if not route.serves(config)]:
             _log(_release(earlier, config))
 
@@ -135,16 +139,67 @@ def _release_ledger(routes: list[RestoreRoute], today: Config | None, outcome: _
         if unknown and every_restore:
             warn([f"it is not known which loads are shed, so all are restored: {fault}"])
             for name, restore in every_restore.items():
-                ledger.state.put("load", name, restore)
+                ledger.state.put("load", name, to_json(restore))
         _restore_loads(ledger, routes, today, outcome)
 
 
 def _restore_loads(
     ledger: Ledger, routes: list[RestoreRoute], today: Config | None, outcome: _Outcome
 ) -> None:
+    on_record = restores_on_record(ledger)
+    if topics := {name: each for name, each in on_record.items() if isinstance(each, Restore)}:
+        _restore_topics(ledger, routes, today, topics, outcome)
+    if entities := {name: each for name, each in on_record.items() if isinstance(each, EntityRestore)}:
+        _restore_entities(
+            ledger, [*(route.config for route in routes), *filter(None, [today])], entities, outcome
+        )
+
+
+def _restore_entities(
+    ledger: Ledger, configs: list[Config], shed: Mapping[str, AnyRestore], outcome: _Outcome
+) -> None:
+    """Try each way to Home Assistant that the configs know, until nothing is left."""
+    problems = dict.fromkeys(shed, f"{configs[0].path} has no [home_assistant] table")
+    for config in {each.home_assistant: each for each in configs if each.home_assistant}.values():
+        if problems:
+            problems = _call_restores(ledger, config, {name: shed[name] for name in problems})
+    for name, problem in problems.items():
+        print(f"meter-agent: {name} still shed: {problem}", file=sys.stderr)
+    outcome.still_shed += problems
+    outcome.restored += [name for name in shed if name not in problems]
+
+
+def _call_restores(ledger: Ledger, config: Config, shed: dict[str, AnyRestore]) -> dict[str, str]:
+    """Returns why each that is left was not restored."""
+    from agent.control.entities.link import HomeAssistantLink
+
+    try:
+        login = config.home_assistant_login()
+    except ValueError as error:
+        return dict.fromkeys(shed, str(error))
+    assert login
+    link = HomeAssistantLink(login, entities_of(shed))
+    entities = EntitySwitch(link, ledger, Clock())
+    actuator = LoadActuator(ledger, None, entities)
+    actuator.pending_restores = shed
+    link.start()
+    if link.tried.wait(RELEASE_SECONDS) and not link.problem:
+        actuator.restore_pending(time.time(), "released")
+        actuator.wait_for_restores(RELEASE_SECONDS)
+    left = {name: each for name, each in actuator.pending_restores.items() if isinstance(each, EntityRestore)}
+    problems = {name: entities.why_not_restored(each.entity) for name, each in left.items()}
+    link.stop()
+    return problems
+
+
+def _restore_topics(
+    ledger: Ledger,
+    routes: list[RestoreRoute],
+    today: Config | None,
+    shed: dict[str, Restore],
+    outcome: _Outcome,
+) -> None:
     """Send through each broker that may have shed them, and through today's only if those fail."""
-    if not (shed := ledger.state.all("load")):
-        return
     problems = [_send_restores(ledger, route.config, shed) for route in routes]
     if all(problems) and today and today.mqtt and all(route.config.mqtt != today.mqtt for route in routes):
         problems.append(_send_restores(ledger, today, shed))
@@ -155,7 +210,7 @@ def _restore_loads(
         outcome.restored += shed
 
 
-def _send_restores(ledger: Ledger, config: Config, shed: dict[str, list[str]]) -> str | None:
+def _send_restores(ledger: Ledger, config: Config, shed: dict[str, Restore]) -> str | None:
     """Returns why the broker did not take them all."""
     if not (mqtt := config.mqtt):
         return f"{config.path} has no [mqtt] table"
@@ -171,7 +226,7 @@ def _send_restores(ledger: Ledger, config: Config, shed: dict[str, list[str]]) -
     except ValueError as error:
         return str(error)
     actuator = LoadActuator(ledger, broker)
-    actuator.pending_restores = {name: Restore(*restore) for name, restore in shed.items()}
+    actuator.pending_restores = dict(shed)
     broker.start()
     if connected.wait(RELEASE_SECONDS):
         # First, so that the broker has them by the time it acknowledges the commands.

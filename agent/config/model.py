@@ -78,11 +78,17 @@ class Config(BaseModel):
         for name, meter in self.meters.items():
             if meter.topic and not self.mqtt:
                 raise ValueError(f"meters.{name} is read over MQTT, so an [mqtt] table is needed")
+        first_with: dict[str, str] = {}
         for name, load in self.loads.items():
             if load.account is None and len(self.accounts) != 1:
                 raise ValueError(f"loads.{name}.account is needed (accounts: {known})")
-            if not self.mqtt:
+            if load.topic and not self.mqtt:
                 raise ValueError(f"loads.{name} is switched over MQTT, so an [mqtt] table is needed")
+            if load.entity and not self.home_assistant:
+                raise ValueError(f"loads.{name} is an entity, so a [home_assistant] table is needed")
+            for entity in filter(None, (load.entity, load.timer)):
+                if (first := first_with.setdefault(entity, name)) != name:
+                    raise ValueError(f"loads.{first} and loads.{name} both have {entity}")
         return self
 
     def located(self, path: Path) -> Self:

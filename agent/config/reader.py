@@ -3,12 +3,14 @@
 import os
 import re
 import tomllib
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, get_args
 
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
+from agent.config.home_assistant import HomeAssistantSettings
 from agent.config.model import Config
 from agent.mqtt.settings import MqttSettings
 from agent.text import read_text
@@ -61,15 +63,19 @@ def load_config(given: Path | None) -> Config:
 
 
 def salvage_config(given: Path | None) -> Config | None:
-    """The site, ledger and broker of a config that does not load, as far as they can be made out."""
+    """The site, ledger and connections of a config that does not load, as far as they can be made out."""
     if (path := find_config(given)) is None:
         return None
     try:
         tables = _lower_keys(_sound_lines(read_text(path, SIZE_LIMIT)))
         kept: dict[str, Any] = {key: tables[key] for key in ("site", "database") if key in tables}
-        if isinstance(tables.get("mqtt"), dict):
-            mqtt = _lower_keys(tables["mqtt"])
-            kept["mqtt"] = {key: mqtt[key] for key in mqtt.keys() & MqttSettings.model_fields.keys()}
+        for name, model in (("mqtt", MqttSettings), ("home_assistant", HomeAssistantSettings)):
+            if isinstance(tables.get(name), dict):
+                table = _lower_keys(tables[name])
+                with suppress(ValueError):  # One table that is broken must not hide the other.
+                    kept[name] = model.model_validate(
+                        {key: table[key] for key in table.keys() & model.model_fields}
+                    )
         return Config.model_validate(kept).located(path)
     except (ValueError, OSError, RecursionError):
         return None

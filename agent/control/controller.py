@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from datetime import tzinfo
 
 from agent.control.actuator import LoadActuator, Restore
+from agent.control.entities.switch import EntitySwitch
 from agent.control.inputs import ControlInputs, LoadChange
 from agent.control.load import Load
 from agent.control.policy import decide, why_waiting
@@ -32,12 +33,13 @@ class LoadController:
         settings: ControlSettings,
         loads: Mapping[str, Mapping[str, LoadSettings]],
         ledger: Ledger,
-        broker: Broker,
+        broker: Broker | None,
         publisher: Publisher,
         zone: tzinfo,
+        entities: EntitySwitch | None = None,
     ) -> None:
         """`loads` is by account, and then by id."""
-        self.actuator = LoadActuator(ledger, broker)
+        self.actuator = LoadActuator(ledger, broker, entities)
         self._of_account = {
             account: [
                 Load(name, load, load.dry_run or settings.dry_run)
@@ -48,7 +50,7 @@ class LoadController:
         self.loads = {load.name: load for of_account in self._of_account.values() for load in of_account}
         self._settings, self._ledger, self._publisher, self._zone = settings, ledger, publisher, zone
         self._restored_at = -math.inf
-        self._broker = broker
+        self._entity_loads = [load for load in self.loads.values() if load.settings.entity]
         self.faults: dict[str, str | None] = dict.fromkeys(self.loads)
         self.warnings: dict[str, str | None] = dict.fromkeys(self.loads)
 
@@ -83,6 +85,16 @@ class LoadController:
             self._announce(load, situation, situation.now, monotonic)
             _note_problem(self.warnings, load.name, price_warning(load.settings, situation.cheapest))
 
+    def follow_entities(self) -> bool:
+        """Take in the states of the loads that are entities, and say whether any has changed."""
+        if not self._entity_loads:
+            return False
+        self.actuator.collect()
+        before = [(load.state, load.obeyed) for load in self._entity_loads]
+        for load in self._entity_loads:
+            self.actuator.follow(load)
+        return before != [(load.state, load.obeyed) for load in self._entity_loads]
+
     def keep_up(self, monotonic: float) -> None:
         """Repeat the shed commands: a relay with a timer switches on by itself once they stop coming."""
         self.actuator.collect()
@@ -90,7 +102,7 @@ class LoadController:
             self._check(load, monotonic)
             self._note_lapse(load, monotonic)
             due = monotonic - load.repeated_at >= self._settings.repeat_seconds
-            if load.mode == "shed" and due and not load.dry_run:
+            if load.mode == "shed" and due and load.settings.topic and not load.dry_run:
                 load.repeated_at = monotonic
                 load.link.note_command()
                 self.actuator.send(load.settings.topic, load.settings.shed_payload)
@@ -131,8 +143,9 @@ class LoadController:
     def reconnected(self) -> None:
         self.actuator.reconnected()
         for load in self.loads.values():
-            # If it is on now, that is its own timer's doing and not a person's.
-            load.repeated_at, load.obeyed = -math.inf, None
+            if load.settings.topic:
+                # If it is on now, that is its own timer's doing and not a person's.
+                load.repeated_at, load.obeyed = -math.inf, None
 
     def override(self, name: str, message: object, now: float, monotonic: float) -> None:
         minutes = message.get("run_minutes") if isinstance(message, dict) else None
@@ -159,7 +172,7 @@ class LoadController:
             load.link.interrupted(monotonic)
 
     def _check(self, load: Load, monotonic: float) -> None:
-        awaited = load.state is None and self._broker.connected
+        awaited = load.state is None and self.actuator.can_reach(load.settings)
         load.unknown_since = min(load.unknown_since, monotonic) if awaited else math.inf
         _note_problem(self.faults, load.name, fault(load, monotonic))
 
@@ -186,10 +199,8 @@ class LoadController:
         action = Action(now, load.name, verb if change.command else "leave", change.reason, load.dry_run)
         if verb == "hold":
             self.actuator.note(action)
-        elif not change.command:
-            self.actuator.leave(action)
         elif mode == "running":
-            self.actuator.restore(action, Restore.of(settings))
+            self.actuator.put_back(action, settings, change.command)
         else:
             payload = settings.shed_payload if mode == "shed" else settings.prepare_payload
             if not self.actuator.switch(action, settings, payload or ""):
@@ -207,12 +218,12 @@ class LoadController:
             load.unanswered_restore_at = monotonic if change.command and not load.dry_run else None
             if monotonic - load.unconfirmed_since < CONFIRM_SECONDS:
                 load.unconfirmed_since = math.inf  # The shed was too short to judge by.
-            if change.command and load.obeyed:
+            if change.command and load.obeyed and settings.topic:
                 load.state = "on"  # its state topic will say "off" until the device has answered
         if change.override_seconds:
             load.by_hand_at = monotonic
             self._keep_running(load, change.override_seconds, now, monotonic)
-        load.left_prepared = was == "preparing" and not change.command
+        load.left_prepared = was == "preparing" and not change.command and not settings.entity
         load.mode, load.cause, load.reason = mode, change.cause, change.reason
         log.info("%s %s: %s%s", action.action, load.name, change.reason, " (dry run)" if load.dry_run else "")
 
@@ -230,8 +241,10 @@ class LoadController:
                 until = min(until, event.end)
         elif not load.is_on:
             reason = "switched off" if load.state else "its state is not known"
+            if load.settings.entity and load.state == "as shed":
+                reason = "there is nothing to turn down"
         # The two clocks drift apart by fractions of a second, which is no reason to publish again.
-        known = load.state is not None if load.settings.state_topic else None
+        known = load.state is not None if load.settings.reports_state else None
         told = (load.mode, load.cause, reason, known, load.shed_at, load.override_until, event)
         if told == load.told:
             return

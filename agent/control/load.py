@@ -37,7 +37,7 @@ class Load:
     must_run_until: float = -math.inf
     override_until: float = -math.inf
     state: State | None = None
-    """What its state topic last said."""
+    """What its state topic or entity last said."""
     obeyed: State | None = None
     """How its state topic first confirmed the present shed."""
     left_prepared: bool = False
@@ -46,7 +46,7 @@ class Load:
     """What its last state message was made from."""
     link: RelayLink = field(default_factory=RelayLink)
     unreadable: str | None = None
-    """Why its state topic is not understood."""
+    """Why its state topic is not understood, or what is wrong with its entity."""
     unknown_since: float = math.inf
     """Since when a report of its state has been awaited."""
     unconfirmed_since: float = math.inf
@@ -92,7 +92,7 @@ class Load:
     @property
     def is_on(self) -> bool:
         """A load that is off, or may be, is left alone: restoring it would switch it on."""
-        return not self.settings.state_topic or self.state == "on"
+        return not self.settings.reports_state or self.state == "on"
 
     @property
     def guards_peak(self) -> bool:

@@ -103,7 +103,7 @@ def _by_hand(load: Load, monotonic: float) -> LoadChange | None:
     """Someone has switched a load that we were holding. A topic that repeats our commands shows their
     setting, which a restore would overwrite; any other may hide a set-point that is still ours."""
     if load.mode == "shed" and load.obeyed and load.state == "on":
-        crossed = monotonic - load.repeated_at < IN_FLIGHT_SECONDS
+        crossed = monotonic - load.repeated_at < IN_FLIGHT_SECONDS and not load.settings.entity
         change = LoadChange(
             load, "running", None, "switched on by hand", command=load.obeyed == "off" or crossed
         )

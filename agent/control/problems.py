@@ -13,6 +13,8 @@ CONFIRM_SECONDS = 300
 
 
 def fault(load: Load, monotonic: float) -> str | None:
+    if load.settings.entity:
+        return _entity_fault(load, monotonic)
     topic = load.settings.state_topic
     if load.link.offline:
         return f"{load.settings.availability_topic} says that it is offline"
@@ -38,6 +40,29 @@ def price_warning(settings: LoadSettings, cheapest: Cheapest | None) -> str | No
         f"every price today is above its max_price of ${limit:g}/kWh, "
         f"so it runs in the cheapest period, at ${cheapest.price:g}/kWh"
     )
+
+
+def timer_warning(settings: LoadSettings) -> tuple[str, str] | None:
+    """That nothing brings the load back if the agent dies, and the remedy.
+
+    Of a load on MQTT nothing is said, since the agent cannot see whether its relay has a timer.
+    """
+    if not settings.entity or settings.timer:
+        return None
+    return (
+        f"{settings.entity} has no timer of its own, so it stays shed if this computer or its network fails",
+        "give it a timer and an automation in Home Assistant, as docs/home-assistant-loads.md shows",
+    )
+
+
+def _entity_fault(load: Load, monotonic: float) -> str | None:
+    if load.state is None:
+        if monotonic - load.unknown_since < REPORT_SECONDS:
+            return None
+        return f"{load.unreadable}, so it cannot be switched"
+    if load.mode == "shed" and monotonic - load.unconfirmed_since >= CONFIRM_SECONDS:
+        return load.unreadable or f"{load.settings.entity} has not shown that it was shed"
+    return load.unreadable
 
 
 def _switches_off(settings: LoadSettings) -> bool:

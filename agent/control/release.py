@@ -1,15 +1,19 @@
 """Putting loads back when no daemon is running to do it."""
 
 import json
+import logging
 import sqlite3
 from collections.abc import Mapping
 from contextlib import closing
 from pathlib import Path
 
-from agent.control.actuator import Restore
+from agent.control.actuator import AnyRestore, Restore, to_json
+from agent.control.entities.record import EntityRestore
 from agent.control.settings import ControlSettings, LoadSettings
 from agent.ledger.database import Ledger
 from agent.ledger.integrity import file_size
+
+log = logging.getLogger(__name__)
 
 
 def copy_pending_restores(ledger: Ledger, path: Path) -> bool:
@@ -27,10 +31,19 @@ def copy_pending_restores(ledger: Ledger, path: Path) -> bool:
 
 def mark_all_for_restore(ledger: Ledger, control: ControlSettings, loads: Mapping[str, LoadSettings]) -> None:
     """With the record of what was shed lost, a load left off is the greater harm."""
-    for name, restore in restores_of(control, loads).items():
-        ledger.state.put("load", name, restore)
+    restores = restores_of(control, loads)
+    for name, settings in loads.items():
+        if name in restores:
+            ledger.state.put("load", name, to_json(restores[name]))
+        elif not (settings.dry_run or control.dry_run):
+            log.warning("if %s is set back, set it by hand: what it was has been lost", settings.entity)
 
 
-def restores_of(control: ControlSettings, loads: Mapping[str, LoadSettings]) -> dict[str, Restore]:
-    """The command that restores each load which can really be shed."""
-    return {name: Restore.of(load) for name, load in loads.items() if not (load.dry_run or control.dry_run)}
+def restores_of(control: ControlSettings, loads: Mapping[str, LoadSettings]) -> dict[str, AnyRestore]:
+    """The command that restores each load which can really be shed, where the config alone can tell."""
+    restores = {
+        name: EntityRestore.of(load) if load.entity else Restore.of(load)
+        for name, load in loads.items()
+        if not (load.dry_run or control.dry_run)
+    }
+    return {name: restore for name, restore in restores.items() if restore}

@@ -5,7 +5,9 @@ from typing import Annotated, Literal, Self, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
+from agent.control.entities.setting import KINDS, check_payload
 from agent.mqtt.settings import Topic
+from drivers.home_assistant.login import is_entity_id
 
 
 def _as_text(payload: object) -> object:
@@ -33,7 +35,9 @@ class LoadSettings(BaseModel):
         ("event", "peak")
     )
     max_price: float | None = None
-    topic: Topic
+    topic: Topic | None = None
+    entity: str | None = None
+    timer: str | None = None
     shed_payload: Payload = "OFF"
     restore_payload: Payload = "ON"
     min_run_minutes: Minutes = 0
@@ -55,19 +59,50 @@ class LoadSettings(BaseModel):
             return {"shed_on": get_args(Cause), **table}
         return table
 
+    @model_validator(mode="before")
+    @classmethod
+    def _leave_payloads_to_entity(cls, table: object) -> object:
+        """An empty payload stands for what suits the kind of entity, and for what it was before."""
+        if isinstance(table, dict) and table.get("entity") is not None:
+            return {"shed_payload": "", "restore_payload": "", **table}
+        return table
+
+    @model_validator(mode="after")
+    def _check_way_of_switching(self) -> Self:
+        if (self.topic is None) == (self.entity is None):
+            raise ValueError("it needs either a topic, for MQTT, or an entity, for Home Assistant")
+        if self.timer is not None and not (is_entity_id(self.timer) and self.timer.startswith("timer.")):
+            raise ValueError('timer is the id of a timer in Home Assistant, such as "timer.car"')
+        if self.entity is None:
+            if self.timer:
+                raise ValueError("timer needs an entity")
+            return self
+        if not is_entity_id(self.entity) or self.entity.partition(".")[0] not in KINDS:
+            raise ValueError(f'entity is an id such as "switch.car", of one of the kinds {", ".join(KINDS)}')
+        if self.state_topic or self.availability_topic:
+            raise ValueError("an entity needs no state_topic or availability_topic")
+        for key in ("shed_payload", "restore_payload", "prepare_payload"):
+            if payload := getattr(self, key):
+                check_payload(self.entity, key, payload)
+        return self
+
     @model_validator(mode="after")
     def _check_together(self) -> Self:
         if "price" in self.shed_on and self.max_price is None:
             raise ValueError('shed_on has "price", which needs max_price')
         if self.max_shed_minutes is not None and self.max_shed_minutes < self.min_shed_minutes:
             raise ValueError("max_shed_minutes is less than min_shed_minutes")
-        if self.shed_payload == self.restore_payload:
+        if self.shed_payload == self.restore_payload and (self.topic or self.shed_payload):
             raise ValueError("shed_payload and restore_payload are the same")
         if not self.state_topic and (self.state_key or self.state_off_payload):
             raise ValueError("state_key and state_off_payload need a state_topic")
         if self.availability_topic and self.availability_topic in (self.topic, self.state_topic):
             raise ValueError("availability_topic must differ from topic and state_topic")
         return self
+
+    @property
+    def reports_state(self) -> bool:
+        return bool(self.state_topic or self.entity)
 
     @property
     def price_limit(self) -> float | None:

@@ -154,7 +154,16 @@ class Actions(_Table):
 
 
 StateKind = Literal[
-    "meter", "running_bill", "open_from", "retracted", "load", "override", "discovery", "site", "marks"
+    "meter",
+    "running_bill",
+    "open_from",
+    "retracted",
+    "load",
+    "restored",
+    "override",
+    "discovery",
+    "site",
+    "marks",
 ]
 
 

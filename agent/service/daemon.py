@@ -12,9 +12,11 @@ from functools import partial
 from typing import Protocol, TypeVar
 
 from agent.config import Config
+from agent.control.actuator import entities_of, restores_on_record
+from agent.control.entities.switch import EntitySwitch
 from agent.control.release import mark_all_for_restore
 from agent.ledger.backup import Backups, open_or_recover
-from agent.ledger.database import DamagedLedgerError, is_damage
+from agent.ledger.database import DamagedLedgerError, Ledger, is_damage
 from agent.ledger.integrity import file_size, find_damage
 from agent.ledger.lock import daemon_lock
 from agent.mqtt.client import MqttClient
@@ -100,6 +102,9 @@ class Daemon:
                 config.mqtt, config.base_dir, self._take_from_broker, topics, status
             )
             self._meter_topics.watch(self._broker)
+        self._entities = {load.entity for load in config.loads.values() if load.entity}
+        if self._entities:
+            config.home_assistant_login()  # A token file that cannot be read is a fault of the config.
         self._workers["polling"] = Poller(self._meters, clock, self.inbox.put)
         # The site keeps each meter's pace up to date in this, and the page reads it.
         self._outline = config.outline
@@ -140,8 +145,9 @@ class Daemon:
             try:
                 if recovered:
                     mark_all_for_restore(ledger, config.control, config.loads)
+                entities = self._entity_switch(ledger)
                 site = self.site = Site(
-                    config, ledger, self._broker, self._clock, meters=self._meters, outline=self._outline
+                    config, ledger, self._broker, self._clock, None, self._meters, self._outline, entities
                 )
                 site.openadr_problems = self._openadr_problems
                 site.config_problem = self.config_problem
@@ -192,6 +198,17 @@ class Daemon:
                 self._check_ledger_size()
                 self._scheduler.follow_clock_step()
 
+    def _entity_switch(self, ledger: Ledger) -> EntitySwitch | None:
+        """The ledger may owe a restore to an entity that the config has dropped."""
+        entities = self._entities | entities_of(restores_on_record(ledger))
+        if not (entities and (login := self.config.home_assistant_login())):
+            return None
+        from agent.control.entities.link import HomeAssistantLink
+
+        link = HomeAssistantLink(login, entities, partial(self.inbox.put, DaemonCommand.WAKE))
+        self._workers["Home Assistant"] = link
+        return EntitySwitch(link, ledger, self._clock)
+
     def _take_from_broker(self, item: Message | Connected) -> None:
         """From the broker's thread. A meter's message reaches the site later, as a poll."""
         self._meter_topics.take(item)
@@ -223,8 +240,8 @@ class Daemon:
     def _wind_down(self, site: Site) -> None:
         try:
             site.stop()
-            if site.controller and self._broker and self._broker.connected:
-                site.controller.actuator.wait_for_restores(seconds=0.4)
+            if site.controller:
+                site.controller.actuator.wait_for_restores(seconds=0.4, entity_seconds=5)
         except sqlite3.DatabaseError as error:
             log.error("the last state could not be saved: %s", error)
 

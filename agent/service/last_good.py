@@ -15,19 +15,19 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from agent.config import Config
-from agent.control.actuator import Restore
+from agent.control.actuator import AnyRestore, from_json, to_json
 from agent.control.release import restores_of
 from agent.ledger.database import Ledger
 
 log = logging.getLogger(__name__)
 
-_KEPT_KEYS = {"site", "database", "backup", "mqtt"}
+_KEPT_KEYS = {"site", "database", "backup", "mqtt", "home_assistant"}
 
 
 class RestoreRoute(NamedTuple):
     config: Config
-    """Its site, ledger and broker are all that count."""
-    restores: dict[str, Restore]
+    """Its site, ledger, broker and Home Assistant are all that count."""
+    restores: dict[str, AnyRestore]
     """Every load's command, for when the ledger cannot say which are shed."""
 
     @classmethod
@@ -35,7 +35,10 @@ class RestoreRoute(NamedTuple):
         return cls(config, restores_of(config.control, config.loads))
 
     def serves(self, config: Config) -> bool:
-        return (self.config.ledger_path, self.config.mqtt) == (config.ledger_path, config.mqtt)
+        return all(
+            getattr(self.config, key) == getattr(config, key)
+            for key in ("ledger_path", "mqtt", "home_assistant")
+        )
 
 
 class LastGoodConfig:
@@ -69,7 +72,7 @@ class LastGoodConfig:
         entries = [
             {
                 "config": route.config.model_dump(mode="json", include=_KEPT_KEYS, exclude_unset=True),
-                "restores": route.restores,
+                "restores": {name: to_json(each) for name, each in route.restores.items()},
             }
             for route in (RestoreRoute.of(config), *earlier)
         ]
@@ -84,7 +87,7 @@ class LastGoodConfig:
 
     def _route(self, entry: dict[str, Any]) -> RestoreRoute:
         config = Config.model_validate(entry["config"]).located(self._config_path)
-        return RestoreRoute(config, {name: Restore(*each) for name, each in dict(entry["restores"]).items()})
+        return RestoreRoute(config, {name: from_json(each) for name, each in dict(entry["restores"]).items()})
 
 
 def _has_shed_loads(route: RestoreRoute) -> bool:

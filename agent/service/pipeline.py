@@ -39,7 +39,7 @@ class AccountPipeline:
         controller: LoadController | None,
         monotonic: float,
     ) -> None:
-        """A site with no broker has no outbox and no controller."""
+        """A site with no broker has no outbox, and no controller unless Home Assistant switches its loads."""
         account: LiveAccount = signals.account
         self.account = account
         self.writer = LedgerWriter(account.books.ledger, account.meters, account)

@@ -17,6 +17,7 @@ from agent.accounts.settings import AccountSetup
 from agent.accounts.signals import AccountSignals, PublishIntervals
 from agent.config import Config
 from agent.control.controller import LoadController
+from agent.control.entities.switch import EntitySwitch
 from agent.ledger.database import Ledger
 from agent.ledger.tables import ANSWERED, ASKED, CHANGES, LIVE
 from agent.metering.clock_steps import EARLIEST_TIME, STEP_SECONDS
@@ -51,6 +52,7 @@ class Site:
         pace: PublishIntervals | None = None,
         meters: Mapping[str, AnyMeter] | None = None,
         outline: SiteOutline | None = None,
+        entities: EntitySwitch | None = None,
     ) -> None:
         """`meters` are those that are being polled, which know their own pace and doubts.
 
@@ -71,12 +73,14 @@ class Site:
             self._outline.set_pace(meter.name, meter.pace_seconds)
         self.controller: LoadController | None = None
         self._discovery: HaDiscovery | None = None
-        if broker:
+        self._entities = entities
+        if broker or entities:
             loads = {name: config.loads_of(name) for name in config.accounts}
-            plans = {setup.name: setup.plan for setup in setups}
             self.controller = LoadController(
-                config.control, loads, ledger, broker, self.publisher, self._zone
+                config.control, loads, ledger, broker, self.publisher, self._zone, entities
             )
+        if broker:
+            plans = {setup.name: setup.plan for setup in setups}
             self._discovery = HaDiscovery(config.mqtt, self._outline, plans, ledger, broker)
         self._changes_seen = ledger.state.count(CHANGES)
         self._requests_seen = ledger.state.count(ASKED)
@@ -126,8 +130,11 @@ class Site:
 
     def step(self) -> None:
         now, monotonic = self._clock.time(), self._clock.monotonic()
+        entities_changed = self.controller and self.controller.follow_entities()
         # A new price or a shed command cannot wait for a write to the SD card, so outputs go first too.
         self._update_outputs(now, monotonic)
+        if entities_changed:
+            self._control_loads()
         changed = self._follow_changes(now, monotonic)
         changed |= self._write_ledger(now, monotonic)
         if changed:
@@ -309,6 +316,7 @@ class Site:
                 name: meter.problem if meter.online else meter.error for name, meter in self.meters.items()
             },
             "broker": self._broker.problem if self._broker else None,
+            "home_assistant": self._entities.link.problem if self._entities else None,
             "ledger": next(filter(None, (writer.problem for writer in writers)), None),
             "clock": self._clock_problem(now),
             "openadr": next(filter(None, (problem() for problem in self.openadr_problems)), None),

@@ -1,4 +1,4 @@
-"""Checks of the loads: that each one's state is heard, and that its price limit lets it run."""
+"""Checks of the loads: that each can be heard and shed, and that its price limit lets it run."""
 
 import queue
 import time
@@ -7,23 +7,35 @@ from collections.abc import Iterator
 from agent.accounts.billing import AccountBilling
 from agent.config import Config
 from agent.control.cheapest import find_cheapest
+from agent.control.entities.switch import EntitySwitch
 from agent.control.load import Load
-from agent.control.problems import REPORT_SECONDS, fault, price_warning
+from agent.control.problems import REPORT_SECONDS, fault, price_warning, timer_warning
+from agent.ledger.database import Ledger
 from agent.ledger.tables import Json
 from agent.mqtt.client import MqttClient
 from agent.mqtt.protocol import Connected, Message
 from agent.setup.checks.findings import Check, Finding
+from drivers.model.clock import Clock
 
 LISTEN_SECONDS = 2
+HOME_ASSISTANT_SECONDS = 12
 _REMEDY = (
     "check the device; its topics, state_key and state_off_payload; "
     "that it retains its state; and the broker's ACL"
 )
+_ENTITY_STATES: dict[str | None, str] = {
+    "on": "can be shed",
+    "off": "is off, and is left alone while it is",
+    "as shed": "is already as low as a shed would set it",
+}
 
 
 def check_states(config: Config, messages: Json) -> Iterator[Finding]:
     """`messages` are the daemon's. Where it has no word of a load, this listens to the broker itself."""
     faults = dict(messages.get("health", {}).get("loads", {}))
+    entity_faults = {name: faults.pop(name, None) for name, load in config.loads.items() if load.entity}
+    if entity_faults:
+        yield from _check_entities(config, entity_faults)
     unheard = [
         Load(name, settings, dry_run=False, unknown_since=0)
         for name, settings in config.loads.items()
@@ -52,6 +64,39 @@ def check_price_limits(config: Config, account: str, books: AccountBilling, now:
             yield Check("load", name).warning(
                 warning, "raise max_price: `meter-agent price` shows the prices"
             )
+
+
+def _check_entities(config: Config, faults: dict[str, str | None]) -> Iterator[Finding]:
+    """`faults` has each load that is an entity, with what the daemon finds wrong. Nothing is switched."""
+    from agent.control.entities.link import HomeAssistantLink
+
+    loads = [Load(name, config.loads[name], dry_run=False) for name in faults]
+    login = config.home_assistant_login()
+    assert login
+    link = HomeAssistantLink(
+        login, [each for load in loads for each in (load.settings.entity, load.settings.timer) if each]
+    )
+    link.start()
+    try:
+        link.tried.wait(HOME_ASSISTANT_SECONDS)
+        if problem := link.problem:
+            yield Check("load").failed(problem, "check that Home Assistant runs, and [home_assistant]")
+        for load in loads:
+            check, settings = Check("load", load.name), load.settings
+            if not problem:
+                with Ledger(None) as ledger:
+                    EntitySwitch(link, ledger, Clock()).follow(load, owed=False)
+                no_timer = settings.timer and link.why_unavailable(settings.timer)
+                if found := load.unreadable or faults[load.name] or no_timer:
+                    yield check.failed(
+                        found, f"hold [loads.{load.name}] against the entity in Home Assistant"
+                    )
+                else:
+                    yield check.ok(f"{settings.entity} {_ENTITY_STATES[load.state]}")
+            if warning := timer_warning(settings):
+                yield check.warning(*warning)
+    finally:
+        link.stop()
 
 
 def _listen(config: Config, loads: list[Load]) -> bool:
