@@ -79,6 +79,7 @@ CONFIGS = [
 @pytest.mark.parametrize("text", CONFIGS)
 def test_the_configs_load(text):
     tables = {"mqtt": {"url": "mqtt://127.0.0.1"}, "accounts": {"main": {}}} | tomllib.loads(text)
+    tables.setdefault("home_assistant", {"url": "http://127.0.0.1", "token_file": "ha-token"})
     for account in tables["accounts"].values():
         account.setdefault("tariff", "FD")
     config = Config.model_validate(tables)
