@@ -68,7 +68,7 @@ $(INTEROP)/.ready: pyproject.toml | $(INTEROP)/bin/uv
 
 # The rivals have a virtualenv to themselves: modpoll pins an older pymodbus, and eeco brings pandas.
 RIVALS_VENV ?= .venv-rivals
-BENCHMARKS ?= footprint latency fleet billing compare urdb demand control
+BENCHMARKS ?= footprint latency fleet billing compare urdb demand sources control
 
 .PHONY: bench
 bench: $(VENV)/.dev $(VENV)/.bench $(RIVALS_VENV)/.ready

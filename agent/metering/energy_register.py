@@ -35,6 +35,8 @@ class EnergyRegister:
     withheld: float = field(default=0.0, init=False)
     """The part of the counter's total that has been netted against the opposite flow, or waits to be."""
     witness: PowerWitness = field(default_factory=PowerWitness, init=False)
+    has_begun: bool = field(default=False, init=False)
+    """Energy has been counted from an earlier reading, so a first count must not become the total."""
     peak_watts: float = field(default=0.0, init=False)
     """The highest demand that is known for this kind of energy, if any is."""
     counted_wh: float = field(default=0.0, init=False)
@@ -134,6 +136,8 @@ class EnergyRegister:
             bounds = bounds._replace(likely=bounds.onward)
         if not self.counter.update(count, bounds):
             return False
+        if self._first_count and self.has_begun and not total_before:
+            self.counter.offset = -count.value
         if self.seen.is_rare and self.counter.restarts != restarts_before:
             # The old series will never show what was used since its last refresh, but the power did.
             self.counter.offset += max(0.0, self.level - self.total)

@@ -208,6 +208,8 @@ class Integrator(Placer):
         self._last_poll_monotonic = clock.now.monotonic
         registers = self._registers
         registers.imported.peak_watts = WATTS_PER_KW * self._site_load.measured_kw
+        for register in registers:
+            register.has_begun = self._last_believed is not None
         registers.see_power(reading, span.poll_seconds)
         registers.imported.witness.allow_unseen(span.ceiling_w, self.power_age_seconds)
         reading, net = self._net.carry_on(reading, span) if self._net else (reading, NOT_NET)

@@ -53,6 +53,7 @@ class DeviceServer(ThreadingHTTPServer):
 class _Handler(BaseHTTPRequestHandler):
     server: DeviceServer
     timeout = 10
+    disable_nagle_algorithm = True  # Otherwise each reply over TLS waits 40 ms for an acknowledgement.
 
     def do_GET(self) -> None:
         length = min(int(self.headers.get("Content-Length", 0)), _MAX_REQUEST_BYTES)
