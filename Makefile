@@ -66,6 +66,31 @@ $(INTEROP)/.ready: pyproject.toml | $(INTEROP)/bin/uv
 	$(INTEROP)/bin/uv pip install --quiet --python $(INTEROP) -e .
 	@touch $@
 
+# docs/containers.md describes these three. BUILDER can also be "podman build" or "buildah bud".
+BUILDER ?= docker build
+IMAGE ?= meter-agent
+APP := build/ha-app/meter_agent
+SOURCE := agent compat drivers tariffs pyproject.toml constraints.txt README.md container/entrypoint
+
+.PHONY: image ha-app test-image
+image:
+	$(BUILDER) --file container/Dockerfile --tag $(IMAGE) $(ARGS) .
+
+# The Supervisor takes any config.yaml in a repository for an app, so ours has that name only here.
+ha-app:
+	rm -rf $(APP)
+	mkdir -p $(APP)/translations
+	tar -c --exclude __pycache__ $(SOURCE) | tar -x -C $(APP)
+	cat container/Dockerfile container/ha-app/Dockerfile.tail > $(APP)/Dockerfile
+	{ grep '^version = ' pyproject.toml | sed 's/ =/:/'; cat container/ha-app/app.yaml; } > $(APP)/config.yaml
+	cp container/ha-app/en.yaml $(APP)/translations/
+	cp container/ha-app/DOCS.md container/ha-app/start $(APP)/
+	@echo "Copy the folder $(APP) into Home Assistant's folder of local apps."
+
+test-image: $(VENV)/.dev
+	@.ci/packages "buildah:buildah:the image" "mmdebstrap:mmdebstrap:the image's base"
+	TEST_IMAGE=1 $(BIN)/pytest tests/image $(ARGS)
+
 # The rivals have a virtualenv to themselves: modpoll pins an older pymodbus, and eeco brings pandas.
 RIVALS_VENV ?= .venv-rivals
 BENCHMARKS ?= footprint latency fleet billing compare urdb demand sources control

@@ -1,0 +1,5 @@
+import sys
+
+from agent.ha_app.launcher import main
+
+sys.exit(main())
