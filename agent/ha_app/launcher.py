@@ -12,7 +12,15 @@ import tomlkit
 
 from agent.config import load_config
 from agent.config.reader import SIZE_LIMIT
-from agent.ha_app.options import Table, filled_in, in_form_words, label, names_a_meter, tables_of
+from agent.ha_app.options import (
+    BROKER_OPTIONS,
+    Table,
+    filled_in,
+    in_form_words,
+    label,
+    names_a_meter,
+    tables_of,
+)
 from agent.ha_app.supervisor import ask_for_broker, ask_for_grid
 from agent.service.daemon import Daemon
 from agent.service.logs import start_logging
@@ -28,14 +36,7 @@ OWN_CONFIG = "meter-agent.toml"
 _HEAD = f"The app writes this file at each start. To make changes, use its form or your own {OWN_CONFIG}."
 _HOME_ASSISTANT_NAMES = ["homeassistant", "homeassistant.local"]
 # With a config of the user's own, only these options count.
-_BESIDE_OWN_CONFIG = (
-    "own_config",
-    "dry_run",
-    "broker_url",
-    "broker_username",
-    "broker_password",
-    "page_password",
-)
+_BESIDE_OWN_CONFIG = ("own_config", "dry_run", "page_password", *BROKER_OPTIONS)
 
 
 def main(argv: list[str] | None = None) -> int:
@@ -152,7 +153,7 @@ class AppLauncher:
             draft.replace(self._args.config)
         except ValueError as error:
             message = in_form_words(str(error).removeprefix(f"{draft}: "), options)
-            if options.get("own_config") and not message.startswith("option "):
+            if options.get("own_config") and 'option "' not in message:
                 message = f"{self._own_config}: {message.removeprefix(f'{draft} ')}"
             raise ValueError(message) from None
         finally:

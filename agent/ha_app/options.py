@@ -33,6 +33,8 @@ OPTION_KEYS = {
     "broker_password": "mqtt.password_file",
     "page_password": "web.password_file",
 }
+BROKER_OPTIONS = [name for name, key in OPTION_KEYS.items() if key.startswith("mqtt.")]
+_METER_OPTIONS = [name for name, key in OPTION_KEYS.items() if key.startswith("meters.")]
 _PLACES = ("meter_url", "meter_serial_port", "meter_topic")
 _ENTITIES = ("power_entities", "import_entities", "export_entities")
 _EARLIEST_MONTH = "2020-01"
@@ -61,7 +63,7 @@ def filled_in(options: Table) -> Table:
 
 
 def names_a_meter(options: Table) -> bool:
-    return any(OPTION_KEYS.get(name, "").startswith("meters.") for name in options)
+    return any(name in options for name in _METER_OPTIONS)
 
 
 def tables_of(options: Table) -> Table:
@@ -120,13 +122,13 @@ def in_form_words(message: str, options: Table) -> str:
     names = {key: f"option {label(name)}" for name, key in OPTION_KEYS.items() if name in options}
     # Some problems are those of a whole table.
     wholes = {
-        "accounts.main": ("tariff", "riders"),
-        "meters.main": [name for name, key in OPTION_KEYS.items() if key.startswith("meters.")],
-        "mqtt": ("broker_url", "broker_username", "broker_password"),
+        "accounts.main": ("the rate", ["tariff", "riders"]),
+        "meters.main": ("the meter", _METER_OPTIONS),
+        "mqtt": ("the broker", BROKER_OPTIONS),
     }
-    for key, its_options in wholes.items():
+    for key, (part, its_options) in wholes.items():
         if given := [name for name in its_options if name in options]:
-            names[key] = f"option {label(*given)}"
+            names[key] = f"{part} (option {label(*given)})"
     for load in options.get("loads", ()):
         key = f"loads.{_load_id(load)}"
         names[key] = f'option {label("loads")}, load "{load["name"]}"'

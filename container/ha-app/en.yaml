@@ -69,7 +69,7 @@ configuration:
         description: The MQTT topic that switches it.
       shed_payload:
         name: Shed payload
-        description: What turns it off or down. By default, OFF on a topic, and what suits the kind of entity.
+        description: What turns it off or down, such as 4 degrees for a thermostat. By default, OFF on a topic, and what suits the kind of entity.
       restore_payload:
         name: Restore payload
         description: What switches it on again. By default, ON on a topic; an entity goes back to what it was.
