@@ -20,7 +20,7 @@ from agent.config.reader import salvage_config
 from agent.control.actuator import AnyRestore, LoadActuator, Restore, entities_of, restores_on_record, to_json
 from agent.control.entities.record import EntityRestore
 from agent.control.entities.switch import EntitySwitch
-from agent.control.release import copy_pending_restores
+from agent.control.release import copy_pending_restores, salvage_entity_restores
 from agent.ledger.database import DamagedLedgerError, Ledger, LedgerError
 from agent.ledger.lock import LedgerInUseError, daemon_lock
 from agent.mqtt import payloads
@@ -136,6 +136,9 @@ def _release_ledger(routes: list[RestoreRoute], today: Config | None, outcome: _
         unknown = isinstance(fault, DamagedLedgerError) or not copy_pending_restores(
             ledger, config.ledger_path
         )
+        if unknown and config.home_assistant:
+            every_restore = every_restore | salvage_entity_restores(config.ledger_path)
+            warn(["check thermostats, water heaters and chargers by hand: what they were may be lost"])
         if unknown and every_restore:
             warn([f"it is not known which loads are shed, so all are restored: {fault}"])
             for name, restore in every_restore.items():

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from contextlib import closing
 from pathlib import Path
 
-from agent.control.actuator import AnyRestore, Restore, to_json
+from agent.control.actuator import AnyRestore, Restore, from_json, to_json
 from agent.control.entities.record import EntityRestore
 from agent.control.settings import ControlSettings, LoadSettings
 from agent.ledger.database import Ledger
@@ -29,13 +29,29 @@ def copy_pending_restores(ledger: Ledger, path: Path) -> bool:
     return True
 
 
-def mark_all_for_restore(ledger: Ledger, control: ControlSettings, loads: Mapping[str, LoadSettings]) -> None:
+def salvage_entity_restores(path: Path) -> dict[str, AnyRestore]:
+    """What entities were before their sheds, which only the ledger knows. Damage often spares that page."""
+    try:
+        with closing(sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True)) as damaged:
+            rows = damaged.execute("SELECT name, value FROM state WHERE kind = 'load'").fetchall()
+        restores = {name: from_json(json.loads(value)) for name, value in rows}
+    except (sqlite3.Error, ValueError, TypeError):
+        return {}
+    return {name: restore for name, restore in restores.items() if isinstance(restore, EntityRestore)}
+
+
+def mark_all_for_restore(
+    ledger: Ledger,
+    control: ControlSettings,
+    loads: Mapping[str, LoadSettings],
+    salvaged: Mapping[str, AnyRestore] | None = None,
+) -> None:
     """With the record of what was shed lost, a load left off is the greater harm."""
-    restores = restores_of(control, loads)
+    restores = {**restores_of(control, loads), **(salvaged or {})}
+    for name, restore in restores.items():
+        ledger.state.put("load", name, to_json(restore))
     for name, settings in loads.items():
-        if name in restores:
-            ledger.state.put("load", name, to_json(restores[name]))
-        elif not (settings.dry_run or control.dry_run):
+        if name not in restores and not (settings.dry_run or control.dry_run):
             log.warning("if %s is set back, set it by hand: what it was has been lost", settings.entity)
 
 

@@ -14,7 +14,7 @@ from typing import Protocol, TypeVar
 from agent.config import Config
 from agent.control.actuator import entities_of, restores_on_record
 from agent.control.entities.switch import EntitySwitch
-from agent.control.release import mark_all_for_restore
+from agent.control.release import mark_all_for_restore, salvage_entity_restores
 from agent.ledger.backup import Backups, open_or_recover
 from agent.ledger.database import DamagedLedgerError, Ledger, is_damage
 from agent.ledger.integrity import file_size, find_damage
@@ -138,13 +138,15 @@ class Daemon:
         config = self.config
         with ExitStack() as stack:
             stack.enter_context(daemon_lock(config.ledger_path))
+            # Recovery sets a damaged file aside, so this cannot wait until the damage is known.
+            salvaged = salvage_entity_restores(config.ledger_path) if config.home_assistant else {}
             ledger, recovered = open_or_recover(
                 config.ledger_path, self._backups, LEDGER_TIMEOUT_SECONDS, damage
             )
             stack.enter_context(ledger)
             try:
                 if recovered:
-                    mark_all_for_restore(ledger, config.control, config.loads)
+                    mark_all_for_restore(ledger, config.control, config.loads, salvaged)
                 entities = self._entity_switch(ledger)
                 site = self.site = Site(
                     config, ledger, self._broker, self._clock, None, self._meters, self._outline, entities

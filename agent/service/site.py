@@ -308,6 +308,12 @@ class Site:
             return "it is behind the ledger"
         return None
 
+    def _home_assistant_problem(self) -> str | None:
+        link = self._entities.link if self._entities else None
+        if link and link.tried.is_set() and (problem := link.problem):
+            log.warning("loads cannot be switched: %s", problem)
+        return link.problem if link else None
+
     def _publish_health(self, now: float) -> None:
         writers = [*(pipeline.writer for pipeline in self.pipelines.values()), self._sub_meter_writer]
         health = {
@@ -316,7 +322,7 @@ class Site:
                 name: meter.problem if meter.online else meter.error for name, meter in self.meters.items()
             },
             "broker": self._broker.problem if self._broker else None,
-            "home_assistant": self._entities.link.problem if self._entities else None,
+            "home_assistant": self._home_assistant_problem(),
             "ledger": next(filter(None, (writer.problem for writer in writers)), None),
             "clock": self._clock_problem(now),
             "openadr": next(filter(None, (problem() for problem in self.openadr_problems)), None),

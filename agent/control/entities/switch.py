@@ -193,9 +193,10 @@ class EntitySwitch:
         if not (restored := self._restored.get(entity)):
             return False
         shows_ours = self._restored_lately(entity, state)
-        restored["back"] |= not shows_ours
         overdue = abs(self._clock.time() - restored["time"]) >= CONFIRM_SECONDS
-        if restored["back"] and (overdue or not kind_of(entity).wavers):
+        may_waver = kind_of(entity).wavers and not overdue
+        restored["back"] = not shows_ours or (restored["back"] and not may_waver)
+        if restored["back"] and not may_waver:
             self._forget_restore(entity)
             return False
         if overdue:

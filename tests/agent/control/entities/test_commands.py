@@ -1,9 +1,11 @@
 """The real daemon, `release`, `status` and `doctor`, on a site with no broker."""
 
 import json
+import sqlite3
 import subprocess
 import sys
 import time
+from contextlib import closing
 from datetime import UTC, datetime
 from functools import partial
 
@@ -37,6 +39,11 @@ def agent(ha, tmp_path, cli):
 @pytest.mark.slow
 def test_a_stop_restores(agent, ha, cli):
     assert cli("status", "--json").json["loads"]["x"]["state"] == "shed"
+    ha.online = False
+    agent.says("loads cannot be switched")
+    assert "home_assistant: Home Assistant at" in cli("status").out
+    ha.online = True
+    eventually(lambda: "home_assistant" not in cli("status").out)
     agent.stop()
     assert (set_point(ha), cli("release").out.strip()) == (75, "No load is shed.")
 
@@ -60,6 +67,21 @@ def test_the_next_start_restores_a_load_that_the_config_has_dropped(agent, ha, t
     agent.kill()
     with Agent(write_config(tmp_path, ha, None)):
         eventually(lambda: set_point(ha) == 75)
+
+
+@pytest.mark.slow
+def test_what_it_was_is_salvaged_from_a_damaged_ledger(agent, ha, tmp_path):
+    agent.kill()
+    path = tmp_path / "ledger.db"
+    with closing(sqlite3.connect(path)) as db:
+        (page,) = db.execute("SELECT rootpage FROM sqlite_master WHERE name = 'events'").fetchone()
+        (size,) = db.execute("PRAGMA page_size").fetchone()
+    with path.open("r+b") as file:
+        file.seek((page - 1) * size)
+        file.write(b"\xff" * size)
+    with Agent(tmp_path / "meter-agent.toml") as again:
+        again.says("damaged")
+        eventually(lambda: set_point(ha) == 75, what=again.log)
 
 
 @pytest.mark.parametrize(

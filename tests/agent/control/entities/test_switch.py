@@ -125,6 +125,16 @@ def test_commands_that_never_show_are_faults_and_a_restore_is_sent_once_more(hou
     assert calls(ha) == degrees(79, 75, 75)
 
 
+def test_a_shed_that_lands_after_its_restore_is_undone(house, ha):
+    site = house(COOLING)
+    obey, ha.on_call = ha.on_call, lambda call: None
+    site.until("10:21")
+    ha.on_call = obey
+    site.shows(HALL, temperature=79)
+    site.until("10:27")
+    assert (calls(ha), site.health["loads"]) == (degrees(79, 75, 75), {"x": None})
+
+
 @pytest.mark.parametrize(
     ("entity", "change", "expected"),
     [
