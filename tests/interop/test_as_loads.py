@@ -8,10 +8,14 @@ from datetime import timedelta
 from pathlib import Path
 
 import yaml
+from homeassistant.components.demo.water_heater import DemoWaterHeater
 from homeassistant.setup import async_setup_component
 from homeassistant.util import dt
 from homeassistant.util.unit_system import US_CUSTOMARY_SYSTEM
-from pytest_homeassistant_custom_component.common import async_fire_time_changed
+from pytest_homeassistant_custom_component.common import (
+    async_fire_time_changed,
+    setup_test_component_platform,
+)
 
 from tests.broker import PATIENCE
 from tests.interop.api import api_fixture  # noqa: F401
@@ -31,6 +35,9 @@ stagger_seconds = 0
 [loads.hall]
 kw = 3
 entity = "climate.hall"
+[loads.tank]
+kw = 4
+entity = "water_heater.tank"
 [loads.charger]
 kw = 6
 entity = "input_number.amps"
@@ -39,7 +46,7 @@ kw = 7
 entity = "input_boolean.car"
 timer = "timer.car"
 """
-RUNNING, SHED = (75, "32.0", "on", "idle"), (79, "6.0", "off", "active")
+RUNNING, SHED = (75, "eco", "32.0", "on", "idle"), (79, "heat_pump", "6.0", "off", "active")
 
 
 async def furnish(api, folder):
@@ -50,7 +57,9 @@ async def furnish(api, folder):
     hass.states.async_set("sensor.energy", 5000.001, KWH)
     automation = re.search(r"```yaml\n(.*?)```", MANUAL.read_text(), re.DOTALL)[1]
     thermostat = {"heater": "input_boolean.compressor", "target_sensor": "sensor.room", "ac_mode": True}
+    setup_test_component_platform(hass, "water_heater", [DemoWaterHeater("tank", 125, "°F", False, "eco", 1)])
     setups = {
+        "water_heater": {"platform": "test"},
         "homeassistant": {},
         "input_boolean": {"compressor": {}, "car": {"initial": True}},
         "input_number": {"amps": {"min": 0, "max": 48, "initial": 32, "unit_of_measurement": "A"}},
@@ -82,7 +91,7 @@ async def add_event(config, seconds):
 
 async def shows(hass, wanted):
     def seen():
-        others = ("input_number.amps", "input_boolean.car", "timer.car")
+        others = ("water_heater.tank", "input_number.amps", "input_boolean.car", "timer.car")
         set_point = hass.states.get("climate.hall").attributes["temperature"]
         return (set_point, *(hass.states.get(entity).state for entity in others))
 
@@ -109,6 +118,6 @@ async def test_after_a_kill_the_manuals_automation_restores_one_load_and_release
         await add_event(config, 600)
         await shows(api.hass, SHED)
     async_fire_time_changed(api.hass, dt.utcnow() + timedelta(seconds=301))
-    await shows(api.hass, (79, "6.0", "on", "idle"))
+    await shows(api.hass, (79, "heat_pump", "6.0", "on", "idle"))
     assert "Restored" in await command(config, "release")
     await shows(api.hass, RUNNING)
