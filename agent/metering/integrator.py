@@ -153,8 +153,9 @@ class Integrator(Placer):
         registers = self._registers
         if nets_phases and not registers.netter:
             registers.netter = PhaseNetter()
-        if net_counter and not self._net:
-            self._net = NetCounts(registers.imported, registers.exported)
+        if net_counter:
+            self._net = self._net or NetCounts(registers.imported, registers.exported)
+            self._net.power_shows_export = False
 
     def watch_clock(self, time: float, monotonic: float) -> bool:
         """Take the time of any poll, answered or not. Say whether the state must be saved for it."""

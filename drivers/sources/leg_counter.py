@@ -36,6 +36,7 @@ class Elapsed(NamedTuple):
     is_watched: bool
     """Power was being read throughout."""
     is_gap: bool = False
+    power_age_seconds: float = 0.0
 
 
 @dataclass
@@ -61,6 +62,8 @@ class LegCounter:
     is_doubted: bool = field(default=False, init=False)
     """The latest count is a leap, which must not confirm itself by being held."""
     _seconds: float = field(default=0.0, init=False)
+    _unseen_seconds: float = field(default=0.0, init=False)
+    """For how long a load may have run between two power readings."""
     _carry_seconds: float = field(default=0.0, init=False)
 
     def saved(self) -> dict[str, Any]:
@@ -68,6 +71,7 @@ class LegCounter:
 
     def pass_time(self, elapsed: Elapsed) -> None:
         self._seconds += elapsed.seconds
+        self._unseen_seconds = min(self._seconds, elapsed.power_age_seconds, _RARE_SECONDS)
         self.drawn_wh += elapsed.wh
         self.kw = max(self.kw, elapsed.kw)
         if elapsed.is_gap or (not elapsed.is_watched and self.blind_seconds < _LONGEST_REFRESH_SECONDS):
@@ -104,7 +108,7 @@ class LegCounter:
 
     def _most_wh(self, step: float) -> float:
         """Return the most that can have been used since the counter last moved."""
-        return 2 * abs(self.drawn_wh) + self._slack_wh(step, self.blind_seconds)
+        return 2 * abs(self.drawn_wh) + self._slack_wh(step, self.blind_seconds + self._unseen_seconds)
 
     def _take_signed(self, raw: float, value: float, step: float) -> None:
         """A net counter may fall, so only a move to near zero that is too quick is a restart."""

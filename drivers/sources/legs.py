@@ -188,12 +188,14 @@ class Legs:
         ends = [each for each in (self._kw, kw) if each is not None]
         self._kw = kw
         is_watched = len(ends) == 2 and not is_gap
+        age_seconds = self.power_age_seconds(monotonic)
         for quantity in self._legs.keys() & COUNTERS:
             legs = self._legs[quantity]
             flows = [_flow_kw(quantity, each) / len(legs) for each in ends] or [0.0]
             wh = fmean(flows) * seconds / 3.6 if seconds <= _SHORT_GAP_SECONDS else 0.0
             highest_kw = max(map(abs, ends), default=0.0)
-            elapsed = Elapsed(seconds, wh, highest_kw, is_watched and quantity != "import_varh", is_gap)
+            is_shown = is_watched and quantity != "import_varh"
+            elapsed = Elapsed(seconds, wh, highest_kw, is_shown, is_gap, age_seconds)
             for leg in legs.values():
                 assert leg.counter
                 leg.counter.pass_time(elapsed)

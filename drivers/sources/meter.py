@@ -63,6 +63,8 @@ class SourceMeter:
         """All that the device has shown, whether or not they are used."""
         self._refusal: str | None = None
         self._has_read = False
+        self._has_shown_export = False
+        self._least_export_wh = math.inf
         self._began_at: float | None = None
         self._first_heard_at: float | None = None
         self._heard_at = 0.0
@@ -243,6 +245,7 @@ class SourceMeter:
             reading.counters.pop("export_wh", None)
             self._net.split(reading, monotonic)
         reading.counters.pop("net_wh", None)
+        self._drop_clipped_power(reading)
         self._watch_counter(reading, monotonic)
         if "kw" not in reading.values and "import_wh" not in reading.counters:
             self._unusable_since = min(self._unusable_since, monotonic)
@@ -257,6 +260,17 @@ class SourceMeter:
         reading.saved = self.saved()
         reading.revision = legs.revision
         return reading
+
+    def _drop_clipped_power(self, reading: Reading) -> None:
+        """Leave out a power of zero that stands for export, which would contradict the counters."""
+        kw = reading.values.get("kw")
+        export = reading.counters.get("export_wh")
+        if kw is None or export is None or "import_wh" not in reading.counters:
+            return
+        self._has_shown_export |= kw < 0
+        self._least_export_wh = min(self._least_export_wh, export.value)
+        if kw == 0 and export.value > self._least_export_wh and not self._has_shown_export:
+            del reading.values["kw"]
 
     def _watch_counter(self, reading: Reading, monotonic: float) -> None:
         lack = "" if "import_wh" in reading.counters else self._lack("import_wh", monotonic)

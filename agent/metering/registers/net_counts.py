@@ -15,6 +15,8 @@ class NetCounts:
     def __init__(self, imported: EnergyRegister, exported: EnergyRegister) -> None:
         self._imported = imported
         self._exported = exported
+        self.power_shows_export = True
+        """Otherwise the power readings may be rare or clipped at zero, and set no limit to export."""
         self._shift = 0.0
         """What is added to both of the driver's counts."""
         self._last_net = 0.0
@@ -60,7 +62,7 @@ class NetCounts:
 
     def most_export_wh(self, span: Span) -> float:
         """Return the most that the site could have exported in the span."""
-        if span.seconds <= SHORT_GAP_SECONDS:
+        if span.seconds <= SHORT_GAP_SECONDS and self.power_shows_export:
             return self._exported.most_from_zero(span)
         return span.most_wh(span.seconds)
 

@@ -69,7 +69,7 @@ class House:
 
 
 @pytest.fixture
-def house(tmp_path, caplog):
+def house(tmp_path):
     made = []
 
     def make(**given):
@@ -100,7 +100,9 @@ def test_a_counter_that_restarts_at_midnight_and_at_boot_is_routine(house, caplo
     home.restart_counter()
     home.run(1170, kw=6)
     assert home.totals() == (near(6000), 0)
-    assert [(each.wh, each.quality) for each in home.closed] == [(near(1500, 5), Quality.MEASURED)] * 4
+    assert [each.wh for each in home.closed] == [near(1500, 5)] * 4
+    # Metering began in the first.
+    assert [each.quality for each in home.closed[1:]] == [Quality.MEASURED] * 3
     assert doubts(caplog) == []
 
 
