@@ -47,6 +47,8 @@ class HttpClient:
         self._stop = stop or threading.Event()
         self._check_peer = check_peer
         self._socket: socket.socket | None = None
+        self.was_sent = False
+        """Whether the server may have had the last request, even if that failed."""
 
     def request(
         self, url: str, headers: Mapping[str, str], body: bytes | None, seconds: float, max_bytes: int
@@ -68,6 +70,7 @@ class HttpClient:
 
         timer = threading.Timer(seconds, expire)
         timer.daemon = True
+        self.was_sent = False
         try:
             connection.connect()
             self._socket = connection.sock
@@ -76,6 +79,7 @@ class HttpClient:
             if self._check_peer and isinstance(connection.sock, ssl.SSLSocket):
                 self._check_peer(connection.sock)
             timer.start()
+            self.was_sent = True
             method = "GET" if body is None else "POST"
             connection.request(method, path, body, {"User-Agent": "meter-agent", **headers})
             with connection.getresponse() as reply:

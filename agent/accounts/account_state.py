@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Sequence
+from decimal import Decimal
 
 from agent.accounts.aggregation import add_up_all
 from agent.accounts.billing import AccountBilling, mark_provisional
@@ -13,7 +14,7 @@ from tariffs.model.events import Event
 from tariffs.model.intervals import Interval, Quality, Usage
 from tariffs.model.time_units import QUARTER_HOUR, quarter_start
 from tariffs.signals.load_profile import LoadProfile
-from tariffs.signals.marginal_cost import CostProjection, project_costs
+from tariffs.signals.marginal_cost import CostProjection, cost_of_peak, project_costs
 
 
 class LiveAccount:
@@ -99,6 +100,12 @@ class LiveAccount:
         wh, varh = round(250 * guess.kw), round(250 * guess.kvar)
         pattern.add(Usage.of([Interval(quarter_start(at) - QUARTER_HOUR, wh, varh=varh or None)]))
         return project_costs(closed, pattern, at, self._target_kw)
+
+    def cost_of_peak(self, now: float, demand: float) -> tuple[Decimal, Decimal]:
+        """What the open demand interval would add to this bill and to later ones, if it came to `demand`."""
+        at = self._horizon(now)
+        closed = self._with([interval for interval in self._unposted() if interval.end <= at])
+        return cost_of_peak(closed, self._pattern, at, demand)
 
     def projection(self, now: float, monotonic: float) -> Projection | None:
         """None unless every meter is being read, and by a clock that is not behind the ledger."""

@@ -18,7 +18,7 @@ from agent.ledger.lock import daemon_is_running
 from agent.ledger.tables import Json
 from agent.metering.clock_steps import EARLIEST_TIME
 from agent.service.daemon import Daemon
-from agent.setup.checks import connectivity, data, loads
+from agent.setup.checks import connectivity, data, loads, notifications
 from agent.setup.checks.findings import Check, Finding
 from agent.setup.checks.permissions import check_files
 from agent.setup.installation import service_of
@@ -37,6 +37,7 @@ def doctor_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="SECONDS",
         help="how long to watch each meter, if the daemon is not running (default 3)",
     )
+    parser.add_argument("--notify", action="store_true", help="also send a test notification")
 
 
 def doctor(args: argparse.Namespace) -> int:
@@ -53,7 +54,7 @@ def doctor(args: argparse.Namespace) -> int:
         ]
     else:
         accounts = [config.account_id(args.account)] if args.account else list(config.accounts)
-        findings = list(_examine(config, accounts, args.watch))
+        findings = list(_examine(config, accounts, args.watch, getattr(args, "notify", False)))
         examined = config.ledger_path
     running = running_config(args.config)
     if running and running.ledger_path != examined:
@@ -65,7 +66,7 @@ def doctor(args: argparse.Namespace) -> int:
     return 1 if failed else 0
 
 
-def _examine(config: Config, accounts: list[str], watch_seconds: float) -> Iterator[Finding]:
+def _examine(config: Config, accounts: list[str], watch_seconds: float, send_test: bool) -> Iterator[Finding]:
     yield _CONFIG.ok(f"{config.path} loads")
     yield from (_CONFIG.warning(warning, f"check {config.path}") for warning in config.warnings)
     yield from _check_accounts(config, accounts)
@@ -92,6 +93,7 @@ def _examine(config: Config, accounts: list[str], watch_seconds: float) -> Itera
                 yield from connectivity.check_meter_itself(config, name, watch_seconds)
         yield from connectivity.check_broker(config, health.get("broker"), running, bool(live))
         yield from loads.check_states(config, messages)
+        yield from notifications.check_notifications(config, health.get("notify"), send_test)
         yield from () if running else connectivity.check_page(config)
         yield from data.check_clock(config, ledger, now)
         yield from data.check_disk(config)

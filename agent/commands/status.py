@@ -83,7 +83,7 @@ def _gather(config: Config, names: _Names, zone: tzinfo, ledger: Ledger, live: J
         "live": bool(live),
         "problems": {
             part: health[part]
-            for part in ("broker", "home_assistant", "ledger", "clock", "openadr", "config")
+            for part in ("broker", "home_assistant", "ledger", "clock", "openadr", "notify", "config")
             if health.get(part)
         },
         "recovery": (ledger.state.get("site", RECOVERY) or {}).get("notice"),

@@ -10,6 +10,7 @@ from agent.accounts.settings import AccountSetup
 from agent.config.home_assistant import HomeAssistantSettings
 from agent.control.settings import ControlSettings, LoadSettings
 from agent.mqtt.settings import MqttSettings, Topic
+from agent.notify.settings import NotifySettings
 from agent.openadr.settings import OpenAdrSettings
 from agent.outline import LoadOutline, MeterOutline, SiteOutline
 from agent.text import read_secret
@@ -64,6 +65,7 @@ class Config(BaseModel):
     control: ControlSettings = ControlSettings()
     backup: BackupSettings = BackupSettings()
     web: WebSettings | None = None
+    notify: NotifySettings | None = None
     _path: Path = PrivateAttr(default=Path("meter-agent.toml"))
 
     @model_validator(mode="after")
@@ -78,6 +80,8 @@ class Config(BaseModel):
         for name, meter in self.meters.items():
             if meter.topic and not self.mqtt:
                 raise ValueError(f"meters.{name} is read over MQTT, so an [mqtt] table is needed")
+        if self.notify and self.notify.action and not self.home_assistant:
+            raise ValueError("notify.action is Home Assistant's, so a [home_assistant] table is needed")
         first_with: dict[str, str] = {}
         for name, load in self.loads.items():
             if load.account is None and len(self.accounts) != 1:

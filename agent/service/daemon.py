@@ -9,7 +9,7 @@ from concurrent.futures import Future
 from contextlib import ExitStack
 from enum import Enum, auto
 from functools import partial
-from typing import Protocol, TypeVar
+from typing import TYPE_CHECKING, Protocol, TypeVar
 
 from agent.config import Config
 from agent.control.actuator import entities_of, restores_on_record
@@ -32,6 +32,9 @@ from drivers.model.clock import Clock
 from drivers.polling import Poll, Poller
 from tariffs.model.events import Event
 from tariffs.model.time_units import DAY
+
+if TYPE_CHECKING:
+    from agent.notify.notifier import Notifier
 
 log = logging.getLogger(__name__)
 
@@ -113,6 +116,13 @@ class Daemon:
 
             web_setup = config.web_setup()._replace(outline=self._outline)
             self._workers["web"] = PageServer(web_setup, clock, self._latest)
+        self._notifier: Notifier | None = None
+        if config.notify:
+            from agent.notify import channels, notifier
+
+            channel = channels.open_channel(config.notify, config.base_dir, config.home_assistant_login)
+            self._notifier = notifier.Notifier(config.site, config.notify, channel, clock)
+            self._workers["notifications"] = self._notifier
         for name, account in config.accounts.items():
             if account.openadr:
                 from agent.openadr.client import OpenAdrClient
@@ -153,6 +163,8 @@ class Daemon:
                 )
                 site.openadr_problems = self._openadr_problems
                 site.config_problem = self.config_problem
+                if self._notifier:
+                    site.notify_by(self._notifier)
                 site.step()
                 starting(config)
                 self._ledger_size = file_size(config.ledger_path)

@@ -9,6 +9,7 @@ import logging
 import math
 import sqlite3
 from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING
 from zoneinfo import ZoneInfo
 
 from agent.accounts.account_state import LiveAccount
@@ -35,6 +36,9 @@ from agent.service.pipeline import AccountPipeline
 from drivers.model.clock import Clock
 from drivers.polling import AnyMeter, Poll
 from tariffs.model.time_units import DAY
+
+if TYPE_CHECKING:
+    from agent.notify.notifier import Notifier
 
 log = logging.getLogger(__name__)
 
@@ -94,6 +98,7 @@ class Site:
         signals = {name: pipeline.signals for name, pipeline in self.pipelines.items()}
         self.command_handler = CommandHandler(routes(config), clock, signals, self.controller, self.publisher)
         self.openadr_problems: list[Callable[[], str | None]] = []
+        self._notifier: Notifier | None = None
         self.config_problem: str | None = None
         """Why the last reload failed."""
         self._looked_at = -math.inf
@@ -110,6 +115,13 @@ class Site:
     def busy(self) -> bool:
         """It is waiting for the broker's acknowledgements, and should be stepped again soon."""
         return bool(self._broker and self._broker.connected) and any(each.busy for each in self._outboxes)
+
+    def notify_by(self, notifier: "Notifier") -> None:
+        self._notifier = notifier
+        accounts = [pipeline.signals for pipeline in self.pipelines.values()]
+        notifier.watch(
+            self._ledger, self.publisher.latest, accounts, self.meters, self.controller, self._entities
+        )
 
     def take_poll(self, poll: Poll) -> None:
         meter = self.meters[poll.meter]
@@ -144,6 +156,8 @@ class Site:
                 outbox.step(now)
         if self.controller:
             self.controller.keep_up(monotonic)
+        if self._notifier:
+            self._notifier.step()
 
     def take_message(self, message: Message) -> None:
         if self._discovery and self._discovery.is_birth(message):
@@ -326,6 +340,7 @@ class Site:
             "ledger": next(filter(None, (writer.problem for writer in writers)), None),
             "clock": self._clock_problem(now),
             "openadr": next(filter(None, (problem() for problem in self.openadr_problems)), None),
+            "notify": self._notifier.sender.problem if self._notifier else None,
             "config": self.config_problem,
             "loads": dict(self.controller.faults) if self.controller else {},
             "load_warnings": dict(self.controller.warnings) if self.controller else {},

@@ -82,6 +82,19 @@ def project_costs(
     return projection._replace(projected_total=projection.heading_for(so_far))
 
 
+def cost_of_peak(biller: Biller, pattern: LoadProfile, at: float, demand: float) -> tuple[Decimal, Decimal]:
+    """Return what `demand` in the present interval would add to this bill, and to later ones.
+
+    Only what it has over the peak that the cycle is expected to bring anyway costs anything.
+    """
+    future = _Future(biller, pattern, at)
+    raised = future.projected
+    for window in future.windows:
+        rise = Decimal(demand) - raised.demand(future.unit, window)
+        raised = future.with_one_more_kw(raised, [window], max(rise, ZERO))
+    return future.cost_of(raised)
+
+
 class _Future:
     """This is the present cycle as it is expected to end, against which changes are weighed."""
 

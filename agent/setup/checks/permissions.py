@@ -14,7 +14,7 @@ from drivers.sources.ami.certificates import RENEWAL, read_certificate
 from drivers.sources.ami.emu2 import device_of
 
 _FILES = Check("files")
-_SECRET_KEYS = ("password_file", "client_secret_file", "key_file", "token_file")
+_SECRET_KEYS = ("password_file", "client_secret_file", "key_file", "token_file", "url_file")
 _FILE_KEYS = (*_SECRET_KEYS, "ca_file", "cert_file", "profile", "tariff", "standard_tariff")
 
 
@@ -41,6 +41,7 @@ def _named_files(config: Config) -> Iterator[tuple[str, Path]]:
         config.mqtt,
         config.web,
         config.home_assistant,
+        config.notify,
         *config.meters.values(),
         *accounts,
         *(a.openadr for a in accounts),
