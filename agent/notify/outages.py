@@ -80,7 +80,11 @@ class OutageNews:
             return None if cause == f"{restore.entity} is off" else cause
         if restore:
             return _UNREACHABLE
-        if not load or load.mode != "running" or load.unanswered_restore_at is None:
+        if not load or load.mode != "running":
+            return None
+        if load.settings.entity:
+            return load.unreadable if _still_shows_shed(load) else None
+        if load.unanswered_restore_at is None:
             return None
         if load.link.offline:
             return "it is offline"
@@ -106,7 +110,11 @@ class OutageNews:
         return {subject: (failing, outages if failing else min(outages + 1, 10), now)}
 
 
+def _still_shows_shed(load: Load) -> bool:
+    return load.mode == "running" and load.state in ("off", "as shed")
+
+
 def _why_not_shed(controller: LoadController, load: Load) -> str | None:
-    if load.dry_run:
+    if load.dry_run or (load.settings.entity and _still_shows_shed(load)):
         return None
     return controller.faults[load.name] if controller.actuator.can_reach(load.settings) else _UNREACHABLE

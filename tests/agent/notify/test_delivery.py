@@ -175,7 +175,7 @@ def test_the_daemon_delivers_once_through_an_outage_a_reload_and_a_kill(tmp_path
         add(16)
         eventually(lambda: "ntfy: HTTP 503" in cli("status").out)
         agent.process.send_signal(signal.SIGHUP)
-        eventually(lambda: agent.log.count("running site") == 2 or "reload" in agent.log)
+        eventually(lambda: agent.log.count("running site") == 2)
         ntfy.status = 200
         agent.says("sent the notification home: Event announced")
         assert "secret-topic" not in agent.log
@@ -188,3 +188,42 @@ def test_the_daemon_delivers_once_through_an_outage_a_reload_and_a_kill(tmp_path
         assert "no answer" not in agent.log  # The stop did not wait for the request to time out.
     assert delivered() == ["A load-shedding event is called for Tue Jul 16, 2 pm to 6 pm."]
     assert ntfy.posts[-1].text == "A load-shedding event is called for Wed Jul 17, 2 pm to 6 pm."
+
+
+@pytest.mark.slow
+def test_home_assistant_hears_of_a_lost_meter_and_a_switch_that_stays_off(tmp_path, ha, cli):
+    def switch_only_off(call):
+        if call["service"] == "turn_off":
+            ha.set_state("switch.pump", "off")
+
+    def heard():
+        return {
+            c["service_data"]["title"]: c["service_data"]["message"]
+            for c in ha.calls
+            if c["domain"] == "notify"
+        }
+
+    ha.on_call = switch_only_off
+    ha.set_state("switch.pump", "on")
+    tables = f"""
+        [home_assistant]
+        url = "{ha.url}"
+        token_file = "ha-token"
+        [meters.main]
+        profile = "eastron-sdm630"
+        url = "tcp://127.0.0.1:1"
+        poll_seconds = 10
+        [loads.pump]
+        kw = 1
+        entity = "switch.pump"
+        shed_on = ["event"]
+        [notify]
+        action = "notify.mobile_app_phone"
+        kinds = ["meter", "load"]
+    """
+    config = site_without_mqtt(tmp_path, tables)
+    cli("event", "add", "--kind", "shed", "--start", "2030-07-16 14:00", "--end", "2030-07-16 14:15")
+    with Agent(config, "--start", "2030-07-16T14:00-05:00", "--speed", 200):
+        eventually(lambda: "home: Load not restored" in heard())
+    assert heard().keys() == {"home: Meter lost", "home: Load not restored"}
+    assert "switch.pump has not shown its restore" in heard()["home: Load not restored"]
