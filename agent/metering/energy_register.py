@@ -185,6 +185,12 @@ class EnergyRegister:
         """Allow for energy that went out on one phase while it came in on another."""
         self._standstill.opposed_wh += wh
 
+    def note_opposite_moved(self) -> None:
+        """Note that the meter is up to date, so if this counter and its power rest, nothing is held back."""
+        if self._count_believed and not self.counted_wh and not self.watts:
+            self._standstill.stale_seconds = 0.0
+            self._standstill.idle_seconds = self._standstill.seconds
+
     def forget_standstill(self, count: Count | None) -> None:
         """Note that the time since the counter last moved is to be placed again, as a gap."""
         self._standstill = Standstill(owed_wh=self._standstill.owed_wh)
@@ -406,4 +412,5 @@ class EnergyRegister:
                 return max(0.0, moved_wh - by_power_wh)
         # A netted total carries the steps of two counters.
         step_wh = 2 * resolution if self.withheld or standstill.opposed_wh > 0 else resolution
-        return self.witness.judge(Move(moved_wh, standstill.seconds + seconds, by_power_wh, most_wh, step_wh))
+        seconds += standstill.seconds - standstill.idle_seconds
+        return self.witness.judge(Move(moved_wh, seconds, by_power_wh, most_wh, step_wh))

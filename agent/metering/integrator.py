@@ -213,7 +213,9 @@ class Integrator(Placer):
             register.has_begun = self._last_believed is not None
         registers.see_power(reading, span.poll_seconds)
         registers.imported.witness.allow_unseen(span.ceiling_w, self.power_age_seconds)
-        reading, net = self._net.carry_on(reading, span) if self._net else (reading, NOT_NET)
+        net = NOT_NET
+        if self._net:
+            reading, net = self._net.carry_on(reading, span, self._freeze.owed_export_wh)
         frozen_span = self._watch_for_freeze(reading, span)
         if self._freeze.frozen and not frozen_span:
             return None
@@ -252,6 +254,9 @@ class Integrator(Placer):
                     self._registers.pull_back(freeze.since.totals)
             return None
         seconds_still = max(0.0, self._last_believed.time - freeze.since.time)
+        most_wh = span.most_wh(span.seconds + seconds_still + freeze.gap_seconds + span.unknown_seconds)
+        if freeze.frozen and freeze.is_wild_export(reading, most_wh):
+            return None
         if not freeze.ends_freeze(reading, span, seconds_still, seen_step_wh):
             return None
         self._registers.forget_standstill(reading)

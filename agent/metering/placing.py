@@ -256,6 +256,8 @@ class Placer:
 
     def _counter_is_behind(self, totals: Totals) -> bool:
         """Say whether the open interval lacks much that the power readings showed, as in a short freeze."""
+        if self._registers.exported.counted_wh:  # The meter is counting, and the flow has only just turned.
+            return False
         wh = totals.wh - self._cursor.opening.wh
         return self._registers.imported.held_wh > NEGLIGIBLE_WH + UNTIMED_SHARE * wh
 

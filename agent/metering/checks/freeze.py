@@ -47,6 +47,11 @@ class FreezeWatch:
     gap_wh: float = 0.0
     """The energy that they put in that gap."""
 
+    @property
+    def owed_export_wh(self) -> float:
+        """What the site has exported while the counts stood still, by its power readings."""
+        return self.drawn_wh if self.kw and self.kw < 0 else 0.0
+
     def stands_still(self, reading: Reading) -> bool:
         """Say whether a reading has the same counts as the last one that moved."""
         count = reading.counters.get("import_wh")
@@ -54,6 +59,17 @@ class FreezeWatch:
             return False
         export = reading.counters.get("export_wh")
         return export is None or export.value == self.export_count
+
+    def is_wild_export(self, reading: Reading, most_wh: float) -> bool:
+        """Say whether only the export count has changed, and to one that `most_wh` could not reach."""
+        count = reading.counters.get("import_wh")
+        export = reading.counters.get("export_wh")
+        if not count or not export or count.value != self.import_count or self.export_count is None:
+            return False
+        moved_wh = export.value - self.export_count
+        if export.rollover and export.value:
+            moved_wh %= export.rollover
+        return not 0 <= moved_wh <= most_wh
 
     def note_still(self, reading: Reading, span: Span, seen_step_wh: float) -> None:
         """Take a reading that stands still, and decide whether that has become a freeze."""

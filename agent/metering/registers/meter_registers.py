@@ -152,6 +152,8 @@ class MeterRegisters:
         imported = self.imported
         exported = self.exported
         export_wh = exported.counted_wh if export_usable else 0.0
+        if export_wh:
+            imported.note_opposite_moved()
         netter = self.netter
         if not netter:
             imported.note_opposed(export_wh - exported.drawn_wh)

@@ -23,8 +23,11 @@ class NetCounts:
         self._zero = exported.counter.raw or 0.0
         """The export count when import was last believed. After a reset, import counts on from this."""
 
-    def carry_on(self, reading: Reading, span: Span) -> tuple[Reading, NetCount]:
-        """Return the reading with counts that carry on from the last that were believed."""
+    def carry_on(self, reading: Reading, span: Span, owed_export_wh: float) -> tuple[Reading, NetCount]:
+        """Return the reading with counts that carry on from the last that were believed.
+
+        Before the span, the power readings showed `owed_export_wh` that the counter has yet to show.
+        """
         count = reading.counters.get("import_wh")
         export = reading.counters.get("export_wh")
         if count is None or export is None:
@@ -44,7 +47,7 @@ class NetCounts:
             and last_import is not None
             and (not in_step or count.value + self._shift < last_import)
         ):
-            self._shift = self._export_count(net, span) - export.value
+            self._shift = self._export_count(net, span, owed_export_wh) - export.value
         shifted = {
             "import_wh": count._replace(value=round(count.value + self._shift, 4)),
             "export_wh": export._replace(value=round(export.value + self._shift, 4)),
@@ -66,10 +69,10 @@ class NetCounts:
             return self._exported.most_from_zero(span)
         return span.most_wh(span.seconds)
 
-    def _export_count(self, net: Count, span: Span) -> float:
+    def _export_count(self, net: Count, span: Span, owed_wh: float) -> float:
         """Book a fall as export if the site could have exported it. Any other shows in the import count."""
         exported = self._exported
-        most_wh = self.most_export_wh(exported.uncounted(span)) + 2 * net.resolution
+        most_wh = self.most_export_wh(exported.uncounted(span)) + owed_wh + 2 * net.resolution
         fall_wh = (self._imported.counter.raw or 0.0) - self._zero - net.value
         if fall_wh > most_wh:  # If the meter was reset, it has exported what it shows below zero.
             fall_wh = -net.value

@@ -24,6 +24,8 @@ class Standstill:
     """The part of `seconds` that is in intervals that have closed."""
     stale_seconds: float = 0.0
     """For how long the power reading has not changed either, and so may be out of date."""
+    idle_seconds: float = 0.0
+    """The part of `seconds` in which both witnesses showed that the flow was the other way."""
     opposed_wh: float = 0.0
     """What the opposite counter has counted beyond the power readings, as when phases are counted apart."""
     excess_wh: float = 0.0

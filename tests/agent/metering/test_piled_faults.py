@@ -72,6 +72,52 @@ def test_a_wrong_step_that_passed_for_a_correction_after_a_reboot_costs_no_peak(
     assert site.intervals[4].quality is Quality.MEASURED
 
 
+def test_a_wild_export_count_does_not_end_a_freeze():
+    site = Site(phase=0)
+    site.run(1000, 40)
+    site.frozen = "all"
+    site.run(2 * HOUR, 40)
+    export_wh = site.shown_counts["export_wh"]
+    site.shown_counts["export_wh"] = 4e12
+    site.run(50, 40)
+    site.shown_counts["export_wh"] = export_wh
+    site.run(HOUR, 40)
+    site.frozen = None
+    site.run(1000, 40)
+    assert [each.kw for each in site.ledger.values()][1:] == pytest.approx([40] * 13, abs=0.05)
+
+
+@pytest.mark.parametrize("jump_at", [2580, 2690])
+def test_a_load_that_follows_export_does_not_bear_out_a_jump_during_it(jump_at):
+    site = Site()
+    site.run(1800, 15)
+    site.run(jump_at - 1800, -4)
+    site.counts["import_wh"] += 1000
+    site.run(2700 - jump_at, -4)
+    site.run(1000, 15)
+    assert site.intervals[2].kw < 0.5
+    assert site.peak == pytest.approx(15, abs=0.2)
+
+
+def test_an_interval_at_whose_end_export_turns_to_import_is_measured():
+    site = Site(poll=30, net=True, phase=1)
+    site.run(1800, -4)
+    site.run(100, 20)
+    assert site.intervals[1].quality is Quality.MEASURED
+
+
+def test_a_net_counter_that_stood_still_before_a_false_count_keeps_its_export():
+    site = Site(poll=30, net=True, phase=0)
+    site.run(900, -6)
+    site.frozen = "counter"
+    site.run(90, -6)
+    site.shown_counts["import_wh"] = 4e12
+    site.run(60, -6)
+    site.frozen = None
+    site.run(780, -6)
+    assert site.export_kwh == pytest.approx(3, abs=0.002)
+
+
 def test_an_interval_that_closes_in_a_short_freeze_is_an_estimate():
     site = Site()
     site.run(1740, 40)
