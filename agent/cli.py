@@ -32,8 +32,8 @@ COMMANDS = {
     "tariffs": ("tariffs", "list, show and import rate schedules"),
     "event": ("event", "add, cancel and list critical-peak and other events"),
     "read": ("meters", "take one reading from a meter"),
-    "probe": ("meters", "find out which meter answers at a URL"),
-    "simulate": ("meters", "serve a simulated Modbus meter"),
+    "probe": ("probe", "find out which meter answers at a URL, or publishes on a topic"),
+    "simulate": ("simulate", "serve a simulated meter"),
     "certificate": ("certificate", "make the certificate for an IEEE 2030.5 meter, and print its LFDI"),
     "import": ("import_export", "add a usage file or hourly prices to the ledger"),
     "export": ("import_export", "write intervals or bills as CSV or JSON"),
@@ -56,7 +56,7 @@ class _Version(argparse.Action):
 
 def parse(argv: list[str]) -> argparse.Namespace:
     parser = _Parser(
-        prog="meter-agent", description="Modbus meters to a running bill, prices and load control."
+        prog="meter-agent", description="Electricity meters to a running bill, prices and load control."
     )
     parser.add_argument("--version", action=_Version, nargs=0, help="print the version")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)

@@ -127,7 +127,7 @@ class MeterSettings(BaseModel):
 
     @property
     def is_modbus(self) -> bool:
-        return bool(self.url) and not self.url.lower().startswith(_HTTP_STARTS + _SERIAL_STARTS)
+        return is_modbus_url(self.url)
 
     @property
     def keys_of_a_kind(self) -> set[str]:
@@ -143,6 +143,17 @@ class MeterSettings(BaseModel):
         fields = MeterSettings.model_fields
         values = {key: getattr(self, key) for key in _SCALE_KEYS}
         return " ".join(f"{key}={value}" for key, value in values.items() if value != fields[key].default)
+
+
+def is_modbus_url(url: str) -> bool:
+    return bool(url) and not url.lower().startswith(_HTTP_STARTS + _SERIAL_STARTS)
+
+
+def parse_channels(text: str) -> list[int]:
+    parts = text.replace(",", " ").split()
+    if not parts or not all(part.isdecimal() for part in parts):
+        raise ValueError(f"{text!r} is not a list of channels such as 0,1")
+    return list(map(int, parts))
 
 
 def checked_http_url(text: str, login_keys: str) -> str:

@@ -15,6 +15,7 @@ _LONGEST_WINDOW = 6 * 3600.0
 _STARTING_KW = 0.05
 """Meters show noise as power but, by design, do not count it."""
 _LONGER_THAN_DAYLIGHT = 20 * 3600.0
+_WATCH_STEP_SECONDS = 0.4
 _MOSTLY_EXPORT = 10
 """A site with solar panels seldom exports this many times what it imports."""
 
@@ -182,3 +183,11 @@ def _explain(counted: float, by_power: float, seconds: float) -> str:
             "not, a CT is reversed or the meter counts export as import"
         )
     return f"{facts}: {_SCALE if 1 / 5000 < abs(ratio) < 5000 else _WORD_ORDER}"
+
+
+def check_for(is_modbus: bool, pace_seconds: float) -> tuple[SetupCheck, float]:
+    """The check for a command that watches a meter briefly, and the seconds between its polls.
+
+    Without Modbus, power and the counters are of different moments, so no single poll shows a fault.
+    """
+    return (SetupCheck(patience=0), _WATCH_STEP_SECONDS) if is_modbus else (SetupCheck(), pace_seconds)

@@ -20,7 +20,7 @@ from tariffs.model.formatting import bullets
 
 
 def init_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "With both --url and --tariff, or with no terminal, it asks nothing."
+    parser.epilog = "With --tariff and the meter's place, or with no terminal, it asks nothing."
     parser.add_argument("--force", action="store_true", help="replace a config, keeping it as NAME.old")
     parser.add_argument("--site", metavar="ID", help="its name in MQTT topics (default: home)")
     meter = parser.add_argument_group("the meter")
@@ -30,6 +30,24 @@ def init_arguments(parser: argparse.ArgumentParser) -> None:
     meter.add_argument("--multiplier", metavar="N", help="CT ratio x PT ratio (default: 1)")
     meter.add_argument("--kwh-per-pulse", metavar="KWH", help="for a pulse counter")
     meter.add_argument("--sunspec-meter", metavar="WHICH", help="of several under one unit: position or name")
+    source = parser.add_argument_group("a meter without Modbus")
+    source.add_argument(
+        "--topic", help="where it publishes on the broker, in place of --url; needs --profile"
+    )
+    source.add_argument("--channels", metavar="LIST", help="those to add up, such as 0,1 (default: all)")
+    source.add_argument("--username", metavar="NAME", help="an EAGLE's cloud id")
+    source.add_argument("--password-file", metavar="FILE", help="holds the device's password or install code")
+    source.add_argument("--cert-file", metavar="FILE", help="from `meter-agent certificate`")
+    source.add_argument("--key-file", metavar="FILE", help="the key of --cert-file")
+    source.add_argument(
+        "--home-assistant", metavar="URL", help="without --url, the meter is the grid of its Energy dashboard"
+    )
+    source.add_argument("--token-file", metavar="FILE", help="holds Home Assistant's long-lived access token")
+    circuits = parser.add_argument_group("sub-meters and loads; each flag can be repeated")
+    circuits.add_argument("--sub-meter", action="append", metavar="NAME=URL", help="it is probed")
+    circuits.add_argument(
+        "--load", action="append", metavar="NAME=SWITCH,KW", help="SWITCH is a command topic or an entity"
+    )
     account = parser.add_argument_group("the account")
     account.add_argument("--tariff", metavar="ID", help="an id from `tariffs list`, XFDT+CPP, or a path")
     account.add_argument("--rider", action="append", metavar="ID")
@@ -52,8 +70,9 @@ def init(args: argparse.Namespace) -> None:
     refuse_to_replace(path, args.force)
     if not os.access(next(folder for folder in path.absolute().parents if folder.exists()), os.W_OK):
         raise ValueError(f"{path} cannot be written by this user: use sudo, or give --config")
-    interactive = bool(sys.stdin and sys.stdin.isatty()) and not (args.url and args.tariff)
-    if not interactive and not (args.url and args.tariff):
+    is_complete = args.tariff and (args.url or args.topic or args.home_assistant)
+    interactive = bool(sys.stdin and sys.stdin.isatty()) and not is_complete
+    if not interactive and not is_complete:
         raise ValueError("there is no terminal to ask at, so give --url and --tariff (see init --help)")
     questions = Questions(vars(args), interactive)
     check_paper_flags(questions.flags)

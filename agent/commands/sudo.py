@@ -21,7 +21,8 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 # The arguments that can name a file to read. Some of them can hold an id instead.
-_INPUTS = ("file", "prices", "events", "tariff", "rider", "also", "profile")
+_SECRET_INPUTS = ("password_file", "token_file", "cert_file", "key_file")
+_INPUTS = ("file", "prices", "events", "tariff", "rider", "also", "profile", *_SECRET_INPUTS)
 _CAP_DAC_OVERRIDE = 1 << 1
 _CAPABILITY_VERSION_3 = 0x20080522
 _PR_SET_DUMPABLE = 4

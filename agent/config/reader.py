@@ -51,6 +51,11 @@ def load_config(given: Path | None) -> Config:
         raise ValueError(f"{path} is not valid TOML: {explain_toml(error, text)}") from None
     except RecursionError:
         raise ValueError(f"{path} is not valid TOML: it is nested too deeply") from None
+    return config_from(tables, path)
+
+
+def config_from(tables: dict[str, Any], path: Path) -> Config:
+    """The config that a file at `path` would be, if it held `tables`."""
     while True:
         try:
             return Config.model_validate(tables).located(path)

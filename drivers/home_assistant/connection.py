@@ -98,11 +98,15 @@ class HomeAssistantConnection:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def open(self) -> None:
+    def await_greeting(self) -> None:
+        """Connect as far as the request for a token. A login that fails would show as a notice."""
         with self._naming_failures():
             self._connect()
         if self._read(self._seconds).get("type") != "auth_required":
             raise self.failure(_NOT_ITS_API)
+
+    def open(self) -> None:
+        self.await_greeting()
         self._write({"type": "auth", "access_token": self.login.token})
         verdict = self._read(self._seconds).get("type")
         if verdict == "auth_invalid":

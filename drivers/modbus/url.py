@@ -51,7 +51,9 @@ def parse_url(text: str) -> Url:
             return _network(parts)
         raise ValueError("the scheme is not tcp, rtu-tcp or rtu")
     except ValueError as error:
-        raise UrlError(f"bad meter URL {text!r}: {error}; write {_FORMS}") from None
+        raise UrlError(
+            f"bad meter URL {text!r}: {error}; write {_FORMS}, or http://HOST without Modbus"
+        ) from None
 
 
 def _network(parts: SplitResult) -> NetworkUrl:

@@ -29,5 +29,9 @@ class HangUpError(LinkError):
     """The device closed the connection before it had answered."""
 
 
+class NothingYetError(NoReplyError):
+    """A meter that sends at its own pace has not done so, and is not yet overdue."""
+
+
 class RefusedError(MeterError):
     """The meter answered that it does not serve these registers."""

@@ -2,6 +2,7 @@
 
 from importlib import import_module
 
+from drivers.registers.profile_files import MONITOR_FOLDER, ids_in
 from drivers.sources.meter import SourceMeter
 from drivers.sources.source import Source, SourceSetup
 
@@ -14,6 +15,11 @@ CODED_SOURCES = {
 }
 # Any other profile is data, which this module reads.
 _JSON_SOURCE = "drivers.sources.monitors.json_source"
+
+
+def source_ids() -> list[str]:
+    """The built-in profiles that are not Modbus."""
+    return [*ids_in(MONITOR_FOLDER), *CODED_SOURCES]
 
 
 def open_meter(setup: SourceSetup) -> SourceMeter:

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from drivers.model.errors import MeterError, NoReplyError
+from drivers.model.errors import MeterError, NoReplyError, NothingYetError
 from drivers.model.reading import BURST_SECONDS, Reading, SourceReading
 from drivers.net_counter import NetSplitter
 from drivers.settings import MeterSettings
@@ -126,10 +126,10 @@ class SourceMeter:
             raise MeterError(f"{self.url} cannot be read: {_describe_bug(error)}") from error
 
     @contextmanager
-    def connected(self) -> Iterator[Callable[[], Reading]]:
-        """For a command: a function that waits for the next reading."""
+    def connected(self, seconds: float = math.inf) -> Iterator[Callable[[], Reading]]:
+        """For a command: a function that waits for the next reading, for at most `seconds`."""
         try:
-            yield self._wait_for_reading
+            yield lambda: self._wait_for_reading(seconds)
         finally:
             self.close()
 
@@ -139,8 +139,14 @@ class SourceMeter:
         except Exception as error:  # The rest of the daemon still has to stop in order.
             log.error("%s cannot be closed: %s", self.url, _describe_bug(error))
 
-    def _wait_for_reading(self) -> Reading:
+    def _wait_for_reading(self, seconds: float) -> Reading:
+        deadline = time.monotonic() + seconds
         while (reading := self.read(time.monotonic())) is None:
+            if time.monotonic() > deadline:
+                raise NothingYetError(
+                    f"no reading has come from {self.url} in {seconds:g} s, "
+                    f"but it may send only every {self.pace_seconds:g} s"
+                )
             if self.arrived.wait(min(self.poll_seconds, 1.0)):
                 time.sleep(BURST_SECONDS)
             self.arrived.clear()

@@ -8,12 +8,13 @@ from agent.config import Config
 from agent.ledger.tables import Json
 from agent.mqtt import client as mqtt
 from agent.setup.checks.findings import Check, Finding
+from agent.setup.trial import LISTEN_SECONDS, polling
 from agent.waiting import wait_until
-from drivers.model.errors import MeterError, NoReplyError
+from drivers.model.errors import MeterError, NoReplyError, NothingYetError
+from drivers.model.reading import Reading
 from drivers.polling import AnyMeter
-from drivers.wiring_check import SetupCheck, cts_look_reversed
+from drivers.wiring_check import check_for, cts_look_reversed
 
-_POLL_SECONDS = 0.4
 _LOST_POLLS = 3
 _LARGEST_KW = 1e6
 _AGAINST_DISPLAY = "hold `meter-agent read` against the meter's display, and check profile and word_order"
@@ -22,28 +23,37 @@ _AGAINST_DISPLAY = "hold `meter-agent read` against the meter's display, and che
 def check_meter_itself(config: Config, name: str, watch_seconds: float) -> Iterator[Finding]:
     check, meter = Check("meter", name), config.meter(name)
     meter.warn = lambda _: None  # It becomes a finding.
-    setup, values, lost, polls = SetupCheck(patience=0), None, 0, 0
-    deadline = time.monotonic() + watch_seconds
-    with meter.connected() as poll:
-        while lost < _LOST_POLLS and (values is None or (time.monotonic() < deadline and not setup.problem)):
-            time.sleep(_POLL_SECONDS if polls > lost else 0)
-            polls += 1
-            try:
-                reading = poll()
-            except MeterError as error:
-                lost, failure = lost + 1, error
-                continue
-            setup.add(time.monotonic(), reading)
-            values = reading.values | {
-                key.replace("_wh", "_kwh"): count.value / 1000 for key, count in reading.counters.items()
-            }
-    if values is None:
-        yield check.failed(str(failure), _remedy(meter, isinstance(failure, NoReplyError)))
+    setup, step_seconds = check_for(meter.settings.is_modbus, meter.pace_seconds)
+    readings: list[Reading] = []
+    failures: list[MeterError] = []
+    # One lost frame is everyday life on RS-485. Other meters have long timeouts, and fail for a reason.
+    most_failures = _LOST_POLLS if meter.settings.is_modbus else 1
+    deadline = time.monotonic() + watch_seconds - step_seconds
+    try:
+        with polling(config, meter, max(watch_seconds, LISTEN_SECONDS)) as poll:
+            while len(failures) < most_failures:
+                if readings and (time.monotonic() >= deadline or setup.problem):
+                    break
+                time.sleep(step_seconds if readings else 0)
+                try:
+                    readings.append(poll())
+                    setup.add(time.monotonic(), readings[-1])
+                except MeterError as error:
+                    failures.append(error)
+    except MeterError as error:
+        yield check.failed(str(error), "see the check of the broker")
         return
-    if lost:
-        yield check.warning(f"{lost} of {polls} polls failed: {failure}", _remedy(meter, silent=True))
+    if not readings:
+        verdict = check.warning if isinstance(failures[-1], NothingYetError) else check.failed
+        yield verdict(str(failures[-1]), _remedy(meter, isinstance(failures[-1], NoReplyError)))
+        return
+    if failures:
+        lost = f"{len(failures)} of {len(failures) + len(readings)} polls failed: {failures[-1]}"
+        yield check.warning(lost, _remedy(meter, silent=True))
     else:
         yield check.ok(f"{meter.name} answers at {meter.url}")
+    values, counters = readings[-1]
+    values |= {key.replace("_wh", "_kwh"): count.value / 1000 for key, count in counters.items()}
     yield _judge(name, values, setup.problem or meter.warning, setup.agreed)
 
 
@@ -62,6 +72,12 @@ def check_meter_by_daemon(config: Config, name: str, messages: Json) -> Iterator
 
 
 def _remedy(meter: AnyMeter, silent: bool) -> str:
+    if meter.settings.entities:
+        return "check [home_assistant], and that each of the meter's entities has a value there"
+    if meter.settings.topic:
+        return "check its topic, how often it sends and the broker's ACL; `meter-agent probe` names it"
+    if not meter.settings.is_modbus:
+        return "check its power, its address and its login; `meter-agent probe` names the profile"
     if not silent:
         return "check the profile; `meter-agent probe` names the meter"
     wire = "the port, speed, parity and A/B wires" if meter.settings.url.startswith("rtu:") else "its address"

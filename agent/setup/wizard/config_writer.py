@@ -1,9 +1,9 @@
 """A first config: its text, and putting it in place whole or not at all."""
 
-import contextlib
 import os
 import re
 import tempfile
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -11,9 +11,10 @@ from typing import Any
 import tomlkit
 from tomlkit.items import Item
 
-from agent.config import load_config
+from agent.config import Config, load_config
 from agent.service.daemon import Daemon
 from agent.setup.installation import service_of
+from agent.setup.trial import trial_config
 from drivers.model.clock import Clock
 from tariffs.model.toml_text import add_at, key_item, table_of, toml_item
 
@@ -41,25 +42,41 @@ class ConfigDraft:
     secrets: dict[str, str] = field(default_factory=dict, repr=False)
     """By the names of their files."""
 
-    def keep_secret(self, heading: str, password: str) -> None:
-        name = self.tables[heading]["password_file"] = f"{heading}-password"
-        self.secrets[name] = password
+    def keep_secret(self, heading: str, secret: str, kind: str = "password") -> None:
+        name = self.tables[heading][f"{kind}_file"] = f"{re.sub('[._]', '-', heading)}-{kind}"
+        self.secrets[name] = secret
+
+    def trial(self, *headings: str) -> AbstractContextManager[Config]:
+        """A config of those tables, and of what they may be reached through."""
+        wanted = ("mqtt", "home_assistant", *headings)
+        tables = {heading: dict(self.tables[heading]) for heading in wanted if heading in self.tables}
+        for table in tables.values():
+            table.pop("account", None)
+        return trial_config(tables, self.secrets)
+
+    @property
+    def tables_text(self) -> str:
+        return self._document().as_string().strip()
 
     @property
     def text(self) -> str:
-        document = tomlkit.document()
-        for heading, table in self.tables.items():
-            items = {key: _commented(key, value) for key, value in table.items()}
-            if heading:
-                add_at(document, heading.split("."), table_of(items))
-                continue
-            document.add(tomlkit.comment(_HEAD))
-            for key, item in items.items():
-                document.add(key_item(key), item)
+        document = self._document()
         document.add(tomlkit.nl())
         for line in _ADJUSTMENTS:
             document.add(tomlkit.comment(line))
         return document.as_string()
+
+    def _document(self) -> tomlkit.TOMLDocument:
+        document = tomlkit.document()
+        for heading, table in self.tables.items():
+            items = {key: _commented(key, value) for key, value in table.items()}
+            if heading:
+                add_at(document, heading.split(".", 1), table_of(items))
+                continue
+            document.add(tomlkit.comment(_HEAD))
+            for key, item in items.items():
+                document.add(key_item(key), item)
+        return document
 
     def write(self, path: Path, force: bool) -> list[Path]:
         """Returns the files written. With `force`, each one that is replaced is kept as NAME.old."""
@@ -84,7 +101,7 @@ class ConfigDraft:
             except ValueError as error:
                 raise ValueError(re.sub(r"^.*?\.init-.*?: ", "", str(error), count=1)) from None
             for file in files:
-                with contextlib.suppress(FileNotFoundError):
+                with suppress(FileNotFoundError):
                     file.replace(f"{file}.old")
                 Path(folder, file.name).replace(file)
         return files

@@ -1,7 +1,6 @@
 """From flags and answers to the tables of a first config."""
 
 import re
-import sys
 import tomllib
 from functools import partial
 from pathlib import Path
@@ -10,20 +9,32 @@ from typing import Any
 from agent.config import Config
 from agent.config.reader import anchored
 from agent.mqtt.settings import MqttSettings
+from agent.setup.wizard.circuit_questions import add_loads, add_sub_meters
 from agent.setup.wizard.config_writer import ConfigDraft, Table
 from agent.setup.wizard.home_questions import ask_about_car_and_solar, goes_with
-from agent.setup.wizard.meter_questions import meter_table
-from agent.setup.wizard.prompts import NONE, Questions, checked, say
-from agent.text import read_text
+from agent.setup.wizard.meter_questions import add_meter
+from agent.setup.wizard.prompts import NONE, Questions, checked, existing_file, say
+from agent.setup.wizard.source_questions import MAIN, show_source_reading
 from agent.web.settings import WebSettings
 from tariffs.model.account_settings import AccountSettings
 from tariffs.ratebook import catalog
 from tariffs.ratebook.schedule import Schedule
 
-_PASSWORD_BYTES = 1024
 _DEPENDENT_FLAGS = {
-    "url": ("unit", "profile", "multiplier", "kwh_per_pulse", "sunspec_meter"),
-    "mqtt": ("mqtt_username", "mqtt_password_file", "mqtt_ca_file"),
+    "url": (
+        "unit",
+        "profile",
+        "multiplier",
+        "kwh_per_pulse",
+        "sunspec_meter",
+        "topic",
+        "channels",
+        "username",
+        "password_file",
+        "cert_file",
+        "key_file",
+    ),
+    "mqtt": ("mqtt_username", "mqtt_password_file", "mqtt_ca_file", "topic"),
     "web": ("web_password_file",),
 }
 
@@ -32,15 +43,20 @@ def interview(questions: Questions, database: Path) -> ConfigDraft:
     _refuse_idle_flags(questions.flags)
     site = questions.ask("site", "A name for this site", partial(checked, Config, "site"), "home")
     draft = ConfigDraft({"": {"site": site, "database": database}})
-    if meter := meter_table(questions):
-        draft.tables["meters.main"] = meter | {"account": "main"}
+    add_meter(questions, draft, MAIN)
+    meter = draft.tables.get(MAIN, {})
+    meter["account"] = "main"
     schedule, account = _account(questions)
     _broker(questions, draft)
+    if "topic" in meter and "mqtt" in draft.tables:
+        show_source_reading(draft, MAIN)
     _page(questions, draft)
     # These come last and may go unanswered, so that a script of answers need not know of them.
     questions.optional = True
     ask_about_car_and_solar(questions, schedule, account)
     draft.tables["accounts.main"] = account
+    add_sub_meters(questions, draft)
+    add_loads(questions, draft)
     return draft
 
 
@@ -148,14 +164,8 @@ def _broker(questions: Questions, draft: ConfigDraft) -> None:
             _password(questions, draft, "mqtt", f"The password of {username}")
         if MqttSettings(url=url).tls or questions.flags["mqtt_ca_file"]:
             question = "The file of its CA's certificate, unless that is a public one"
-            if path := questions.ask("mqtt_ca_file", question, _existing, ""):
+            if path := questions.ask("mqtt_ca_file", question, existing_file, ""):
                 table["ca_file"] = path
-
-
-def _existing(path: str) -> str:
-    if path and not Path(path).is_file():
-        raise ValueError(f"there is no file {path}")
-    return anchored(path)
 
 
 def _page(questions: Questions, draft: ConfigDraft) -> None:
@@ -174,14 +184,5 @@ def _page(questions: Questions, draft: ConfigDraft) -> None:
 
 
 def _password(questions: Questions, draft: ConfigDraft, heading: str, question: str) -> None:
-    source: str | None = questions.flags[f"{heading}_password_file"]
-    if source is None:
-        password = questions.password(question)
-    elif source == "-" and sys.stdin and not sys.stdin.isatty():
-        password = sys.stdin.readline(_PASSWORD_BYTES).strip("\r\n")
-    else:
-        password = "\n".join(filter(str.strip, read_text(Path(source), _PASSWORD_BYTES).split("\n")))
-    if source and (not password or "\n" in password):
-        raise ValueError(f"--{heading}-password-file: {source} must hold the password, on one line")
-    if password:
+    if password := questions.secret(f"{heading}_password_file", question):
         draft.keep_secret(heading, password)

@@ -1,163 +1,120 @@
-"""From flags and answers to the table of the meter."""
+"""Where a meter is, which decides the questions that follow."""
 
-import contextlib
-import sys
-import textwrap
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import Any
+from urllib.parse import urlsplit
 
-from agent.config.reader import anchored
-from agent.setup.wizard.config_writer import Table
+from agent.config.model import MeterConfig
+from agent.setup.wizard.config_writer import ConfigDraft
+from agent.setup.wizard.dashboard_questions import ask_for_login
+from agent.setup.wizard.modbus_questions import ask_unit, find_modbus, finish_modbus, unprobed_modbus
 from agent.setup.wizard.prompts import NONE, Questions, checked, say
-from drivers.meter import Meter
-from drivers.modbus.client import ModbusClient
+from agent.setup.wizard.source_questions import MAIN, add_source, find_source, topic_table
 from drivers.model.errors import MeterError
-from drivers.probe import ProbeResult, find_meter, probe
-from drivers.registers.profile_loader import builtin_ids as profile_ids
-from drivers.registers.profile_loader import load_profile
-from drivers.registers.sunspec import choose, grid_meter, listed
-from drivers.settings import MeterSettings
+from drivers.settings import MeterSettings, is_modbus_url
+from drivers.sources.identify import HOME_ASSISTANT, FoundSource, identify
+from drivers.sources.kinds import source_ids
 
 _SERIAL_PORTS = Path("/dev/serial/by-id")
+_GLANCE_SECONDS = 0.5
+_MQTT = "mqtt"
+_SHORT_ANSWERS = {"ha": HOME_ASSISTANT, "homeassistant": HOME_ASSISTANT, "home assistant": HOME_ASSISTANT}
+_QUESTION = (
+    "The meter's address or serial port (such as 192.168.1.20 or /dev/ttyUSB0), "
+    f"or {HOME_ASSISTANT}, or {_MQTT}"
+)
 
 
-def meter_table(questions: Questions) -> Table | None:
-    ports = sorted(map(str, _SERIAL_PORTS.glob("*"))) if questions.interactive else []
-    question = "The meter's address or serial port (such as 192.168.1.20 or /dev/ttyUSB0)"
-    while url := questions.ask("url", question, _meter_url, next(iter(ports), None)):
-        unit = _meter_key(questions, url, "unit", "Its Modbus unit id", "1")
+def add_meter(questions: Questions, draft: ConfigDraft, heading: str) -> None:
+    """Add the meter's table to the draft, unless the answer is that there is none."""
+    flags = questions.flags
+    ports = sorted(map(str, _SERIAL_PORTS.glob("*"))) if questions.interactive and heading == MAIN else []
+    while True:
+        if flags.get("topic"):
+            place = _MQTT
+        elif flags.get("home_assistant") and not flags.get("url"):
+            place = HOME_ASSISTANT
+        else:
+            place = questions.ask(
+                "url", _QUESTION, partial(_place, flags.get("profile")), next(iter(ports), None)
+            )
+        tables_before, secrets_before = dict(draft.tables), dict(draft.secrets)
         try:
-            table = _identify(questions, url, unit)
+            return _add_meter_at(questions, draft, heading, place) if place != NONE else None
         except MeterError as error:
-            if not questions.interactive or questions.flags["url"]:
-                raise MeterError(f"{error}. With --profile, the config is written all the same") from None
+            draft.tables, draft.secrets = tables_before, secrets_before
+            if not questions.interactive or flags.get("url") or flags.get("home_assistant"):
+                can_skip = not flags.get("profile") and place != HOME_ASSISTANT
+                remedy = ". With --profile, the config is written all the same" if can_skip else ""
+                raise MeterError(f"{error}{remedy}") from None
             say(f"  {error}")
-            if questions.confirm("Try another address or unit id", default=True):
-                continue
-            table = {"profile": _profile(questions), "url": url, "unit": unit}
-        if load_profile(table["profile"]).pulses or questions.flags["kwh_per_pulse"]:
-            table["kwh_per_pulse"] = _meter_key(questions, url, "kwh_per_pulse", "kWh in one pulse")
-        table |= _sunspec_choice(questions, table)
-        ratio = "CT ratio x PT ratio, unless the meter applies them itself"
-        table["multiplier"] = _meter_key(questions, url, "multiplier", ratio, "1")
-        _show_reading(Meter(MeterSettings(**table), Path()))
-        return table
-    return None
 
 
-def _meter_key(questions: Questions, url: str, key: str, question: str, default: str | None = None) -> Any:
-    return questions.ask(key, question, partial(checked, MeterSettings, key, profile="any", url=url), default)
-
-
-def _meter_url(text: str) -> str | None:
-    if text.lower() == NONE:
-        return None
-    url = text if "://" in text else f"rtu://{text}" if text.startswith("/") else f"tcp://{text}"
-    return str(checked(MeterSettings, "url", url, profile="any"))
-
-
-def _identify(questions: Questions, url: str, unit: int) -> Table:
-    if questions.flags["profile"]:
-        return {"profile": _profile(questions), "url": url, "unit": unit}
-    say(f"Asking unit {unit} at {url} what it is")
-    may_scan = url.startswith("rtu:") and "?" not in url
-    is_stated = unit != 1 or questions.flags["unit"] is not None
-    found = _find_stated(url, unit, may_scan) if is_stated else _find_any(url, may_scan)
-    # Which of several SunSpec meters to take is a later question.
-    table = found._replace(sunspec_meter=None).table
-    return table | {"profile": _settle(questions, found)}
-
-
-def _find_any(url: str, may_scan: bool) -> ProbeResult:
-    others = "unit ids, speeds and parities are tried, for up to two minutes" if may_scan else "ids are tried"
-    say(f"If no meter answers there, the other usual {others}")
-    bad_replies: list[str] = []
-    findings = find_meter(url, may_scan, bad_replies=bad_replies)
-    if not findings:
-        for reply in bad_replies[:1]:
-            say(f"Something is there: {reply}")
-        raise MeterError(
-            f"unit 1 does not answer at {url}, nor do the other usual ones; "
-            "`probe --unit all` searches further"
-        )
-    if findings[0].unit != 1:
-        say(f"No meter answers as unit 1, but unit {findings[0].unit} answers")
-    return findings[0]
-
-
-def _find_stated(url: str, unit: int, may_scan: bool) -> ProbeResult:
-    """Another unit is never taken in its place, as that may be the meter of something else."""
-    if findings := probe(url, [unit]):
-        return findings[0]
-    if others := find_meter(url):
-        raise MeterError(f"unit {unit} does not answer at {url}, but unit {others[0].unit} does")
-    if may_scan:
-        say("No answer; trying the other usual speeds and parities, which takes about a minute")
-        if findings := probe(url, [unit], try_serial_settings=True):
-            return findings[0]
-    raise MeterError(f"unit {unit} does not answer at {url}; `probe --unit all` searches further")
-
-
-def _sunspec_choice(questions: Questions, table: Table) -> Table:
-    """The key `sunspec_meter`, where the unit has several meters or the flag gives one."""
-    meter = Meter(MeterSettings(**table), Path())
-    if meter.profile.sunspec:
-        # A meter that cannot be read is reported later, with the reading.
-        with contextlib.suppress(MeterError), ModbusClient(meter.url) as client:
-            meter.read_any(client)
-    meters = meter.sunspec_meters or []
-    is_flagged = questions.flags.get("sunspec_meter") is not None
-    if len(meters) < 2 and not is_flagged:
-        return {}
-
-    def take(text: str) -> Any:
-        choice = checked(MeterSettings, "sunspec_meter", text, **table)
-        if len(meters) < 2:
-            return choice
-        chosen = choose(meters, choice)
-        say(f"Taking meter {chosen}")
-        return choice if is_flagged else chosen.choice_among(meters)
-
-    if len(meters) > 1:
-        say(f"Unit {table['unit']} has {len(meters)} meters: {listed(meters)}")
-    grid = grid_meter(meters)
-    proposal = str(grid.position) if grid else None
-    question = "Which of them measures what the utility bills"
-    return {"sunspec_meter": questions.ask("sunspec_meter", question, take, proposal)}
-
-
-def _settle(questions: Questions, found: ProbeResult) -> str:
-    if found.profile and found.certainty != "guess":
-        reason = "" if found.sunspec_meter else f": {found.reason}"
-        say(f"Found {load_profile(found.profile).name}{reason}")
-        return found.profile
-    # The wrong profile can give readings that look right, and a bill that is not.
-    candidates = ", ".join(filter(None, [found.profile, *found.alternatives]))
-    doubt = f"cannot tell which meter this is: {found.reason}" + (candidates and f" (it may be {candidates})")
-    if not questions.interactive:
-        raise MeterError(doubt)
-    say(f"  {doubt}")
-    return _profile(questions, found.profile)
-
-
-def _profile(questions: Questions, default: str | None = None) -> str:
-    def take(name: str) -> str:
-        if name == "?":
-            raise ValueError(textwrap.fill(", ".join(profile_ids()), 76, subsequent_indent="  "))
-        load_profile(name)
-        return anchored(name)
-
-    return questions.ask("profile", "Its profile (? lists them)", take, default)
-
-
-def _show_reading(meter: Meter) -> None:
-    try:
-        with ModbusClient(meter.url) as client:
-            values, counters = meter.read(client)
-    except MeterError as error:
-        print(f"warning: the meter cannot be read yet: {error}", file=sys.stderr)
+def _add_meter_at(questions: Questions, draft: ConfigDraft, heading: str, place: str) -> None:
+    if place == _MQTT:
+        take = partial(checked, MeterConfig, "topic", profile="any")
+        topic = questions.ask("topic", "Its topic, such as tele/mains/SENSOR", take)
+        draft.tables[heading] = topic_table(questions, topic)
         return
-    shown = [f"{values['kw']:,.2f} kW"] if "kw" in values else []
-    shown += [f"{counters['import_wh'].value / 1000:,.1f} kWh"] if "import_wh" in counters else []
-    say(f"It reads {' and '.join(shown)}: hold that against its display")
+    if place == HOME_ASSISTANT:
+        ask_for_login(questions, draft)
+        add_source(questions, draft, heading, FoundSource(HOME_ASSISTANT, "Home Assistant", ""))
+        return
+    url = _modbus_url(place)
+    if not is_modbus_url(url):
+        add_source(questions, draft, heading, find_source(questions, url))
+        return
+    # An EMU-2 answers at once, and the search of a serial line takes minutes.
+    is_open_port = place.startswith("/") and not (
+        questions.flags.get("profile") or questions.flags.get("unit")
+    )
+    if is_open_port and (found := _source_instead(place, _GLANCE_SECONDS)):
+        say(f"Found {found.name}")
+        add_source(questions, draft, heading, found)
+        return
+    unit = ask_unit(questions, url)
+    try:
+        table = find_modbus(questions, url, unit)
+    except MeterError as error:
+        if found := _source_instead(place):
+            say(f"No Modbus meter answers there, but {found.name} does")
+            add_source(questions, draft, heading, found)
+            return
+        if not questions.interactive or questions.flags.get("url"):
+            raise
+        say(f"  {error}")
+        if questions.confirm("Try another address or unit id", default=True):
+            add_meter(questions, draft, heading)
+            return
+        table = unprobed_modbus(questions, url, unit)
+    draft.tables[heading] = finish_modbus(questions, table)
+
+
+def _place(profile: str | None, text: str) -> str:
+    """One of the words that the question offers, a URL, or a bare host or port that may speak anything."""
+    word = _SHORT_ANSWERS.get(text.lower(), text.lower())
+    if word in (NONE, HOME_ASSISTANT, _MQTT):
+        return word
+    if "://" not in text and (profile or "").lower() in source_ids():
+        text = _source_url(text, "https" if (profile or "").lower() == "ieee2030.5" else "http")
+    checked(MeterSettings, "url", _modbus_url(text), profile="any")
+    return text
+
+
+def _modbus_url(place: str) -> str:
+    return place if "://" in place else f"rtu://{place}" if place.startswith("/") else f"tcp://{place}"
+
+
+def _source_url(place: str, scheme: str = "http") -> str:
+    return f"serial://{place}" if place.startswith("/") else f"{scheme}://{place}"
+
+
+def _source_instead(place: str, seconds: float = 3.0) -> FoundSource | None:
+    """What else answers at a bare host or port."""
+    if "://" not in place and not urlsplit(place).query:
+        with suppress(MeterError, ValueError):
+            found = identify(_source_url(place), seconds)
+            # Any gateway with a login page would pass for an EAGLE.
+            return found if found.certain else None
+    return None

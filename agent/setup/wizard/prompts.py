@@ -3,14 +3,18 @@
 import getpass
 import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
+from agent.config.reader import anchored
+from agent.text import read_text
 from drivers.model.errors import MeterError
 
 T = TypeVar("T")
 NONE = "none"
+_SECRET_BYTES = 1024
 
 
 def say(text: str = "") -> None:
@@ -23,6 +27,12 @@ def checked(model: type[BaseModel], key: str, value: object, **others: object) -
         return getattr(model.model_validate({key: value, **others}), key)
     except ValidationError as error:
         raise ValueError(error.errors()[0]["msg"].removeprefix("Value error, ")) from None
+
+
+def existing_file(path: str) -> str:
+    if path and not Path(path).is_file():
+        raise ValueError(f"there is no file {path}")
+    return anchored(path)
 
 
 class Questions:
@@ -63,6 +73,20 @@ class Questions:
             return answer[0] in "yY"
 
         return self.ask("", question, take, "yes" if default else "no")
+
+    def secret(self, flag: str, question: str) -> str:
+        """A password or token: from the file or pipe that the flag names, or else typed unseen."""
+        source: str | None = self.flags.get(flag)
+        if source is None:
+            return self.password(question)
+        if source == "-" and sys.stdin and not sys.stdin.isatty():
+            secret = sys.stdin.readline(_SECRET_BYTES).strip("\r\n")
+        else:
+            secret = "\n".join(filter(str.strip, read_text(Path(source), _SECRET_BYTES).split("\n")))
+        if not secret or "\n" in secret:
+            kind = flag.split("_")[-2]
+            raise ValueError(f"--{flag.replace('_', '-')}: {source} must hold the {kind}, on one line")
+        return secret
 
     def password(self, question: str) -> str:
         try:

@@ -154,7 +154,7 @@ def test_a_daemon_that_does_not_answer_fails_and_keeps_its_meters(site, doctor, 
         ({"meter": "unit = 2"}, "readings", "warning: .*reversed = true"),
         ({"meter": "unit = 3"}, "readings", "warning: it shows no load"),
         ({"meter": "multiplier = 1e6"}, "readings", "failed: .*multiplier"),
-        ({}, "prices", "warning: XFDT's prices date from 2020-01.*reconcile"),
+        ({"account": 'tariff = "LPM"'}, "prices", "warning: LPM's prices date from 2025-01.*reconcile"),
         ({"account": 'tariff = "FD"\nread_dates = [2024-01-12]'}, "prices", "read_dates ends at 2024-01-12"),
     ],
 )

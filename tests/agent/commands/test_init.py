@@ -40,20 +40,6 @@ def url():
         yield simulator.url
 
 
-@pytest.fixture
-def at_a_terminal(cli, monkeypatch):
-    def run(answers, *flags):
-        keyboard = io.StringIO("".join(f"{answer}\n" for answer in answers))
-        keyboard.isatty = lambda: True
-        monkeypatch.setattr("sys.stdin", keyboard)
-        monkeypatch.setattr("getpass.getpass", lambda *_: keyboard.readline().rstrip("\n"))
-        outcome = cli("init", *flags)
-        assert keyboard.read() == "", outcome.err
-        return outcome
-
-    return run
-
-
 def test_flags_alone_probe_the_meter_and_write_a_short_config(cli, url):
     flags = "--site store-12 --tariff xfdt --rider CPP --cycle-day 12 --multiplier 40 --json"
     outcome = cli("init", "--url", url.removeprefix("tcp://"), *flags.split())
@@ -270,7 +256,7 @@ def test_a_meter_on_unit_2_is_found(cli):
 
 
 def test_another_unit_is_named_but_not_taken_for_the_one_stated(cli, url, monkeypatch):
-    monkeypatch.setattr("agent.setup.wizard.meter_questions.probe", partial(probe, timeout_seconds=0.01))
+    monkeypatch.setattr("agent.setup.wizard.modbus_questions.probe", partial(probe, timeout_seconds=0.01))
     outcome = cli("init", "--url", url, "--unit", 9, "--tariff", "FD")
     assert (outcome.status, CONFIG.exists()) == (1, False)
     assert "but unit 1 does" in outcome.err
@@ -314,14 +300,15 @@ def test_solar_by_flags(cli):
 def test_old_prices_are_fitted_from_the_last_bill(at_a_terminal, old_rate):
     # 14.50 + 1,000 kWh x (13.4851¢ + 1¢) + 28.79 of fuel + 1.50, and 4% tax
     wrong = ["2026-07-01", "2026-08-01", "1000", "3", "", "", ""]
-    answers = [old_rate, "", "", "y", *wrong, "y", "soon", *PAPER.values()]
+    answers = [old_rate, "", "", "", "", "y", *wrong, "y", "soon", *PAPER.values()]
     assert "date from 2021-01" in at_a_terminal(answers, *ONLY_THE_RATE).err
     assert account()["adjustments"] == [{"from": "2026-07", "prices_of": "2021-01", "price_shift": 0.01}]
 
 
 @pytest.mark.parametrize("answers", [[], [""], ["y", ""], ["y", "2026-07-01"]])
 def test_the_paper_bill_is_easily_skipped(at_a_terminal, answers):
-    assert at_a_terminal(["LPM", *answers], *ONLY_THE_RATE).status == 0
+    no_sub_meters_or_loads = ["", ""]
+    assert at_a_terminal(["LPM", *no_sub_meters_or_loads, *answers], *ONLY_THE_RATE).status == 0
     assert "adjustments" not in account()
 
 
