@@ -31,6 +31,7 @@ COMMANDS = {
     "reconcile": ("reconcile", "hold a paper bill against ours and propose settings"),
     "tariffs": ("tariffs", "list, show and import rate schedules"),
     "event": ("event", "add, cancel and list critical-peak and other events"),
+    "savings": ("savings", "what load control saved each month, and the hours and cycles it cost"),
     "read": ("meters", "take one reading from a meter"),
     "probe": ("probe", "find out which meter answers at a URL, or publishes on a topic"),
     "simulate": ("simulate", "serve a simulated meter"),

@@ -24,6 +24,7 @@ class AccountBilling:
         self.source = Source("account", setup.name)
         self.plan = self._configured_plan = setup.plan
         self.meters = setup.meters
+        self.loads = setup.loads
         self._base_dir = setup.base_dir
 
     def follow_closed_bills(self, until: float = math.inf) -> None:

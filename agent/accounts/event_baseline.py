@@ -1,111 +1,135 @@
-"""What an event came to: the energy used, what would have been used, and the dollars between them."""
+"""What an account would have used in an event, by PJM's "high 4 of 5" with its additive adjustment.
 
+Say that the last five working days used 8, 9, 10, 13 and 5 kWh from 14:00 to 16:00. The highest four
+average 10. From 10:00 to 13:00 today's load was 1 kW above theirs, which adds 2 kWh: the baseline is 12.
+The same sum is done for recent days that had no event, and its misses there give the range.
+"""
+
+import math
 from collections.abc import Iterator
 from datetime import datetime, timedelta
-from decimal import Decimal
+from itertools import islice
+from statistics import fmean
 from typing import NamedTuple
 
 from agent.accounts.billing import AccountBilling
-from tariffs.engine.biller import Biller
 from tariffs.model.events import Event
-from tariffs.model.intervals import Quality
-from tariffs.model.time_units import HOUR, QUARTER_HOUR, quarter_start
-from tariffs.signals.price_forecast import timeline
+from tariffs.model.intervals import WH_PER_KWH, Quality
+from tariffs.model.time_units import DAY, HOUR, QUARTER_HOUR, quarter_start
 
-BASELINE_DAYS = 5
-SEARCH_DAYS = 30
+# How many like days are looked at, on a working day and on a day off. The lightest of them is dropped.
+BASELINE_DAYS, BASELINE_DAYS_OFF = 5, 3
+SEARCH_DAYS = 45
+# A day that used less than this share of the like days' average, as in a shutdown, is no like day.
+IDLE_SHARE = 0.25
+ADJUSTMENT_SECONDS = 3 * HOUR
 # How long before and after an event the load is not its usual self, for preparing and catching up.
 UPSET = 5 * HOUR
+# The range holds this share of the latest misses. It is over four in five, as seasons change the misses.
+HELD_SHARE = 0.82
+MOST_MISSES, FEWEST_MISSES = 20, 5
+# With too few misses to go by, the range is this share of the baseline on either side.
+ASSUMED_MISS = 0.5
+_SATURDAY = 5
 
 
-class Savings(NamedTuple):
+class Baseline(NamedTuple):
     kwh: float
-    baseline_kwh: float | None
-    baseline_days: int
-    """How many like days the baseline averages; with none it is the hour before the event."""
-    saved: float | None
-    """At the event's prices."""
-    saved_if_made_up: float | None
-    """If every kWh that was not used is used in the two hours after instead."""
+    miss_kwh: float
+    """The true use should be within this of `kwh` four times in five."""
+    days: int
+    """How many like days it averages; with none it is an hour before the event."""
+    range_days: int
+    """How many days' misses `miss_kwh` rests on; with none it is assumed."""
 
 
-def savings(books: AccountBilling, biller: Biller, event: Event) -> Savings | None:
-    """None until the ledger has the whole event."""
+class _Day(NamedTuple):
+    """One day's use at the event's time of day."""
+
+    kind: str
+    kwh: float | None
+    """None unless it was measured, and clear of events."""
+    earlier_kwh: float | None
+    """In the hours of the adjustment."""
+
+
+def baseline(books: AccountBilling, event: Event, prepared_at: float | None = None) -> Baseline | None:
+    """`prepared_at` is when the first load was told to prepare. None if there is nothing to go by."""
     seconds = event.end - event.start
-    used = _kwh(books, event.start, seconds)
-    if used is None:
+    known = books.ledger.events.effective(books.account, event.start - (2 * SEARCH_DAYS + 2) * DAY)
+    others = [other for other in known if other.id != event.id]
+    usual_until = quarter_start(prepared_at or event.start)
+    for other in reversed(others):
+        if other.start < usual_until < other.end + UPSET:
+            usual_until = other.start
+    lead = max(HOUR, event.start - usual_until)
+    days = list(_days_back(books, event, others, lead))
+    hours_before = (used_kwh(books, quarter_start(end) - HOUR, HOUR) for end in (usual_until, event.start))
+    if found := _high_days_adjusted(days, seconds):
+        kwh, like_days = found
+    elif (hour_before := next((each for each in hours_before if each is not None), None)) is not None:
+        kwh, like_days = hour_before * seconds / HOUR, 0
+    else:
         return None
-    shifts = list(_like_days(books, event))
-    more_kw = _heavier_by(books, event, shifts)
-    avoided = saved = 0.0
-    priced = True
-    for slot in timeline(biller, event.start, event.end):
-        length = slot.end - slot.start
-        if shifts:
-            usual = sum(_kwh(books, slot.start - shift, length) or 0 for shift in shifts) / len(shifts)
-            baseline = max(0.0, usual + more_kw * length / HOUR)
-        elif (hour_before := _kwh(books, quarter_start(event.start) - HOUR, HOUR)) is not None:
-            baseline = hour_before * length / HOUR
-        else:
-            return Savings(round(used, 3), None, 0, None, None)
-        less = baseline - (_kwh(books, slot.start, length) or 0)
-        avoided += less
-        saved += less * float(slot.price or 0)
-        priced &= slot.price is not None
-    later = _average_price(biller, event.end, 2 * HOUR)
-    return Savings(
-        round(used, 3),
-        round(used + avoided, 3),
-        len(shifts),
-        round(saved, 2) if priced else None,
-        round(saved - max(avoided, 0) * later, 2) if priced and later is not None else None,
-    )
+    misses = sorted(islice(_misses(days, seconds), MOST_MISSES))
+    if len(misses) < FEWEST_MISSES:
+        return Baseline(kwh, ASSUMED_MISS * kwh, like_days, 0)
+    # The next miss is as likely to take any place among the others, of which there is one more than misses.
+    place = min(len(misses), math.ceil(HELD_SHARE * (len(misses) + 1)))
+    return Baseline(kwh, misses[place - 1], like_days, len(misses))
 
 
-def _like_days(books: AccountBilling, event: Event) -> Iterator[int]:
-    """Seconds back to the latest working days, or days off, that were measured and had no event."""
-    plan, seconds = books.plan, event.end - event.start
-    start = datetime.fromtimestamp(event.start, plan.timezone)
-    others = books.ledger.events.effective(books.account, event.start - (SEARCH_DAYS + 1) * 24 * HOUR)
-    found, is_day_off = 0, plan.rules_at(event.start).is_day_off
-    for days in range(1, SEARCH_DAYS + 1):
-        day = start - timedelta(days=days)
-        then = int(day.timestamp())
-        if (
-            is_day_off(day.date()) == is_day_off(start.date())
-            and not any(other.start - UPSET < then + seconds and then < other.end + UPSET for other in others)
-            and _kwh(books, then, seconds, Quality.IMPORTED) is not None
-        ):
-            yield event.start - then
-            if (found := found + 1) == BASELINE_DAYS:
-                return
-
-
-def _heavier_by(books: AccountBilling, event: Event, shifts: list[int]) -> float:
-    """The kW by which the event's day was running above its like days, for events fall on the hottest.
-
-    It is taken from five hours ahead to two, before any preparing.
-    """
-    start, seconds = event.start - 5 * HOUR, 3 * HOUR
-    today, *others = (_kwh(books, start - shift, seconds, Quality.IMPORTED) for shift in (0, *shifts))
-    usual = [kwh for kwh in others if kwh is not None]
-    return (today - sum(usual) / len(usual)) * HOUR / seconds if usual and today is not None else 0.0
-
-
-def _kwh(books: AccountBilling, start: int, seconds: int, least: Quality = Quality.ESTIMATED) -> float | None:
+def used_kwh(
+    books: AccountBilling, start: int, seconds: int, least: Quality = Quality.ESTIMATED
+) -> float | None:
     """A quarter hour that is covered in part is split by time, as on the bill. None if any is missing."""
     end, covered, wh = start + seconds, 0, 0.0
     for interval in books.ledger.intervals.between(books.source, quarter_start(start), end):
         overlap = min(interval.end, end) - max(interval.start, start)
         covered += overlap if interval.quality >= least else 0
         wh += interval.wh * overlap / QUARTER_HOUR
-    return wh / 1000 if covered == seconds else None
+    return wh / WH_PER_KWH if covered == seconds else None
 
 
-def _average_price(biller: Biller, start: int, seconds: int) -> float | None:
-    total = Decimal(0)
-    for slot in timeline(biller, start, start + seconds):
-        if slot.price is None:
-            return None
-        total += slot.price * (slot.end - slot.start)
-    return float(total) / seconds
+def _days_back(books: AccountBilling, event: Event, others: list[Event], lead: int) -> Iterator[_Day]:
+    """The event's day, and then each day before it. The adjustment ends `lead` seconds ahead."""
+    seconds = event.end - event.start
+    start = datetime.fromtimestamp(event.start, books.plan.timezone)
+    is_day_off = books.plan.rules_at(event.start).is_day_off
+    for back in range(2 * SEARCH_DAYS + 1):
+        day = start - timedelta(days=back)
+        then = int(day.timestamp())
+        kind = "saturday" if day.weekday() == _SATURDAY else "sunday" if is_day_off(day.date()) else "working"
+        upset = any(
+            each.start - UPSET < then + seconds and then < each.end + UPSET for each in (event, *others)
+        )
+        yield _Day(
+            kind,
+            None if upset else used_kwh(books, then, seconds, Quality.IMPORTED),
+            used_kwh(books, then - lead - ADJUSTMENT_SECONDS, ADJUSTMENT_SECONDS, Quality.IMPORTED),
+        )
+
+
+def _high_days_adjusted(days: list[_Day], seconds: int) -> tuple[float, int] | None:
+    """The baseline of the first of `days`, from the rest, and how many of them it averages."""
+    today, *earlier = days[: SEARCH_DAYS + 1]
+    wanted = BASELINE_DAYS if today.kind == "working" else BASELINE_DAYS_OFF
+    alike = [(day.kwh, day.earlier_kwh) for day in earlier if day.kind == today.kind and day.kwh is not None]
+    if not alike:
+        return None
+    idle_kwh = IDLE_SHARE * fmean(kwh for kwh, _ in alike[:wanted])
+    latest = [day for day in alike if day[0] >= idle_kwh][:wanted]
+    highest = sorted(latest, key=lambda day: day[0], reverse=True)[: wanted - 1]
+    usual_kwh = fmean(kwh for kwh, _ in highest)
+    usual_earlier = [kwh for _, kwh in highest if kwh is not None]
+    if usual_earlier and today.earlier_kwh is not None:
+        usual_kwh += (today.earlier_kwh - fmean(usual_earlier)) * seconds / ADJUSTMENT_SECONDS
+    return max(0.0, usual_kwh), len(highest)
+
+
+def _misses(days: list[_Day], seconds: int) -> Iterator[float]:
+    """By how many kWh the method missed on earlier working days, or days off, from the latest back."""
+    for back, day in enumerate(days[: SEARCH_DAYS + 1]):
+        alike = (day.kind == "working") == (days[0].kind == "working")
+        if alike and day.kwh is not None and (found := _high_days_adjusted(days[back:], seconds)):
+            yield abs(day.kwh - found[0])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from agent.accounts.account_state import LiveAccount
 from agent.accounts.demand_projection import Projection
-from agent.accounts.event_baseline import Savings, savings
+from agent.accounts.savings_report.event import EventSaving, event_saving
 from agent.ledger.tables import Json
 from tariffs.engine.biller import Biller
 from tariffs.model.events import Event
@@ -40,7 +40,7 @@ class EventStatus(NamedTuple):
 
 class EventReport(NamedTuple):
     event: Event
-    savings: Savings
+    savings: EventSaving
 
 
 class AccountSignals:
@@ -152,7 +152,7 @@ class AccountSignals:
         self._demand_unit = plan.demand_unit(now)
         ended = account.last_event(now)
         reported = self.event_report.event if self.event_report else None
-        if ended and ended != reported and (saved := savings(account.books, account.biller, ended)):
+        if ended and ended != reported and (saved := event_saving(account.books, account.biller, ended)):
             self.event_report = EventReport(ended, saved)
 
     def _update_demand(self, now: float, monotonic: float) -> None:

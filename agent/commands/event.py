@@ -5,8 +5,8 @@ import sys
 import time
 
 from agent.accounts.billing import AccountBilling
-from agent.accounts.event_baseline import savings
 from agent.accounts.events import EventResult, EventStore
+from agent.accounts.savings_report.event import event_saving
 from agent.commands.common import add_shared_arguments, report, short_span
 from agent.commands.ledgers import open_ledger
 from agent.config import load_config
@@ -76,6 +76,7 @@ def _list(args: argparse.Namespace, books: AccountBilling, now: float) -> None:
             if found["saved"] is not None:
                 lines[-1] += (
                     f" against an estimated {found['baseline_kwh']:,.1f}: saved ${found['saved']:,.2f}"
+                    f" (${found['saved_low']:,.2f} to ${found['saved_high']:,.2f})"
                 )
     hours = books.plan.event_hours_left(now, books.ledger.events.effective(books.account))
     lines += [] if rows else ["No events."]
@@ -87,7 +88,7 @@ def _row(books: AccountBilling, record: EventRecord, now: float) -> Json:
     counted = record.effective
     shown = counted or record.event
     state = "pending" if now < shown.start else "active" if now < shown.end else "over"
-    saved = savings(books, books.biller(counted.end), counted) if counted and state == "over" else None
+    saved = event_saving(books, books.biller(counted.end), counted) if counted and state == "over" else None
     return {
         **payloads.event_fields(books.plan.timezone, shown),
         "state": state if record.cancelled_at is None else "cancelled",

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Self
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PrivateAttr, model_validator
 
-from agent.accounts.settings import AccountSetup
+from agent.accounts.settings import AccountSetup, LoadRating
 from agent.config.home_assistant import HomeAssistantSettings
 from agent.control.settings import ControlSettings, LoadSettings
 from agent.mqtt.settings import MqttSettings, Topic
@@ -191,7 +191,15 @@ class Config(BaseModel):
 
     def account(self, name: str, plan: RatePlan | None = None) -> AccountSetup:
         """`plan` stands in for the one that the config gives the account."""
-        return AccountSetup(name, plan or self.plan(name), self.meters_of(name), self.base_dir)
+        return AccountSetup(name, plan or self.plan(name), self.meters_of(name), self.base_dir, self.ratings)
+
+    @property
+    def ratings(self) -> dict[str, LoadRating]:
+        return {
+            name: LoadRating(account, load.kw, "event" in load.shed_on)
+            for account in self.accounts
+            for name, load in self.loads_of(account).items()
+        }
 
     def web_setup(self) -> WebSetup:
         assert self.web

@@ -135,6 +135,10 @@ class Action(NamedTuple):
     dry_run: bool = False
 
 
+def _action(row: Json) -> Action:
+    return Action(row["time"], row["load"], row["action"], row["reason"], bool(row["dry_run"]))
+
+
 class Actions(_Table):
     def write(self, action: Action) -> None:
         self._table("actions").insert(action._asdict())
@@ -142,11 +146,17 @@ class Actions(_Table):
     def latest(self, limit: int = -1) -> list[Action]:
         """Oldest first."""
         rows = self._table("actions").rows_where(order_by="id DESC", limit=limit)
-        newest_first = [
-            Action(row["time"], row["load"], row["action"], row["reason"], bool(row["dry_run"]))
-            for row in rows
-        ]
-        return newest_first[::-1]
+        return [_action(row) for row in rows][::-1]
+
+    def between(self, start: float, end: float) -> list[Action]:
+        """In the order in which they were taken."""
+        rows = self._table("actions").rows_where("time >= ? AND time < ?", (start, end), order_by="id")
+        return [_action(row) for row in rows]
+
+    def complete_since(self) -> float:
+        """The time of the oldest action if any before it have been pruned, and otherwise 0."""
+        oldest = next(self._table("actions").rows_where(order_by="id", limit=1), None)
+        return float(oldest["time"]) if oldest and oldest["id"] > 1 else 0.0
 
     def prune(self, keep: int = MAX_ACTIONS) -> None:
         """Drop the oldest. It goes by number and not by age, so that a wrong clock cannot empty the table."""
@@ -208,5 +218,7 @@ LIVE = "live"
 """The daemon's time and latest messages, when it was last asked."""
 NOTIFIED = "notified"
 """What notifications have said, so that a restart repeats none."""
+LOAD_RATINGS = "load_ratings"
+"""Each set of loads that the daemon has run with, and since when."""
 RECOVERY = "recovery"
 """When a backup last took over, and why."""

@@ -153,11 +153,12 @@ def _bill() -> dict[str, Json]:
 
 def _event() -> dict[str, Json]:
     about = _attributes("event", "kind", "hours_left_this_year")
+    saving = _attributes("event/report", "saved_low", "saved_high", "saved_kwh", "saved_if_made_up", "basis")
     return {
         "event": _sensor("Event", "event", "value_json.state", _enum("none", "pending", "active"), about),
         "event_start": _sensor("Event start", "event", "value_json.start", _TIMESTAMP),
         "event_end": _sensor("Event end", "event", "value_json.end", _TIMESTAMP),
-        "event_saving": _sensor("Last event saving", "event/report", "value_json.saved", _DOLLARS),
+        "event_saving": _sensor("Last event saving", "event/report", "value_json.saved", _DOLLARS, saving),
     }
 
 

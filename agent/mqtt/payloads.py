@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:  # `read` prints the usage message, and has no use for the billing engine
     from agent.accounts.demand_projection import Projection
-    from agent.accounts.event_baseline import Savings
+    from agent.accounts.savings_report.event import EventSaving
     from agent.ledger.intervals import Entry
     from tariffs.model.events import Event
     from tariffs.signals.marginal_cost import CostProjection
@@ -141,7 +141,7 @@ def event(time: float, zone: tzinfo, current: "Event | None", hours_left: float 
     }
 
 
-def event_report(time: float, zone: tzinfo, ended: "Event", savings: "Savings") -> Json:
+def event_report(time: float, zone: tzinfo, ended: "Event", savings: "EventSaving") -> Json:
     return {"time": iso_time(time, zone), **event_fields(zone, ended), **savings._asdict()}
 
 

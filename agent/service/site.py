@@ -14,6 +14,7 @@ from zoneinfo import ZoneInfo
 
 from agent.accounts.account_state import LiveAccount
 from agent.accounts.billing import AccountBilling
+from agent.accounts.savings_report.ratings import RatingHistory
 from agent.accounts.settings import AccountSetup
 from agent.accounts.signals import AccountSignals, PublishIntervals
 from agent.config import Config
@@ -103,6 +104,7 @@ class Site:
         """Why the last reload failed."""
         self._looked_at = -math.inf
         self._updated_at = now
+        RatingHistory(ledger, config.ratings).record(now)
         if self.controller:
             self.controller.start(now, monotonic)
 
