@@ -9,7 +9,7 @@ from agent.accounts.billing import AccountBilling
 from agent.ledger.tables import CHANGES
 from tariffs.model.intervals import Interval, Usage
 from tests.agent.web.served import EVENT, HEATER, steady
-from tests.rig import at
+from tests.rig import at, iso
 
 MARKUP = '<i id="x">&'
 
@@ -43,6 +43,15 @@ def test_a_day_with_an_event(serve):
     assert not site.html("event")
     # 4 kWh less, at 32.8961¢
     assert "4.00 kWh used from 2 pm to 6 pm, against a usual 8.00: about $1.32 saved" in site.words("report")
+
+
+def test_the_report_of_an_event_gives_a_range(serve):
+    site = serve(more=HEATER, history=steady("2020-07-14 00:00", "2020-07-15 13:00", 2))
+    site.send("accounts/main/event/set", EVENT | {"end": iso("2020-07-15 16:00")})
+    site.run("2020-07-15 14:00", kw=2)
+    site.run("2020-07-15 16:20", kw=0.5)
+    # 3 kWh less, give or take half of the usual 4, at 32.8961¢
+    assert "about $0.99 saved. Likely $0.33 to $1.64, for 1.00 to 5.00 kWh less" in site.words("report")
 
 
 def test_a_store_with_a_ratchet(serve):
