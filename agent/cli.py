@@ -23,6 +23,7 @@ COMMANDS = {
     "doctor": ("doctor", "check the config, meters, broker, clock and ledger, with remedies"),
     "status": ("status", "meters, price, demand, bill and loads at a glance"),
     "release": ("run", "restore every load that is shed"),
+    "override": ("loads", "let a load run for a time, whatever it would be shed for"),
     "bill": ("bill", "itemised bills, of the ledger's usage or a file's"),
     "compare": ("compare", "rank the schedules that the account could move to"),
     "price": ("price", "the price now, or at another time"),

@@ -10,6 +10,8 @@ from agent.control.actuator import LoadActuator, Restore
 from agent.control.entities.switch import EntitySwitch
 from agent.control.inputs import ControlInputs, LoadChange
 from agent.control.load import Load
+from agent.control.manual.override import LONGEST_OVERRIDE_MINUTES, check_minutes, override_action
+from agent.control.manual.requests import RequestReader
 from agent.control.policy import decide, why_waiting
 from agent.control.problems import CONFIRM_SECONDS, fault, price_warning
 from agent.control.relay_link import RESTART_SECONDS, RETURN_SECONDS, read_availability
@@ -22,7 +24,6 @@ from agent.mqtt.publisher import Publisher
 
 log = logging.getLogger(__name__)
 
-LONGEST_OVERRIDE_MINUTES = 7 * 24 * 60
 # A relay's timer may have run out when no command has gone to it for this many repeats, and this long.
 LAPSE_REPEATS, LAPSE_SECONDS = 3, 240
 
@@ -50,6 +51,7 @@ class LoadController:
         self.loads = {load.name: load for of_account in self._of_account.values() for load in of_account}
         self._settings, self._ledger, self._publisher, self._zone = settings, ledger, publisher, zone
         self._restored_at = -math.inf
+        self._requests = RequestReader(ledger)
         self._entity_loads = [load for load in self.loads.values() if load.settings.entity]
         self.faults: dict[str, str | None] = dict.fromkeys(self.loads)
         self.warnings: dict[str, str | None] = dict.fromkeys(self.loads)
@@ -73,6 +75,7 @@ class LoadController:
         for name in self.actuator.pending_restores.keys() - self.loads.keys():  # no longer in the config
             self._publisher.retain(f"loads/{name}/state", payloads.load_state(now, self._zone))
         self.actuator.restore_pending(now, "the agent started")
+        self.take_requests(now, monotonic)
         self._follow_late_restores(monotonic)
 
     def step(self, account: str, situation: ControlInputs, monotonic: float) -> None:
@@ -151,13 +154,23 @@ class LoadController:
         minutes = message.get("run_minutes") if isinstance(message, dict) else None
         if isinstance(minutes, bool) or not isinstance(minutes, int | float):
             raise ValueError('an override is {"run_minutes": N}')
-        if not 0 <= minutes <= LONGEST_OVERRIDE_MINUTES:
-            raise ValueError(f"run_minutes is from 0, which ends an override, to {LONGEST_OVERRIDE_MINUTES}")
+        check_minutes(minutes, "run_minutes")
         load = self.loads[name]
-        reason = f"run for {minutes:g} minutes" if minutes else "ended"
-        self.actuator.note(Action(now, name, "override", reason, load.dry_run))
-        load.by_hand_at = -math.inf
-        self._keep_running(load, 60 * minutes, now, monotonic)
+        self.actuator.note(override_action(now, name, minutes, "MQTT", load.dry_run))
+        self._override(load, 60 * minutes, now, monotonic)
+
+    def take_requests(self, now: float, monotonic: float) -> bool:
+        """Take what commands and the page have left in the ledger, and say whether there was any."""
+        requests = self._requests.new()
+        for request in requests:
+            if load := self.loads.get(request.load):
+                seconds = request.seconds or 0
+                if not request.recorded:
+                    action = override_action(now, load.name, seconds / 60, request.by, load.dry_run)
+                    self.actuator.note(action)
+                self._override(load, max(0, seconds - request.age_seconds), now, monotonic)
+            request.remove_from(self._ledger)
+        return bool(requests)
 
     def stop(self, now: float, monotonic: float) -> None:
         for load in self.loads.values():
@@ -175,6 +188,10 @@ class LoadController:
         awaited = load.state is None and self.actuator.can_reach(load.settings)
         load.unknown_since = min(load.unknown_since, monotonic) if awaited else math.inf
         _note_problem(self.faults, load.name, fault(load, monotonic))
+
+    def _override(self, load: Load, seconds: float, now: float, monotonic: float) -> None:
+        load.by_hand_at = -math.inf
+        self._keep_running(load, seconds, now, monotonic)
 
     def _keep_running(self, load: Load, seconds: float, now: float, monotonic: float) -> None:
         load.override_until = monotonic + seconds

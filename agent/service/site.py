@@ -267,6 +267,8 @@ class Site:
 
     def _follow_other_writer(self, now: float, monotonic: float) -> None:
         """A command raises one counter when it changes the record, and another to ask for the live state."""
+        if self.controller and self.controller.take_requests(now, monotonic):
+            self._control_loads()
         changes = self._ledger.state.count(CHANGES)
         if changes != self._changes_seen:
             self._changes_seen = changes

@@ -31,7 +31,10 @@ def test_an_override_outranks_everything_until_it_ends(premises):
     assert (state["state"], state["override"], state["until"]) == ("running", True, iso(f"{DAY} 10:11"))
     site.until("10:15")
     assert site.switches("heater") == [("10:00", "OFF"), ("10:01", "ON"), ("10:11", "OFF")]
-    assert site.actions("heater")[1:3] == [("override", "run for 10 minutes"), ("restore", "override")]
+    assert site.actions("heater")[1:3] == [
+        ("override", "run for 10 minutes, by MQTT"),
+        ("restore", "override"),
+    ]
 
 
 def test_an_override_of_no_minutes_ends_one(premises):

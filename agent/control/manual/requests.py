@@ -1,0 +1,54 @@
+"""Requests about loads, which wait in the ledger until the daemon has dealt with them."""
+
+import logging
+import sqlite3
+import time
+from typing import Literal, NamedTuple
+
+from agent.ledger.database import Ledger
+
+log = logging.getLogger(__name__)
+
+
+class LoadRequest(NamedTuple):
+    kind: Literal["override", "test"]
+    load: str
+    seconds: float | None
+    by: str
+    asked_at: float
+    """By the system's clock, which in a trial is not the daemon's."""
+    recorded: bool = False
+    """It is among the load's actions already."""
+
+    @property
+    def key(self) -> str:
+        return f"{self.load} {self.asked_at!r}"
+
+    @property
+    def age_seconds(self) -> int:
+        return max(0, int(time.time() - self.asked_at))
+
+    def leave_in(self, ledger: Ledger) -> None:
+        ledger.state.put("request", self.key, self)
+
+    def is_waiting(self, ledger: Ledger) -> bool:
+        return ledger.state.get("request", self.key) is not None
+
+    def remove_from(self, ledger: Ledger) -> None:
+        try:
+            ledger.state.remove("request", self.key)
+        except sqlite3.OperationalError as error:
+            log.error("a request for load %s cannot be taken out of the ledger: %s", self.load, error)
+
+
+class RequestReader:
+    """Gives each request once, even if it cannot be taken out of the ledger."""
+
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger = ledger
+        self._seen: set[LoadRequest] = set()
+
+    def new(self) -> list[LoadRequest]:
+        waiting = {LoadRequest(*saved) for saved in self._ledger.state.all("request").values()}
+        new, self._seen = waiting - self._seen, waiting
+        return sorted(new, key=lambda request: request.asked_at)
