@@ -40,6 +40,7 @@ class LiveMeter:
         self._meter = meter
         self._source_saved: dict[str, Any] | None = saved.get("source") if saved else None
         self._source_revision: int | None = None
+        self._source_saved_at = -math.inf
         if self._source_saved and not isinstance(meter, Meter):
             meter.restore(self._source_saved)
         self.pace_seconds = meter.pace_seconds
@@ -128,20 +129,23 @@ class LiveMeter:
             return
         self._note_answer()
         if isinstance(poll.reading, SourceReading):
-            self._follow_source(poll.reading)
+            self._follow_source(poll.reading, poll.monotonic)
         self._integrate(poll.time, poll.monotonic, poll.reading)
         self._note_contradictions(poll.monotonic)
         self._update_problem(poll.monotonic, poll.reading)
 
-    def _follow_source(self, reading: SourceReading) -> None:
+    def _follow_source(self, reading: SourceReading, monotonic: float) -> None:
         """Take what a meter without Modbus has learned of its device."""
         meter = self._meter
         self.pace_seconds = meter.pace_seconds
         self.integrator.adapt(meter.pace_seconds, meter.nets_phases, meter.has_net_counter)
         self.integrator.power_age_seconds = reading.power_age_seconds
         self._source_saved = reading.saved
-        self.must_save |= reading.revision != self._source_revision
-        self._source_revision = reading.revision
+        is_news = reading.revision != self._source_revision
+        if is_news and monotonic - self._source_saved_at >= EXTRA_SAVE_SECONDS:
+            self.must_save = True
+            self._source_revision = reading.revision
+            self._source_saved_at = monotonic
 
     def _note_failure(self, error: str | None) -> None:
         self._failures += 1

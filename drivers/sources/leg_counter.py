@@ -25,6 +25,7 @@ _RARE_SECONDS = 330
 _LONGEST_REFRESH_SECONDS = 900
 # A smaller fall is no restart, as in Home Assistant.
 _RESTART_SHARE = 0.9
+_DAY = 86400
 
 
 class Elapsed(NamedTuple):
@@ -61,6 +62,8 @@ class LegCounter:
     """The highest load of that time, or of the counter's last move."""
     is_doubted: bool = field(default=False, init=False)
     """The latest count is a leap, which must not confirm itself by being held."""
+    _has_counted: bool = field(default=False, init=False)
+    """It has moved in this run."""
     _seconds: float = field(default=0.0, init=False)
     _unseen_seconds: float = field(default=0.0, init=False)
     """For how long a load may have run between two power readings."""
@@ -98,6 +101,7 @@ class LegCounter:
         elif not self._take_fall(raw, value, step):
             return
         self.raw = value
+        self._has_counted = True
         self.total = value + self.offset if self.signed else max(self.total, value + self.offset)
         self.drawn_wh = 0.0
         self.blind_seconds = 0.0
@@ -120,7 +124,8 @@ class LegCounter:
         moved_wh = value - raw
         is_leap = moved_wh > self._most_wh(step)
         if self.former and value >= self.former[0]:
-            if is_leap or not (raw or self.routine):
+            undoes_fall = moved_wh > (self.offset - self.former[1]) / 2
+            if (is_leap and undoes_fall) or not (raw or self.routine):
                 self.offset = self.former[1]
             self.former = None
         elif is_leap and self.former and not self.routine:  # It is part of the way back from a dip.
@@ -143,7 +148,9 @@ class LegCounter:
             self.kw = 0.0
             return True
         is_far = value < _RESTART_SHARE * raw or self.blind_seconds > _LONGEST_REFRESH_SECONDS
-        from_zero = is_far and value <= self._most_wh(step)
+        # After a power cut the clock may show too short a stop.
+        unknown_wh = self._slack_wh(step, _DAY) if self.routine and not self._has_counted else 0.0
+        from_zero = is_far and value <= self._most_wh(step) + unknown_wh
         if raw - value <= (2 * step if from_zero else self._slack_wh(step)):
             return False
         if self.routine or not self.former:

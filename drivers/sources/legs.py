@@ -38,8 +38,8 @@ class Legs:
     def __init__(self, sending: Sending, expected_seconds: float) -> None:
         self.revision = 0
         """Changes with whatever a kill must not lose."""
-        self.falls: list[str] = []
-        """Falls of counters that were not routine, for the owner to take away."""
+        self.fall: str | None = None
+        """The latest fall of a counter that was not routine, for the owner to take away."""
         self._sending = sending
         self._expected_seconds = expected_seconds
         self._legs: dict[str, dict[int, _Leg]] = {}
@@ -48,6 +48,7 @@ class Legs:
         self._summed: set[str] = set()
         """The counters of which a sum has been given."""
         self._kw: float | None = None
+        self._powerless_seconds = 0.0
 
     def has(self, quantity: str) -> bool:
         return quantity in self._whole
@@ -118,10 +119,10 @@ class Legs:
         """Return how long a change of load takes to show: in the power, or failing that in the counter."""
         power = self._pace_of("kw")
         counter = self._pace_of("import_wh") or self._pace_of("net_wh")
-        if self._kw is None:
+        if power is None or self._powerless_seconds > _COUNTER_PACE_SECONDS:
             power = None
         elif self._sending is not Sending.REGULARLY:
-            is_steady = power is None or power > max(_STEADY_SECONDS, 2 * (counter or power))
+            is_steady = power > max(_STEADY_SECONDS, 2 * (counter or power))
             power = self._expected_seconds if is_steady else power
         return power or counter or self._expected_seconds
 
@@ -178,7 +179,7 @@ class Legs:
         if counter.offset != offset:
             self.revision += 1
             if raw is not None and value < raw and not counter.routine:
-                self.falls.append(
+                self.fall = (
                     f"{sample.quantity} of channel {sample.channel} fell from {raw:,.0f} to {value:,.0f}"
                 )
 
@@ -187,6 +188,7 @@ class Legs:
         kw = sum(values) if self.has("kw") and len(values) == len(self._legs["kw"]) else None
         ends = [each for each in (self._kw, kw) if each is not None]
         self._kw = kw
+        self._powerless_seconds = self._powerless_seconds + seconds if kw is None else 0.0
         is_watched = len(ends) == 2 and not is_gap
         age_seconds = self.power_age_seconds(monotonic)
         for quantity in self._legs.keys() & COUNTERS:

@@ -27,6 +27,8 @@ _LEAST_SILENCE_SECONDS = 15.0
 _FIRST_CONNECTION_SECONDS = 10.0
 # A counter that has lacked a channel for this long is reported.
 _MISSING_SECONDS = 600.0
+# A counter that keeps falling is reported no more often than this.
+_WARNING_SECONDS = 3600.0
 # Anything larger is a device's mark for no value.
 _LARGEST_VALUE = 1e15
 _OPPOSITES = {
@@ -69,6 +71,7 @@ class SourceMeter:
         self._first_heard_at: float | None = None
         self._heard_at = 0.0
         self._counted_at = 0.0
+        self._fall_warned_at = -math.inf
         self._unusable_since = math.inf
         self._taken_at: float | None = None
         self._time: float | None = None
@@ -233,8 +236,10 @@ class SourceMeter:
         legs = self._legs
         legs.take(samples, monotonic, seconds, is_gap)
         legs.find_whole(self._named, monotonic, self._come_together)
-        while legs.falls:
-            self.warn(f"{self.url}: {legs.falls.pop()}; counting goes on from its new count")
+        if legs.fall and monotonic - self._fall_warned_at >= _WARNING_SECONDS:
+            self._fall_warned_at = monotonic
+            self.warn(f"{self.url}: {legs.fall}; counting goes on from its new count")
+        legs.fall = None
         self._update_pace()
 
     def _update_pace(self) -> None:

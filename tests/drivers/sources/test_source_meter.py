@@ -109,6 +109,24 @@ def test_a_leg_that_joins_later_does_not_bring_its_past():
     assert count(read(meter, 20, ("import_wh", 0, 1002, 1), ("import_wh", 1, 70_005, 1))) == 1007
 
 
+def test_a_daily_counter_that_leaps_past_yesterdays_count_keeps_the_day():
+    meter = fake_meter()
+    shown = [3000, *range(0, 2901, 100), 3900, 3901]
+    for n, wh in enumerate(shown):
+        reading = read(meter, 10 * n, ("kw", 0, 0), ("import_wh", 0, wh, 1, True))
+    assert count(reading) == 3000 + 3901
+
+
+def test_a_restart_in_a_stop_is_counted_though_the_clock_is_not_set():
+    first = fake_meter()
+    first.source.send(("kw", 0, 1), ("import_wh", 0, 30_000, 1, True))
+    first.read(0, now=1_800_000_000)
+    meter = fake_meter()
+    meter.restore(first.saved())
+    meter.source.send(("kw", 0, 1), ("import_wh", 0, 4000, 1, True))
+    assert count(meter.read(0, now=60)) == 34_000
+
+
 @pytest.mark.parametrize("bad", [math.nan, math.inf, -math.inf, 1e300, None])
 def test_a_value_that_is_no_number_leaves_its_sum_out(bad):
     meter = fake_meter()
