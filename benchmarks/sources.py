@@ -1,6 +1,6 @@
 """A week of a home with solar panels, through each meter without Modbus, against what it truly used.
 
-    python -m benchmarks.sources [--hours N] [--start DAY] [--seed N] [CASE ...]
+    python -m benchmarks.sources [--hours N] [--start DAY] [--seed N] [--poll SECONDS] [CASE ...]
 
 Each simulated device is read by its real source and the real site, on a hand-moved clock. HTTP, TLS,
 WebSocket and serial go over real sockets and ptys; MQTT messages are handed over directly. Each day has a
@@ -15,7 +15,7 @@ import random
 import sys
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
+from functools import cache, partial
 from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
@@ -23,6 +23,7 @@ from typing import NamedTuple
 from agent.usage.reader import read_usage
 from drivers.simulator import RecordedLoad
 from drivers.simulator.devices.device import DeviceSetup, simulated_device
+from tariffs.model.intervals import Usage
 from tariffs.model.time_units import DAY, HOUR, QUARTER_HOUR, quarter_start
 from tests.needs import SHARED
 from tests.rig import CHICAGO, ManualClock, at
@@ -91,9 +92,14 @@ class Result(NamedTuple):
         return abs(self.peak_error) <= PEAK_TARGET
 
 
+@cache
+def home_usage() -> Usage:
+    return read_usage(HOME, CHICAGO).usage
+
+
 def house(start: int, seconds: int, solar_kw: float, dice: random.Random) -> RecordedLoad:
     """The file's quarter hours, each cut into a few levels as appliances switch, less the solar output."""
-    usage = list(read_usage(HOME, CHICAGO).usage.since(start))
+    usage = list(home_usage().since(start))
     watts = []
     for interval in usage[: seconds // QUARTER_HOUR + 1]:
         cuts = [0, *sorted(dice.sample(range(1, QUARTER_HOUR), 3)), QUARTER_HOUR]
@@ -174,7 +180,8 @@ def drive(rig: SourceRig, device, faults: list[Fault], end: int) -> None:
         rig.clock.advance(1)
 
 
-def measure(name: str, start: str, hours: int, seed: int) -> Result:
+def measure(name: str, start: str, hours: int, seed: int, poll_seconds: int | None = None) -> Result:
+    """With `poll_seconds`, the device is not read at its usual pace."""
     case, dice = CASES[name], random.Random(seed)
     begin = at(start)
     end = begin + hours * HOUR
@@ -188,7 +195,10 @@ def measure(name: str, start: str, hours: int, seed: int) -> Result:
         rig = SourceRig(Path(folder), clock)
         setup = DeviceSetup(case.profile, load, clock, Path(folder), None, case.topic, rig.publish)
         device = make_device(case, setup)
-        rig.configure(**device.start())
+        tables = device.start()
+        if poll_seconds:
+            tables["meter"]["poll_seconds"] = poll_seconds
+        rig.configure(**tables)
         try:
             rig.start()
             drive(rig, device, faults, end + IDLE_SECONDS)
@@ -212,6 +222,7 @@ def main() -> int:
     parser.add_argument("--start", default="2024-07-08")
     parser.add_argument("--hours", type=int, default=168)
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--poll", type=int, help="seconds between polls, in place of the usual pace")
     args = parser.parse_args()
     if not HOME.exists():
         print(f"skipped: the reference load is not at {HOME}")
@@ -219,7 +230,7 @@ def main() -> int:
     print(f"{'source':18} {'step, Wh':>8} {'import, Wh':>10} {'export, Wh':>10} {'peak':>7} {'warnings':>8}")
     missed = False
     with ProcessPoolExecutor(2) as pool:
-        run = partial(measure, start=args.start, hours=args.hours, seed=args.seed)
+        run = partial(measure, start=args.start, hours=args.hours, seed=args.seed, poll_seconds=args.poll)
         for name, result in zip(args.cases, pool.map(run, args.cases), strict=True):
             checks = {"energy": result.keeps_energy(CASES[name]), "peak": result.keeps_peak}
             misses = [what for what, is_met in checks.items() if not is_met]

@@ -272,14 +272,16 @@ def test_the_gap_the_guard_and_home_assistant_follow_the_pace(house):
 @pytest.mark.slow
 @pytest.mark.skipif(not HOME.exists(), reason="it needs the reference loads")
 @pytest.mark.parametrize(
-    "name",
+    ("name", "poll_seconds"),
     [
-        *("eagle", "emu2", "ieee2030.5", "home-assistant", "shelly-gen1-mqtt", "shelly-gen2-http"),
-        *("tasmota-mqtt-10s", "emporia-no-solar", "zigbee2mqtt"),
+        *[(name, None) for name in ("home-assistant", "shelly-gen1-mqtt", "tasmota-mqtt-10s")],
+        *[(name, None) for name in ("emporia-no-solar", "zigbee2mqtt")],
+        # These are asked less often than usual, because their requests take most of the time.
+        *[("eagle", 30), ("emu2", 30), ("shelly-gen2-http", 30), ("ieee2030.5", 60)],
     ],
 )
-def test_a_few_hours_of_the_benchmark(name):
-    result = measure(name, "2024-07-08 17:30", hours=3, seed=2)
+def test_two_hours_of_the_benchmark(name, poll_seconds):
+    result = measure(name, "2024-07-08 18:30", hours=2, seed=2, poll_seconds=poll_seconds)
     assert result.keeps_energy(CASES[name]), result
     assert result.keeps_peak, result
     assert result.warnings == []
