@@ -275,7 +275,7 @@ def test_the_gap_the_guard_and_home_assistant_follow_the_pace(house):
     ("name", "poll_seconds"),
     [
         *[(name, None) for name in ("home-assistant", "shelly-gen1-mqtt", "tasmota-mqtt-10s")],
-        *[(name, None) for name in ("emporia-no-solar", "zigbee2mqtt")],
+        *[(name, None) for name in ("vue-utility", "zigbee2mqtt")],
         # These are asked less often than usual, because their requests take most of the time.
         *[("eagle", 30), ("emu2", 30), ("shelly-gen2-http", 30), ("ieee2030.5", 60)],
     ],
@@ -285,3 +285,13 @@ def test_two_hours_of_the_benchmark(name, poll_seconds):
     assert result.keeps_energy(CASES[name]), result
     assert result.keeps_peak, result
     assert result.warnings == []
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not HOME.exists(), reason="it needs the reference loads")
+def test_two_hours_of_the_benchmark_on_a_counter_that_restarts_at_boot():
+    result = measure("emporia-no-solar", "2024-07-08 18:30", hours=2, seed=2)
+    # What was used just before the boot is known only from the power, so it misses the counter's step.
+    # Power comes every 5 s, in which this house's 14 kW at most would use 20 Wh.
+    assert abs(result.import_error_wh) <= 20
+    assert (result.keeps_peak, result.warnings) == (True, [])
