@@ -10,7 +10,7 @@ from agent.ledger.tables import Action
 from tariffs.model.time_units import HOUR, QUARTER_HOUR, quarter_start
 
 # An action has no column for its cause, which these words of its reason tell. The first match counts.
-_CAUSE_WORDS = {"event": "event", "price": "price", "demand": "peak"}
+_CAUSE_WORDS = {"plan:": "plan", "event": "event", "price": "price", "demand": "peak"}
 OTHER = "other"
 # Any other kind of action, such as an override, switches nothing by itself and is passed over.
 _BEGINS, _ENDS = ("shed", "hold"), ("restore", "leave", "prepare")

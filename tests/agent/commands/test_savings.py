@@ -48,6 +48,7 @@ def site(tmp_path):
             for start, each in zip(starts, kws, strict=True)
         )
         with Ledger(load_config(path).ledger_path) as ledger:
+            ledger.db.execute("PRAGMA synchronous = OFF")
             post_file(ledger, "main", usage, detailed=True)
             for time, *action in actions:
                 ledger.actions.write(Action(at(f"2026-{time}"), *action))
@@ -84,6 +85,12 @@ def test_price_is_the_energy_made_up_after_the_restore_at_the_difference_in_pric
     assert july["price_kwh"] == {"value": 8, "low": 4, "high": 18}
     assert july["price"] == july["total"] == {"value": 1.60, "low": 0.80, "high": 3.60}
     assert "heater: 1 cycle, shed for 7.0 h (price 7.0)" in savings(config)
+
+
+def test_a_hold_for_a_plan_saves_on_price_and_costs_no_cycle(site, savings):
+    config = site(catching_up, shed("07-15 12:00", "07-15 19:00", "plan: waiting for its planned run"))
+    (july,) = savings(config, "--json")["months"]
+    assert (july["price"]["value"], july["loads"][0]["cycles"]) == (1.60, 0)
 
 
 def test_loads_that_come_back_together_share_the_rise(site, savings):
