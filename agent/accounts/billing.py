@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from agent.accounts.aggregation import add_up_all
 from agent.accounts.settings import AccountSetup
 from agent.ledger.database import Ledger
-from agent.ledger.intervals import Source
+from agent.ledger.intervals import END_OF_TIME, Source
 from agent.ledger.tables import ClosedBill, Json
 from agent.metering.integrator import open_interval_of
 from tariffs.account.billing_cycles import Cycle
@@ -27,24 +27,25 @@ class AccountBilling:
         self.loads = setup.loads
         self._base_dir = setup.base_dir
 
-    def follow_closed_bills(self, until: float = math.inf) -> None:
+    def follow_closed_bills(self, until: float = math.inf, since: float = -math.inf) -> None:
         """Begin the next bill at the instant at which the last closed one ended.
 
         That takes a plan of its own if the read dates or the time zone have changed since a bill closed.
+        Only the bills between `since` and `until` are followed.
         """
         plan = self._configured_plan
         closed = [
             Cycle(start, end, bill["billing_month"])
-            for start, end, bill in self.ledger.bills.closed(self.account)
+            for start, end, bill in self.ledger.bills.between(self.account, since, until)
             if end <= until
         ]
         unchanged = all(plan.cycle_at(cycle.start) == cycle for cycle in closed)
         self.plan = plan if unchanged else ContinuedPlan(plan.terms, self._base_dir, closed)
 
-    def market(self, since: int) -> Market:
+    def market(self, since: int, until: int = END_OF_TIME) -> Market:
         # A price that is stored by the hours of UTC can begin before a local midnight.
-        prices = self.ledger.prices.since(self.account, since - HOUR)
-        return Market(self.ledger.events.effective(self.account, since), prices)
+        prices = self.ledger.prices.since(self.account, since - HOUR, until)
+        return Market(self.ledger.events.effective(self.account, since, until), prices)
 
     def usage(self, start: int, end: int) -> Iterator[Usage]:
         """A month at a time, so that years never sit in memory together."""
@@ -52,10 +53,10 @@ class AccountBilling:
             if usage := self.ledger.intervals.usage(self.source, month, min(month + 30 * DAY, end)):
                 yield usage
 
-    def biller(self, at: float) -> Biller:
-        """With everything before `at` that bears on the bill there."""
+    def biller(self, at: float, until: int = END_OF_TIME) -> Biller:
+        """With everything before `at` that bears on the bill there, and the market up to `until`."""
         start = self.plan.history_start(at)
-        biller = Biller(self.plan, self.market(start))
+        biller = Biller(self.plan, self.market(start, until))
         for usage in self.usage(start, int(at)):
             biller.add(usage)
         return biller
@@ -63,7 +64,7 @@ class AccountBilling:
     def work_out(self, start: float, end: float) -> Iterator[ClosedBill]:
         """Today's reckoning of the cycles from `start` to `end`, leaving out any with no usage."""
         cycle = self.plan.cycle_at(start)
-        biller = self.biller(cycle.start)
+        biller = self.biller(cycle.start, self.plan.cycle_at(max(start, end)).end)
         while cycle.start < end:
             for usage in self.usage(cycle.start, cycle.end):
                 biller.add(usage)

@@ -2,7 +2,7 @@
 
 import sqlite3
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Self
@@ -49,6 +49,8 @@ class Ledger:
             raise LedgerError(f"cannot open the ledger {path}: {error}") from error
         try:
             self._prepare()
+            if create:
+                self._index_actions()
         except BaseException as error:
             self.db.close()
             if isinstance(error, sqlite3.Error) and is_damage(error):
@@ -124,6 +126,11 @@ class Ledger:
             self.db.execute("BEGIN IMMEDIATE")
             migrations.apply(self.db)
             self.db.commit()
+
+    def _index_actions(self) -> None:
+        """The index only saves time, so it needs no new format, and a full disk is no reason to stop."""
+        with suppress(sqlite3.OperationalError):
+            self.db.execute("CREATE INDEX IF NOT EXISTS actions_by_time ON actions (time)")
 
     def _wait_at_most(self, seconds: float) -> None:
         self.db.execute(f"PRAGMA busy_timeout = {round(seconds * 1000)}")

@@ -75,6 +75,10 @@ class Intervals:
             map(partial(_row, source_id), entries),
         )
 
+    def provisional_starts(self, source: Source, start: int, end: int) -> list[int]:
+        query = "SELECT start FROM intervals WHERE source = ? AND start >= ? AND start < ? AND provisional"
+        return [row[0] for row in self._db.execute(f"{query} ORDER BY start", (self._id(source), start, end))]
+
     def provisional_before(self, source: Source, start: int) -> list[Entry]:
         """The unbroken run of provisional intervals that leads up to `start`."""
         query = f"SELECT {_ENTRY} FROM intervals WHERE source = ? AND start < ? ORDER BY start DESC"

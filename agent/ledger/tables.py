@@ -13,6 +13,7 @@ from typing import Any, Literal, NamedTuple
 from sqlite_utils import Database
 from sqlite_utils.db import Table
 
+from agent.ledger.intervals import END_OF_TIME
 from tariffs.model.events import Event
 
 Json = dict[str, Any]
@@ -59,11 +60,11 @@ class _Table:
 
 
 class Events(_Table):
-    def records(self, account: str, since: int = 0) -> list[EventRecord]:
-        return self._select("account = ? AND end > ?", account, since)
+    def records(self, account: str, since: int = 0, until: int = END_OF_TIME) -> list[EventRecord]:
+        return self._select("account = ? AND end > ? AND start < ?", account, since, until)
 
-    def effective(self, account: str, since: int = 0) -> list[Event]:
-        return [event for record in self.records(account, since) if (event := record.effective)]
+    def effective(self, account: str, since: int = 0, until: int = END_OF_TIME) -> list[Event]:
+        return [event for record in self.records(account, since, until) if (event := record.effective)]
 
     def find(self, account: str, event_id: str) -> EventRecord | None:
         return next(iter(self._select("account = ? AND id = ?", account, event_id)), None)
@@ -81,9 +82,10 @@ class Events(_Table):
 
 
 class HourlyPrices(_Table):
-    def since(self, account: str, start: int) -> dict[int, Decimal]:
+    def since(self, account: str, start: int, until: int = END_OF_TIME) -> dict[int, Decimal]:
         rows = self._db.execute(
-            "SELECT start, price FROM prices WHERE account = ? AND start >= ?", (account, start)
+            "SELECT start, price FROM prices WHERE account = ? AND start >= ? AND start < ?",
+            (account, start, until),
         )
         return {hour: Decimal(price) for hour, price in rows}
 
@@ -110,6 +112,12 @@ class Bills(_Table):
         rows = self._table("bills").rows_where("account = ?", [account], order_by="start DESC", limit=latest)
         newest_first = [ClosedBill(row["start"], row["end"], _parse(row["bill"])) for row in rows]
         return newest_first[::-1]
+
+    def between(self, account: str, start: float, end: float) -> list[ClosedBill]:
+        """Those that begin in that time, oldest first."""
+        condition = "account = ? AND start >= ? AND start < ?"
+        rows = self._table("bills").rows_where(condition, (account, start, end), order_by="start")
+        return [ClosedBill(row["start"], row["end"], _parse(row["bill"])) for row in rows]
 
     def close(self, account: str, closed: ClosedBill, now: float) -> None:
         """Fails, rather than overwrite, if that bill is closed already."""

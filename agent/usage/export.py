@@ -40,9 +40,14 @@ def write_bills(out: TextIO, bills: Sequence[Mapping[str, Any]], form: Form) -> 
         json.dump(bills, out, indent=2, default=float)
         out.write("\n")
         return
+    write_table(out, _BILL_HEADINGS, _bill_rows(bills))
+
+
+def write_table(out: TextIO, headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """CSV in which any text stays text in a spreadsheet."""
     writer = csv.writer(out, lineterminator="\n")
-    writer.writerow(_BILL_HEADINGS)
-    writer.writerows(map(_cell, row) for row in _bill_rows(bills))
+    writer.writerow(map(_cell, headings))
+    writer.writerows(map(_cell, row) for row in rows)
 
 
 def intervals_workbook(intervals: Iterable[Interval], zone: tzinfo) -> bytes:
