@@ -14,7 +14,7 @@ from agent.notify.settings import NotifySettings
 from agent.openadr.settings import OpenAdrSettings
 from agent.outline import LoadOutline, MeterOutline, SiteOutline
 from agent.text import read_secret
-from agent.web.settings import WebSettings, WebSetup
+from agent.web.settings import WebSettings
 from drivers.meter import Meter
 from drivers.polling import AnyMeter
 from drivers.settings import MeterSettings
@@ -200,8 +200,3 @@ class Config(BaseModel):
             for account in self.accounts
             for name, load in self.loads_of(account).items()
         }
-
-    def web_setup(self) -> WebSetup:
-        assert self.web
-        accounts = [self.account(name) for name in self.accounts]
-        return WebSetup(self.web, self.outline, accounts, self.ledger_path, self.path)

@@ -112,10 +112,9 @@ class Daemon:
         # The site keeps each meter's pace up to date in this, and the page reads it.
         self._outline = config.outline
         if config.web:
-            from agent.web.routes import PageServer
+            from agent.web.server import PageServer
 
-            web_setup = config.web_setup()._replace(outline=self._outline)
-            self._workers["web"] = PageServer(web_setup, clock, self._latest)
+            self._workers["web"] = PageServer(config, clock, self._latest, self._outline)
         self._notifier: Notifier | None = None
         if config.notify:
             from agent.notify import channels, notifier

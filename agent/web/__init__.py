@@ -1,4 +1,25 @@
-"""The read-only status page, metrics and health check.
+"""The pages, metrics and health check: Flask on waitress, loaded only for a site with `[web]`.
 
-It may import `control`, `mqtt`, `accounts`, `ledger` and `metering`.
+Like the command line, it is a way in for people, so it may import any part of the agent, commands included.
+Other parts may import only `settings`, `snapshot` and `formatting`, and the daemon starts `server`.
+
+To add a page:
+
+- Write `pages/NAME.py` with a Flask `blueprint`, and list it in `PAGES` in `pages/__init__.py`. Import what
+  is large inside the view that needs it, as every page's module is loaded when the daemon starts.
+- A view gets all that it needs from `visit` (see `visit.py`): the account, its rate plan, the snapshot, the
+  time, and a ledger. It never touches the daemon's own objects.
+- Its template extends `base.html`, and fills the blocks `title` and `main`. `{% set live = true %}` has it
+  refresh itself. Templates see `visit`, `link`, `site` (the snapshot), `outline`, `account`, `times` and
+  `actions_on`, and the filters in `app.py`. The security policy allows no inline style or script.
+- Its styles go in `static/NAME.css`. All such files are served as one, after `page.css`.
+- Write every address with `link("history/2026-07")`. It is relative, for proxies, and keeps the account.
+- An action is a POST, made with the macro `form` of `forms.html`. `guard.py` has checked it before the view
+  runs. The view writes through `visit.ledger(writable=True)`, records `visit.actor`, and returns
+  `visit.done(...)` or `visit.refused(...)`. `flask.abort(404, "A sentence.")` gives a plain error page.
+- Mark a view `@heavy` if it can take seconds, and `@upload` if it takes a file. These share one thread, the
+  other pages a second, and the health check a third. Keep anything with a rate plan in `visit.kept`.
+- Outside `/setup`, name no config key or command. The filter `plain` rewords the daemon's own sentences.
+
+`tests/agent/web/conftest.py` has the fixtures.
 """

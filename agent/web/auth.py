@@ -3,16 +3,19 @@
 import hmac
 import socket
 from base64 import b64decode
+from collections.abc import Mapping
 from hashlib import sha256
 from ipaddress import ip_address
 from pathlib import Path
 
 from agent.text import read_secret
+from agent.web.logins import GuessLimit, Logins
 from agent.web.settings import WebSettings, plain_address, split_host
 
 
 class Access:
-    def __init__(self, settings: WebSettings, base_dir: Path) -> None:
+    def __init__(self, settings: WebSettings, base_dir: Path, ledger_path: Path | None = None) -> None:
+        """Logins are kept beside the ledger."""
         own = socket.gethostname().lower()
         short = own.partition(".")[0]
         self._names = {
@@ -30,6 +33,9 @@ class Access:
             if "\n" in password:
                 raise ValueError("web.password_file must hold the password, on one line")
             self._digest = sha256(password.encode()).digest()
+        self.has_password = self._digest is not None
+        self.logins = Logins(ledger_path, self._digest or b"")
+        self._guesses = GuessLimit()
 
     def is_ingress(self, peer: str) -> bool:
         """Only the connection's own address counts, since any client can send a proxy's headers."""
@@ -47,13 +53,30 @@ class Access:
         return True
 
     def admits(self, authorization: str) -> bool:
-        """Basic authentication, under any user name."""
-        if self._digest is None:
+        """Basic authentication, under any user name, with no limit on guesses."""
+        password = basic_password(authorization)
+        return not self.has_password or (password is not None and self._is_right(password))
+
+    def try_password(self, peer: str, password: bytes) -> tuple[bool, int]:
+        """Whether it is accepted, and the seconds to wait if there have been too many wrong ones."""
+        right = self._is_right(password)
+        wait = self._guesses.judge(plain_address(peer), sha256(password).digest(), right)
+        return right and not wait, wait
+
+    def is_owner(self, peer: str, cookies: Mapping[str, str], authorization: str) -> bool:
+        if self.is_ingress(peer) or self.logins.knows(cookies.get(self.logins.cookie, "")):
             return True
-        scheme, _, credentials = authorization.partition(" ")
-        try:
-            password = b64decode(credentials).partition(b":")[2]
-        except ValueError:
-            return False
+        password = basic_password(authorization)
+        return password is not None and self.try_password(peer, password)[0]
+
+    def _is_right(self, password: bytes) -> bool:
         # Digests, so that the time taken tells nothing of the length either.
-        return scheme.lower() == "basic" and hmac.compare_digest(sha256(password).digest(), self._digest)
+        return hmac.compare_digest(sha256(password).digest(), self._digest or b"")
+
+
+def basic_password(authorization: str) -> bytes | None:
+    scheme, _, credentials = authorization.partition(" ")
+    try:
+        return b64decode(credentials).partition(b":")[2] if scheme.lower() == "basic" else None
+    except ValueError:
+        return None

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from datetime import timedelta
-from itertools import groupby
+from itertools import chain, groupby, repeat
 from typing import Any
 
 from agent.ledger.tables import Json
@@ -141,3 +141,24 @@ def _hours(start: int, end: int, every: int, times: TimeFormatter) -> Iterator[i
         local = times.local(at)
         if not (local.minute or local.hour % every):
             yield at
+
+
+# Each tone has a colour and a pattern. Legends keep this order.
+_TONES = {
+    **dict.fromkeys(("off-peak", "flat", "hourly", PLAIN), "low"),
+    "intermediate": "raised",
+    **dict.fromkeys(("on-peak", "restricted"), "high"),
+    **dict.fromkeys(("critical-peak", "suspension"), "event"),
+    "exported": "export",
+}
+_SPARE_TONES = ("low", "raised", "high", "other", "event")
+
+
+def tones(periods: list[str]) -> dict[str, str]:
+    """A tariff file may name its periods as it likes: those take the tones that are left, in order."""
+    # An imported tariff may have on-peak-2 beside on-peak.
+    known = {period: _TONES[stem] for period in periods if (stem := period.rstrip("-0123456789")) in _TONES}
+    taken = set(known.values())
+    spare = [tone for tone in _SPARE_TONES if tone not in taken]
+    unknown = [period for period in periods if period not in known]
+    return dict(zip(unknown, chain(spare, repeat("other")), strict=False)) | known | _TONES

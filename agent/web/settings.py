@@ -3,12 +3,14 @@
 import re
 from ipaddress import ip_address
 from pathlib import Path
-from typing import Annotated, NamedTuple
+from typing import Annotated, Self
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, field_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, field_validator, model_validator
 
-from agent.accounts.settings import AccountSetup
-from agent.outline import SiteOutline
+MAX_UPLOAD_MB = 20
+MAX_FORM_BYTES = 64 * 1024
+MAX_UPLOAD_BYTES = MAX_UPLOAD_MB * 1024 * 1024 + MAX_FORM_BYTES
+"""A file of the greatest size, and the form around it."""
 
 _NAME = r"[a-z0-9_][a-z0-9_.-]{0,252}"
 
@@ -45,6 +47,13 @@ class WebSettings(BaseModel):
     allowed_hosts: tuple[Annotated[str, AfterValidator(_check_name)], ...] = ()
     ingress_peer: Annotated[str, AfterValidator(plain_address)] | None = None
     """The address of a proxy that has logged its users in itself, as Home Assistant's ingress has."""
+    allow_actions: bool = False
+
+    @model_validator(mode="after")
+    def _check_actions(self) -> Self:
+        if self.allow_actions and not (self.password_file or self.ingress_peer):
+            raise ValueError("allow_actions needs password_file, so that only the owner can act")
+        return self
 
     @field_validator("listen")
     @classmethod
@@ -65,14 +74,3 @@ def _address(listen: str) -> tuple[str, int]:
             'or "0.0.0.0:8080" for its whole network'
         )
     return host, port
-
-
-class WebSetup(NamedTuple):
-    """All that the page is told of the config."""
-
-    settings: WebSettings
-    outline: SiteOutline
-    accounts: list[AccountSetup]
-    """With rate plans of their own, because a plan's caches are not for two threads."""
-    ledger_path: Path
-    config_path: Path

@@ -10,6 +10,7 @@ from agent.mqtt.forwarder import Forwarder
 from agent.service.bookkeeper import Bookkeeper
 from agent.service.inbound import Inbound
 from agent.service.reporter import Pace, Reporter
+from agent.web.page import Page
 from drivers.reading import Count, Reading
 
 from agent.config import load_config
@@ -18,7 +19,6 @@ from agent.control.release import owe_every_load
 from agent.mqtt.protocol import Message
 from agent.mqtt.publisher import Publisher
 from agent.web.history import History
-from agent.web.page import Page
 from agent.web.snapshot import Snapshot
 from drivers.polling import Poll
 from tests.rig import CHICAGO, ManualClock, MemoryBroker, Rig, at, write_config

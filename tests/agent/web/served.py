@@ -5,16 +5,18 @@ import re
 from html import unescape
 from http.client import HTTPConnection
 from typing import NamedTuple
+from urllib.parse import urljoin
 
 from agent.accounts.aggregation import post_file
 from agent.config import load_config
 from agent.ledger.database import Ledger
-from agent.web.routes import PageServer
+from agent.web.server import PageServer
 from tariffs.model.intervals import Interval, Quality, Usage
 from tests.broker import PATIENCE
 from tests.needs import free_port
 from tests.rig import Rig, at, iso, write_config
 
+PASSWORD = "open sesame"
 HOME = 'tariff = "XFDT"\nriders = ["CPP"]'
 HEATER = '[loads.water_heater]\naccount = "main"\nkw = 4.5\ntopic = "heater"'
 EVENT = {"kind": "critical-peak", "start": iso("2020-07-15 14:00"), "end": iso("2020-07-15 18:00")}
@@ -29,6 +31,11 @@ class Reply(NamedTuple):
     def json(self):
         assert self.status == 200, self.text
         return json.loads(self.text)
+
+    def words(self, part=None):
+        """The text of the page, or of the element with that id, such as "result"."""
+        found = re.search(rf'<(\w+) id="{part}".*?</\1>', self.text, re.DOTALL)
+        return words_of(self.text if part is None else found[0] if found else "")
 
 
 def fetch(port, path="/", method="GET", source="127.0.0.1", **headers):
@@ -48,6 +55,16 @@ def steady(start, end, kw, **peaks):
     return Usage.of(Interval(q, round(special.get(q, kw) * 250), quality=Quality.IMPORTED) for q in quarters)
 
 
+def words_of(html):
+    return " ".join(unescape(re.sub(r"<[^>]*>", " ", html)).split()).replace(" ,", ",")
+
+
+def allow_actions(folder):
+    """Writes the password's file, and gives the lines for `[web]`."""
+    (folder / "password").write_text(PASSWORD)
+    return 'password_file = "password"\nallow_actions = true\n'
+
+
 class Served(Rig):
     def __init__(self, folder, start="2020-07-15 13:00", account=HOME, more="", web="", history=None):
         self.port = free_port()
@@ -62,7 +79,7 @@ class Served(Rig):
         self.serve()
 
     def serve(self):
-        self.server = PageServer(self.config.web_setup(), self.clock, self.site.publisher.latest.copy)
+        self.server = PageServer(self.config, self.clock, self.site.publisher.latest.copy)
         self.server.start()
 
     def __exit__(self, *_):
@@ -90,4 +107,28 @@ class Served(Rig):
         return found[0] if found else ""
 
     def words(self, part=None, path="/"):
-        return " ".join(unescape(re.sub(r"<[^>]*>", " ", self.html(part, path))).split()).replace(" ,", ",")
+        return words_of(self.html(part, path))
+
+
+class Visited(Served):
+    """The same site with no socket, seen through Flask's test client as by a browser that has logged in."""
+
+    def __init__(self, folder, *given, actions=True, web="", **named):
+        super().__init__(folder, *given, web=(allow_actions(folder) if actions else "") + web, **named)
+
+    def serve(self):
+        self.server = PageServer(self.config, self.clock, lambda: self.site.publisher.latest.copy())
+        self.client = self.server.app.test_client()
+        self.client.environ_base["HTTP_ACCEPT"] = "text/html"
+        self.client.post("/login", data={"password": PASSWORD})
+
+    def get(self, path="/", method="GET", data=None, **headers):
+        """Follows redirects. Each is relative, which the test client cannot resolve by itself."""
+        response = self.client.open(path, method=method, data=data, headers=headers)
+        if response.status_code == 303:
+            return self.get(urljoin(path, response.location))
+        return Reply(response.status_code, response.headers, response.text)
+
+    def post(self, path, **fields):
+        """Sends a form, and gives the page that follows. A file is `(BytesIO(...), "name.csv")`."""
+        return self.get(path, "POST", fields)

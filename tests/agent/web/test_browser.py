@@ -1,49 +1,23 @@
 """The page in Chromium."""
 
-import os
-
 import pytest
-from selenium import webdriver
-from selenium.webdriver.chrome.service import Service
 
+from tests.agent.web.chromium import set_screen, shown
 from tests.agent.web.ingress import PEER, PREFIX, ingress_proxy
 from tests.agent.web.served import EVENT, HEATER, steady
 from tests.broker import eventually
-from tests.needs import program
 
 pytestmark = pytest.mark.slow
-
-FLAGS = (
-    *("headless", "disable-gpu", "disable-quic", "no-first-run", "disable-sync"),
-    *("disable-background-networking", "disable-component-update", "disable-dev-shm-usage"),
-)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    options = webdriver.ChromeOptions()
-    options.binary_location = program("chromium")
-    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
-    for flag in FLAGS + ("no-sandbox",) * (os.geteuid() == 0):
-        options.add_argument(f"--{flag}")
-    with webdriver.Chrome(options, Service(program("chromedriver"))) as driver:
-        yield driver
 
 
 @pytest.fixture
 def site(serve, browser, monkeypatch):
-    monkeypatch.setattr("agent.web.page.REFRESH_SECONDS", 1)
+    monkeypatch.setattr("agent.web.visit.REFRESH_SECONDS", 1)
     site = serve(more=HEATER, history=steady("2020-06-01 00:00", "2020-07-15 13:00", 2))
     site.run(60, kw=2)
     browser.get_log("browser")
     yield site
     browser.get("about:blank")
-
-
-def shown(browser, selector):
-    """The text that a person can see there."""
-    script = "const e = document.querySelector(arguments[0]); return e?.checkVisibility() ? e.innerText : ''"
-    return " ".join(browser.execute_script(script, selector).split())
 
 
 def test_it_updates_itself_and_leaves_an_opened_bill_open(browser, site):
@@ -86,7 +60,7 @@ def test_it_says_when_the_agent_has_stalled(browser, site):
 
 
 def test_it_updates_behind_a_password(browser, serve, tmp_path, monkeypatch):
-    monkeypatch.setattr("agent.web.page.REFRESH_SECONDS", 1)
+    monkeypatch.setattr("agent.web.visit.REFRESH_SECONDS", 1)
     (tmp_path / "password").write_text("sesame")
     site = serve(web='password_file = "password"')
     browser.get(site.url.replace("//", "//me:sesame@"))
@@ -96,7 +70,7 @@ def test_it_updates_behind_a_password(browser, serve, tmp_path, monkeypatch):
 
 
 def test_it_updates_in_a_frame_under_ingress(browser, serve, tmp_path, monkeypatch):
-    monkeypatch.setattr("agent.web.page.REFRESH_SECONDS", 1)
+    monkeypatch.setattr("agent.web.visit.REFRESH_SECONDS", 1)
     (tmp_path / "password").write_text("sesame")
     site = serve(web=f'password_file = "password"\ningress_peer = "{PEER}"')
     browser.get_log("browser")
@@ -114,10 +88,7 @@ def test_it_updates_in_a_frame_under_ingress(browser, serve, tmp_path, monkeypat
 
 @pytest.mark.parametrize(("width", "scheme"), [(320, "dark"), (390, "light"), (870, "light"), (1280, "dark")])
 def test_it_fits_the_screen_in_light_and_dark(browser, site, width, scheme):
-    screen = {"width": width, "height": 800, "deviceScaleFactor": 1, "mobile": False}
-    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
-    media = {"features": [{"name": "prefers-color-scheme", "value": scheme}]}
-    browser.execute_cdp_cmd("Emulation.setEmulatedMedia", media)
+    set_screen(browser, width, scheme)
     browser.get(site.url)
     overflowing, red = browser.execute_script(
         """const boxes = [document.documentElement, ...document.querySelectorAll("section")];

@@ -167,7 +167,7 @@ def test_exports_are_drawn_below_the_axis(serve):
 
 def test_each_account_has_its_own_page(serve):
     site = serve(more=f'{HEATER}\n[accounts.annex]\ntariff = "FD"')
-    assert 'href="?account=annex"' in site.html()
+    assert 'href="./?account=annex"' in site.html()
     assert "Water heater" in site.words()
     annex = site.words(path="/?account=annex")
     assert "alabama-power/FD" in annex

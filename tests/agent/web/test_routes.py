@@ -7,7 +7,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from agent.config import load_config
 from agent.demo.house import House
-from agent.web.routes import PageServer
+from agent.web.server import PageServer
 from drivers.model.clock import Clock
 from drivers.simulator import SimulatedMeter, Simulator
 from tests.agent.web.served import EVENT, HEATER, fetch
@@ -155,7 +155,7 @@ def test_a_taken_port_is_named_and_a_freed_one_serves_at_once(serve):
     with pytest.raises(
         ValueError, match=rf"web\.listen: cannot listen on 127\.0\.0\.1:{site.port}: .* in use$"
     ):
-        PageServer(site.config.web_setup(), site.clock, dict).start()
+        PageServer(site.config, site.clock, dict).start()
     assert site.get().status == 200
     assert site.server.alive()
     site.server.stop()
@@ -169,7 +169,7 @@ def test_a_taken_port_is_named_and_a_freed_one_serves_at_once(serve):
 def test_before_the_first_message(tmp_path, tables):
     port, path = free_port(), tmp_path / "site.toml"
     path.write_text(f'{tables}\n[web]\nlisten = "127.0.0.1:{port}"')
-    server = PageServer(load_config(path).web_setup(), Clock(), dict)
+    server = PageServer(load_config(path), Clock(), dict)
     server.start()
     try:
         assert [fetch(port, path).status for path in ("/", "/metrics", "/healthz")] == [200, 200, 503]

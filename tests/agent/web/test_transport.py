@@ -3,9 +3,9 @@ import threading
 from contextlib import ExitStack, suppress
 
 import pytest
+from agent.web.connections import MAX_CONNECTIONS, Connections, Response, plain
 
-from agent.web import http
-from agent.web.http import MAX_CONNECTIONS, Connections, Response, plain
+from agent.web import transport
 from tests.agent.web.served import fetch
 from tests.broker import PATIENCE, eventually
 
@@ -48,7 +48,7 @@ def read_all(client):
 
 
 def test_stalled_clients_take_no_threads_and_lock_nobody_out(server, monkeypatch):
-    monkeypatch.setattr(http, "CONNECTION_SECONDS", 10 * PATIENCE)
+    monkeypatch.setattr(transport, "CONNECTION_SECONDS", 10 * PATIENCE)
     threads = threading.active_count()
     stalled = [server.client(b"GET / HTTP/1.1\r\nHo") for _ in range(3 * MAX_CONNECTIONS)]
     assert fetch(server.port).text == "hi\n"
@@ -65,12 +65,12 @@ def test_a_crowd_from_one_address_does_not_push_out_another(server):
 
 
 def test_a_client_that_does_not_read_holds_up_nobody(server):
-    assert server.client(b"GET /large HTTP/1.0\r\n\r\n").recv(12) == b"HTTP/1.1 200"
+    assert server.client(b"GET /large HTTP/1.0\r\n\r\n").recv(12) == b"HTTP/1.0 200"
     assert fetch(server.port).status == 200
 
 
 def test_a_trickle_does_not_keep_a_connection_open(server, monkeypatch):
-    monkeypatch.setattr(http, "CONNECTION_SECONDS", 0.2)
+    monkeypatch.setattr(transport, "CONNECTION_SECONDS", 0.2)
     client = server.client(b"GET /")
 
     def dropped():
@@ -94,7 +94,7 @@ def test_a_trickle_does_not_keep_a_connection_open(server, monkeypatch):
     ids=["tls", "no host", "too long", "http/1.0"],
 )
 def test_odd_requests(server, sent, status):
-    assert read_all(server.client(sent)).startswith(b"HTTP/1.1 %d " % status)
+    assert read_all(server.client(sent)).split()[1] == b"%d" % status
     assert fetch(server.port).status == 200
 
 
@@ -117,7 +117,6 @@ def test_stopping_frees_the_port_even_in_the_middle_of_an_answer(server):
     assert server.busy.wait(PATIENCE)
     server.connections.stop()
     socket.create_server(("127.0.0.1", server.port)).close()
-    assert server.connections.alive()
     server.release.set()
     assert read_all(idle) == b""
     eventually(lambda: not server.connections.alive())

@@ -1,32 +1,57 @@
-"""The price forecast in the forms that evcc and EMHASS read."""
+"""What programs read: the health check, the metrics, and the price forecast for evcc and EMHASS."""
 
 import json
 from typing import Any
 
-from agent.web.http import Response, plain
+from flask import Blueprint, request
+from werkzeug import Response
+
+from agent.web import metrics
 from agent.web.snapshot import SiteSnapshot, instant
+from agent.web.visit import plain_text, quick, visit
 from tariffs.model.time_units import DAY
+
+blueprint = Blueprint("feeds", __name__)
 
 EMHASS_STEP_MINUTES = 30
 """This is the default of EMHASS's `optimization_time_step`."""
 _FEWEST_EMHASS_STEPS = 5
 
 
-def for_evcc(snapshot: SiteSnapshot, account: str) -> Response:
+@blueprint.get("/healthz")
+@quick
+def health() -> Response:
+    faults = visit.snapshot.faults()
+    return plain_text(503, "\n".join(faults)) if faults else plain_text(200, "ok")
+
+
+@blueprint.get("/metrics")
+@quick
+def for_prometheus() -> Response:
+    return Response(metrics.metrics(visit.snapshot), content_type=metrics.CONTENT_TYPE)
+
+
+@blueprint.get("/forecast/evcc.json")
+@quick
+def for_evcc() -> Response:
     """With no prices it is an empty list: after an error at its start, evcc may never ask again."""
-    return _json(_priced_slots(snapshot, account))
+    return _json(_priced_slots(visit.snapshot, visit.named_account()))
 
 
-def for_emhass(snapshot: SiteSnapshot, account: str, step_minutes: str | None) -> Response:
+@blueprint.get("/forecast/emhass.json")
+@quick
+def for_emhass() -> Response:
+    snapshot, account = visit.snapshot, visit.named_account()
+    step_minutes = request.args.get("step_minutes") or None
     step = EMHASS_STEP_MINUTES
     if step_minutes is not None:
         if step_minutes not in map(str, range(1, 121)):
-            return plain(400, "step_minutes is a whole number from 1 to 120.")
+            return plain_text(400, "step_minutes is a whole number from 1 to 120.")
         step = int(step_minutes)
     slots = _priced_slots(snapshot, account)
     bill, demand = snapshot.account(account, "bill"), snapshot.account(account, "demand")
     if not (slots and bill):
-        return plain(503, "No price is known for the hours ahead.")
+        return plain_text(503, "No price is known for the hours ahead.")
     # EMHASS fills a gap with the price beside it, so its plan must end before the first one.
     priced_until = snapshot.now
     for slot in slots:
@@ -35,7 +60,9 @@ def for_emhass(snapshot: SiteSnapshot, account: str, step_minutes: str | None) -
     # It may round the start of its plan up by as much as a step.
     steps = int(min(DAY, priced_until - snapshot.now - 60 * step) // (60 * step))
     if step_minutes is not None and steps < _FEWEST_EMHASS_STEPS:
-        return plain(503, f"Prices are not known for the {_FEWEST_EMHASS_STEPS} steps that EMHASS needs.")
+        return plain_text(
+            503, f"Prices are not known for the {_FEWEST_EMHASS_STEPS} steps that EMHASS needs."
+        )
     return _json(
         {
             "load_cost_forecast": {slot["start"]: slot["value"] for slot in slots},
@@ -56,4 +83,4 @@ def _priced_slots(snapshot: SiteSnapshot, account: str) -> list[dict[str, Any]]:
 
 
 def _json(body: object) -> Response:
-    return Response(200, json.dumps(body).encode(), "application/json")
+    return Response(json.dumps(body), mimetype="application/json")

@@ -1,0 +1,59 @@
+"""`/`: the price, demand and bill of the moment, from a snapshot and the ledger's history."""
+
+import logging
+import sqlite3
+from typing import Any
+
+from flask import Blueprint
+
+from agent.web import charts
+from agent.web.history import AccountHistory
+from agent.web.snapshot import instant
+from agent.web.visit import visit
+from tariffs.model.time_units import DAY
+
+log = logging.getLogger(__name__)
+blueprint = Blueprint("now", __name__)
+
+_TOPICS = ("price", "forecast", "demand", "bill", "event", "event/report")
+
+
+@blueprint.get("/")
+def now() -> str:
+    return visit.render("now.html", **_figures() if visit.config.accounts else {})
+
+
+def _figures() -> dict[str, Any]:
+    name, snapshot, plan, times = visit.account, visit.snapshot, visit.plan, visit.times
+    history = visit.kept(("now", name), lambda: AccountHistory(visit.config.ledger_path, visit.setup))
+    price, forecast, demand, bill, event, report = (snapshot.account(name, topic) for topic in _TOPICS)
+    if not (price and bill):
+        return {"bill": None}
+    unreadable = None
+    try:
+        history.update(snapshot.now, forecast, demand and demand["kw"])
+    except (ValueError, OSError, sqlite3.Error) as error:
+        log.warning("the page cannot read the ledger: %s", error)
+        unreadable = str(error)
+    target_kw = demand["target_kw"] if demand and demand["unit"] == "kW" else None
+    pays_for_demand = bill["billing_demand"] is not None or target_kw is not None
+    strip = charts.price_strip(forecast or [], history.periods_ahead, times)
+    return {
+        "price": price,
+        "demand": demand,
+        "bill": bill,
+        "event": event,
+        "report": report if report and snapshot.now - instant(report["end"]) < DAY else None,
+        "metered": plan.metered,
+        "demand_minutes": plan.demand_seconds(snapshot.now) // 60,
+        "unreadable": unreadable,
+        "tones": charts.tones(plan.periods),
+        "strip": strip,
+        "unpriced_hours": charts.unpriced_hours(strip),
+        "today": charts.today(history.today, target_kw, times),
+        "today_kwh": sum(quarter.interval.wh for quarter in history.today) / 1000,
+        "energy": charts.daily_energy(history.days, bill, plan.periods, times),
+        "peaks": pays_for_demand and charts.daily_peaks(history.days, bill, target_kw, times),
+        "ratchet": charts.ratchet(bill["ratchet"], bill["demand_unit"]),
+        "past_bills": history.past_bills,
+    }
