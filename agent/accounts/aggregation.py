@@ -113,9 +113,13 @@ class Imported(NamedTuple):
 
 def post_file(ledger: Ledger, account: str, usage: Usage, detailed: bool) -> Imported:
     """Add a file's intervals where they are the best there is. `detailed` means hourly or finer."""
-    source = Source("account", account)
+    return post_usage(ledger, Source("account", account), usage, detailed)
+
+
+def post_usage(ledger: Ledger, source: Source, usage: Usage, detailed: bool) -> Imported:
+    """Do as `post_file` does, for an account or a sub-meter."""
     held = {entry.interval.start: entry for entry in ledger.intervals.entries(source, usage.start, usage.end)}
-    marks = ledger.marks.of(account)
+    marks = ledger.marks.of(source.name) if source.kind == "account" else []
     marked = {start: mark for mark in marks if mark.in_force for start in mark.originals}
     added, improved = [], []
     unchanged = kept = 0
@@ -136,8 +140,17 @@ def post_file(ledger: Ledger, account: str, usage: Usage, detailed: bool) -> Imp
             kept += 1
     ledger.intervals.write(source, added + improved)
     if _end_marks(marked, improved):
-        ledger.marks.write(account, marks)
+        ledger.marks.write(source.name, marks)
     return Imported(len(added), improved, unchanged, kept)
+
+
+def without_displacing_imports(ledger: Ledger, source: Source, closed: Sequence[Interval]) -> list[Interval]:
+    """Drop a meter's estimates for quarter hours that a file has given, as after a stop."""
+    if all(interval.quality is Quality.MEASURED for interval in closed):
+        return list(closed)
+    held = ledger.intervals.entries(source, closed[0].start, closed[-1].end)
+    imported = {entry.interval.start for entry in held if entry.imported}
+    return [each for each in closed if each.quality is Quality.MEASURED or each.start not in imported]
 
 
 def _end_marks(marked: dict[int, Mark], improved: list[Entry]) -> bool:

@@ -23,3 +23,5 @@ class AccountSetup(NamedTuple):
     """Where the paths of its own tariff files start from."""
     loads: Mapping[str, LoadRating] = {}
     """All of the site's, since the ledger's actions do not say whose a load is."""
+    sub_meters: tuple[str, ...] = ()
+    """The ids of the meters that each measure a part of its usage."""

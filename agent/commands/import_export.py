@@ -10,7 +10,7 @@ from datetime import UTC, datetime, tzinfo
 from pathlib import Path
 from typing import BinaryIO, Literal, TextIO
 
-from agent.accounts.aggregation import post_file
+from agent.accounts.aggregation import Imported, post_file, post_usage
 from agent.accounts.billing import AccountBilling
 from agent.commands.common import report, warn
 from agent.commands.inputs import usage_file
@@ -24,7 +24,7 @@ from agent.times import parse_time
 from agent.usage.export import Form, bills_workbook, intervals_workbook, write_bills, write_intervals
 from agent.usage.model.options import hint_arguments, hints_from
 from agent.usage.price_file import read_prices
-from agent.usage.reader import holds_prices
+from agent.usage.reader import UsageFile, holds_prices
 from tariffs.account.rate_plan import RatePlan
 from tariffs.model.time_units import HOUR
 
@@ -52,11 +52,15 @@ def import_arguments(parser: argparse.ArgumentParser) -> None:
     files = parser.add_mutually_exclusive_group(required=True)
     files.add_argument("file", nargs="?", type=Path, metavar="FILE", help="usage, or hourly prices")
     files.add_argument("--prices", type=Path, metavar="FILE", help="hourly prices, whatever it looks like")
+    parser.add_argument("--meter", metavar="ID", help="a sub-meter's history, which changes no bill")
     hint_arguments(parser)
 
 
 def import_(args: argparse.Namespace) -> None:
     config = load_config(args.config)
+    if args.meter is not None:
+        _import_sub_meter(args, config)
+        return
     account = config.account_id(args.account)
     plan = config.plan(account)
     if args.prices or holds_prices(args.file):
@@ -70,6 +74,28 @@ def import_(args: argparse.Namespace) -> None:
                 ledger.intervals.queue(Source("account", account), result.improved)
         if result.added or result.improved:
             _warn_of_closed_bills(ledger, account, found.usage.start)
+    _report_usage(args, found, result)
+
+
+def _import_sub_meter(args: argparse.Namespace, config: Config) -> None:
+    sub_meters = config.meters_of(None)
+    if args.meter not in sub_meters:
+        billed = f"{args.meter} is billed, so its history is imported without --meter. "
+        raise ValueError(
+            f"{billed if args.meter in config.meters else ''}"
+            f"--meter takes a sub-meter, one of: {', '.join(sub_meters) or 'none'}"
+        )
+    if args.prices or holds_prices(args.file):
+        raise ValueError("--meter goes with usage, and this file holds prices")
+    # The account gives the time zone of a file that names none.
+    account = config.account_behind(args.meter) or config.account_id(args.account)
+    found = usage_file(args, config.plan(account))
+    with open_ledger(config, create=True) as ledger, changing(ledger):
+        result = post_usage(ledger, Source("meter", args.meter), found.usage, max(found.steps) <= HOUR)
+    _report_usage(args, found, result)
+
+
+def _report_usage(args: argparse.Namespace, found: UsageFile, result: Imported) -> None:
     counts = result._asdict() | {"improved": len(result.improved)}
     text = (
         "Quarter hours: {added:,} added, {improved:,} improved, {unchanged:,} there already, "
@@ -120,7 +146,7 @@ def export(args: argparse.Namespace) -> None:
     if args.meter and (args.what == "bills" or args.meter not in config.meters):
         raise ValueError(f"--meter goes with intervals, and is one of: {', '.join(config.meters) or 'none'}")
     if args.meter:
-        account = config.meters[args.meter].account or next(iter(config.accounts), None)
+        account = config.account_behind(args.meter) or next(iter(config.accounts), None)
     else:
         account = config.account_id(args.account)
     zone = config.plan(account).timezone if account else UTC

@@ -37,6 +37,7 @@ Id = Annotated[str, AfterValidator(_check_id)]
 
 class MeterConfig(MeterSettings):
     account: str | None = None
+    part_of: str | None = None
     topic: Topic | None = None
 
 
@@ -78,6 +79,12 @@ class Config(BaseModel):
                         f"{table}.{name}.account: there is no account {entry.account!r} (accounts: {known})"
                     )
         for name, meter in self.meters.items():
+            if meter.part_of is not None and meter.account is not None:
+                raise ValueError(f"meters.{name}.part_of is for a sub-meter, which has no account")
+            if meter.part_of is not None and meter.part_of not in self.accounts:
+                raise ValueError(
+                    f"meters.{name}.part_of: there is no account {meter.part_of!r} (accounts: {known})"
+                )
             if meter.topic and not self.mqtt:
                 raise ValueError(f"meters.{name} is read over MQTT, so an [mqtt] table is needed")
         if self.notify and self.notify.action and not self.home_assistant:
@@ -148,6 +155,11 @@ class Config(BaseModel):
     def meters_of(self, account: str | None) -> list[str]:
         return [name for name, meter in self.meters.items() if meter.account == account]
 
+    def account_behind(self, meter: str) -> str | None:
+        """The account whose usage a meter measures, all or part. Among several, a sub-meter must name it."""
+        only = next(iter(self.accounts)) if len(self.accounts) == 1 else None
+        return self.meters[meter].account or self.meters[meter].part_of or only
+
     def loads_of(self, account: str) -> dict[str, LoadSettings]:
         return {name: load for name, load in self.loads.items() if load.account in (account, None)}
 
@@ -191,7 +203,10 @@ class Config(BaseModel):
 
     def account(self, name: str, plan: RatePlan | None = None) -> AccountSetup:
         """`plan` stands in for the one that the config gives the account."""
-        return AccountSetup(name, plan or self.plan(name), self.meters_of(name), self.base_dir, self.ratings)
+        sub_meters = tuple(meter for meter in self.meters_of(None) if self.account_behind(meter) == name)
+        return AccountSetup(
+            name, plan or self.plan(name), self.meters_of(name), self.base_dir, self.ratings, sub_meters
+        )
 
     @property
     def ratings(self) -> dict[str, LoadRating]:

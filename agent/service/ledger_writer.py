@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from agent.accounts.account_state import LiveAccount
-from agent.accounts.aggregation import post_meters
+from agent.accounts.aggregation import post_meters, without_displacing_imports
 from agent.accounts.closing import reopen_bills
 from agent.ledger.database import Ledger
 from agent.ledger.intervals import Entry, Source
@@ -95,7 +95,8 @@ class LedgerWriter:
                 self._ledger.intervals.retract(source, integrator.retracted_from)
                 starts.append(integrator.retracted_from)
             if integrator.closed:
-                self._ledger.intervals.write(source, map(Entry, integrator.closed))
+                closed = without_displacing_imports(self._ledger, source, integrator.closed)
+                self._ledger.intervals.write(source, map(Entry, closed))
                 starts.append(integrator.closed[0].start)
             self._ledger.state.put("meter", meter.name, meter.saved())
         return min(starts, default=None)
