@@ -10,6 +10,8 @@ from tariffs.model.field_types import plain
 _HEADROOM = 1.12
 _FARTHEST_TARGET = 2.5
 """Times the highest bar. Making room for a higher line would flatten the bars."""
+_THINNEST_BAND = 0.6
+"""In percent, which is two pixels on a phone."""
 
 
 class Bar(NamedTuple):
@@ -33,6 +35,14 @@ class ChartLabel(NamedTuple):
     text: str
 
 
+class Band(NamedTuple):
+    """A stretch of the axis in which something happened. Those of one name share a lane below the chart."""
+
+    start: float
+    end: float
+    name: str
+
+
 class Chart:
     def __init__(
         self,
@@ -45,11 +55,12 @@ class Chart:
         mark: ChartLabel | None = None,
         target: float | None = None,
         gap: float = 0.0,
+        note: str = "",
     ) -> None:
         """`summary` stands in for the picture, and `gap` is the share of a bar's width left blank."""
         self._start, self._end = span
         self.bars, self.ticks, self.summary, self.mark, self.target = bars, list(ticks), summary, mark, target
-        self.gap = gap
+        self.gap, self.note = gap, note
         low = min([0.0, *(bar.low for bar in bars)]) * _HEADROOM
         high = max([0.0, *(bar.high for bar in bars)])
         self.shows_target = target is not None and target <= high * _FARTHEST_TARGET
@@ -71,6 +82,18 @@ class Chart:
         margin = (bar.end - bar.start) * self.gap / 2
         left, top = self.x(bar.start + margin), self.y(bar.high)
         return left, top, round(self.x(bar.end - margin) - left, 2), round(self.y(bar.low) - top, 2)
+
+    def lanes(self, bands: Iterable[Band]) -> dict[str, list[tuple[float, float]]]:
+        """The left and right edges in each lane. Bands are widened to show, and joined where they touch."""
+        lanes: dict[str, list[tuple[float, float]]] = {}
+        for band in sorted(bands):
+            lane = lanes.setdefault(band.name, [])
+            left = min(self.x(band.start), 100 - _THINNEST_BAND)
+            right = max(self.x(band.end), left + _THINNEST_BAND)
+            if lane and left <= lane[-1][1]:
+                left, right = lane[-1][0], max(right, lane.pop()[1])
+            lane.append((left, right))
+        return lanes
 
 
 def _round_step(least: float) -> float:

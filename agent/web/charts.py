@@ -1,16 +1,16 @@
 """The page's charts. Each is None while there is nothing to draw."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from datetime import timedelta
 from itertools import chain, groupby, repeat
-from typing import Any
+from typing import Any, NamedTuple
 
 from agent.ledger.tables import Json
 from agent.web.chart_geometry import Bar, Chart, ChartLabel
 from agent.web.formatting import TimeFormatter, amount, cents, month
 from agent.web.history import Day, Quarter
 from agent.web.snapshot import instant
-from tariffs.model.intervals import Quality
+from tariffs.model.intervals import WH_PER_KW_QUARTER, Quality
 from tariffs.model.time_units import DAY, HOUR, QUARTER_HOUR, quarter_start
 from tariffs.signals.price_forecast import Slot
 
@@ -59,43 +59,82 @@ def unpriced_hours(strip: Chart | None) -> float:
 
 
 def today(quarters: list[Quarter], target_kw: float | None, times: TimeFormatter) -> Chart | None:
-    if not quarters:
-        return None
     midnight = times.local(times.now).replace(hour=0, minute=0, second=0, microsecond=0, fold=0)
     start, end = int(midnight.timestamp()), int((midnight + timedelta(days=1)).timestamp())
+    return quarter_hours(quarters, (start, end), target_kw, times)
+
+
+def quarter_hours(
+    quarters: list[Quarter], day: tuple[int, int], target_kw: float | None, times: TimeFormatter
+) -> Chart | None:
+    if not quarters:
+        return None
     bars = []
     for interval, period in quarters:
         estimated = ", estimated" if interval.quality == Quality.ESTIMATED else ""
         title = f"{times.clock(interval.start)}: {amount(interval.kw)} kW, {period}{estimated}"
         bars.append(Bar(interval.start, interval.end, 0, interval.kw, period, title))
-        if kw := interval.export_wh / 250:
+        if kw := interval.export_wh / WH_PER_KW_QUARTER:
             title = f"{times.clock(interval.start)}: {amount(kw)} kW exported"
             bars.append(Bar(interval.start, interval.end, -kw, 0, "exported", title))
     peak = max((quarter.interval for quarter in quarters), key=lambda interval: interval.kw)
     mark = ChartLabel(
         peak.start + QUARTER_HOUR / 2, peak.kw, f"{amount(peak.kw)} kW at {times.clock(peak.start)}"
     )
-    ticks = [(hour, times.clock(hour)) for hour in _hours(start, end, 6, times)]
-    summary = f"Today's load by the quarter hour. The peak is {mark.text}."
-    return Chart((start, end), bars, ticks, summary, mark=mark, target=target_kw)
+    ticks = [(hour, times.clock(hour)) for hour in _hours(*day, 6, times)]
+    summary = f"The day's load by the quarter hour. The peak is {mark.text}."
+    return Chart(day, bars, ticks, summary, mark=mark, target=target_kw)
+
+
+class CalendarAxis(NamedTuple):
+    """An axis with a bar for each day, or for each billing month."""
+
+    span: tuple[int, int]
+    ticks: list[tuple[int, str]]
+    each: str
+    name_at: Callable[[int], str]
+    """The name of the bar that starts at an instant."""
+
+
+def days_axis(start: int, end: int, times: TimeFormatter) -> CalendarAxis:
+    ticks = [(noon, times.day(noon)) for noon in range(start + DAY // 2, end - DAY, 7 * DAY)]
+    return CalendarAxis((start, end), ticks, "day", times.day)
 
 
 def daily_energy(days: list[Day], bill: Json, periods: list[str], times: TimeFormatter) -> Chart | None:
+    chart = energy(days, {}, _cycle_axis(bill, times), periods)
+    if chart:
+        chart.note = _peak_text(max(days, key=lambda day: day.peak.interval.kw), times)
+    return chart
+
+
+def daily_peaks(days: list[Day], bill: Json, target_kw: float | None, times: TimeFormatter) -> Chart | None:
+    return peaks(days, _cycle_axis(bill, times), target_kw, times)
+
+
+def energy(
+    days: list[Day], exported: dict[int, float], axis: CalendarAxis, periods: list[str]
+) -> Chart | None:
+    """`exported` has the kWh that were sent out, by the start of their bar."""
     if not days:
         return None
     bars = []
     for day in days:
-        low = 0.0
+        low, name = 0.0, axis.name_at(day.start)
         for period in sorted(day.kwh, key=[*periods, *day.kwh].index):
-            title = f"{times.day(day.start)}: {amount(day.kwh[period])} kWh {period}"
+            title = f"{name}: {amount(day.kwh[period])} kWh {period}"
             bars.append(Bar(day.start, day.end, low, low + day.kwh[period], period, title))
             low += day.kwh[period]
-    top = max(days, key=lambda day: day.peak.interval.kw)
-    mark = ChartLabel((top.start + top.end) / 2, sum(top.kwh.values()), _peak_text(top, times))
-    return _cycle_chart(bars, bill, "Energy used each day", mark, None, times)
+        if kwh := exported.get(day.start):
+            bars.append(Bar(day.start, day.end, -kwh, 0, "exported", f"{name}: {amount(kwh)} kWh exported"))
+    top = max(days, key=lambda day: sum(day.kwh.values()))
+    most = sum(top.kwh.values())
+    mark = ChartLabel((top.start + top.end) / 2, most, f"Most: {amount(most)} kWh, {axis.name_at(top.start)}")
+    summary = f"Energy used each {axis.each}. {mark.text}."
+    return Chart(axis.span, bars, axis.ticks, summary, mark=mark, gap=_BAR_GAP)
 
 
-def daily_peaks(days: list[Day], bill: Json, target_kw: float | None, times: TimeFormatter) -> Chart | None:
+def peaks(days: list[Day], axis: CalendarAxis, target_kw: float | None, times: TimeFormatter) -> Chart | None:
     if not days:
         return None
     bars = [
@@ -104,7 +143,8 @@ def daily_peaks(days: list[Day], bill: Json, target_kw: float | None, times: Tim
     ]
     top = max(days, key=lambda day: day.peak.interval.kw)
     mark = ChartLabel((top.start + top.end) / 2, top.peak.interval.kw, _peak_text(top, times))
-    return _cycle_chart(bars, bill, "The highest quarter hour of each day", mark, target_kw, times)
+    summary = f"The highest quarter hour of each {axis.each}. {mark.text}."
+    return Chart(axis.span, bars, axis.ticks, summary, mark=mark, target=target_kw, gap=_BAR_GAP)
 
 
 def ratchet(floors: list[dict[str, Any]], unit: str) -> Chart | None:
@@ -126,13 +166,8 @@ def _peak_text(day: Day, times: TimeFormatter) -> str:
     return f"Peak {amount(peak.kw)} kW, {times.day(peak.start)} at {times.clock(peak.start)}"
 
 
-def _cycle_chart(
-    bars: list[Bar], bill: Json, what: str, mark: ChartLabel, target_kw: float | None, times: TimeFormatter
-) -> Chart:
-    start, end = int(instant(bill["start"])), int(instant(bill["end"]))
-    ticks = [(noon, times.day(noon)) for noon in range(start + DAY // 2, end - DAY, 7 * DAY)]
-    summary = f"{what} of this cycle. {mark.text}."
-    return Chart((start, end), bars, ticks, summary, mark=mark, target=target_kw, gap=_BAR_GAP)
+def _cycle_axis(bill: Json, times: TimeFormatter) -> CalendarAxis:
+    return days_axis(int(instant(bill["start"])), int(instant(bill["end"])), times)
 
 
 def _hours(start: int, end: int, every: int, times: TimeFormatter) -> Iterator[int]:

@@ -45,7 +45,10 @@ class TimeFormatter:
     def clock(self, at: float | str) -> str:
         local = self.local(at)
         minutes = f":{local.minute:02}" if local.minute else ""
-        return f"{local.hour % 12 or 12}{minutes}\xa0{'am' if local.hour < 12 else 'pm'}"
+        # On the night when the clocks go back, only the zone's name tells the two passes of an hour apart.
+        repeated = local.replace(fold=0).utcoffset() != local.replace(fold=1).utcoffset()
+        zone = f"\xa0{local:%Z}" if repeated else ""
+        return f"{local.hour % 12 or 12}{minutes}\xa0{'am' if local.hour < 12 else 'pm'}{zone}"
 
     def day(self, at: float | str) -> str:
         local = self.local(at)

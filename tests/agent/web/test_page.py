@@ -36,6 +36,7 @@ def test_a_day_with_an_event(serve):
     assert "1.00 kW expected at 3:15 pm" in site.words("demand")
     assert tones(site, "today") == ["low"] * 40 + ["raised"] * 8 + ["high"] * 8 + ["event"] * 4
     assert "31.0 kWh so far" in site.words("today")  # 13 h × 2 + 4 + 1
+    assert re.search(r'class="mark"[^>]*>Most: 48.0 kWh', site.html("cycle"))  # The axis is in kWh.
     assert "Peak 4.00 kW, Jul 15 at 1 pm" in site.words("cycle")
     assert "critical-peak energy 1.083 kWh × 32.8961¢ $0.36" in site.words("bill")
 
