@@ -25,6 +25,7 @@ COMMANDS = {
     "release": ("run", "restore every load that is shed"),
     "override": ("loads", "let a load run for a time, whatever it would be shed for"),
     "bill": ("bill", "itemised bills, of the ledger's usage or a file's"),
+    "peaks": ("peaks", "what set the billing demand, what it costs, and why the bill has changed"),
     "compare": ("compare", "rank the schedules that the account could move to"),
     "price": ("price", "the price now, or at another time"),
     "rebill": ("rebill", "work closed bills out again, showing the difference first"),

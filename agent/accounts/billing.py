@@ -11,7 +11,7 @@ from agent.ledger.tables import ClosedBill, Json
 from agent.metering.integrator import open_interval_of
 from tariffs.account.billing_cycles import Cycle
 from tariffs.account.continued_plan import ContinuedPlan
-from tariffs.engine.biller import Biller
+from tariffs.engine.biller import Biller, CycleState, bill_cycle
 from tariffs.model.intervals import Usage
 from tariffs.model.market import Market
 from tariffs.model.time_units import DAY, HOUR
@@ -24,6 +24,7 @@ class AccountBilling:
         self.source = Source("account", setup.name)
         self.plan = self._configured_plan = setup.plan
         self.meters = setup.meters
+        self.sub_meters = setup.sub_meters
         self.loads = setup.loads
         self._base_dir = setup.base_dir
 
@@ -69,18 +70,23 @@ class AccountBilling:
             for usage in self.usage(cycle.start, cycle.end):
                 biller.add(usage)
             tail = [
-                i for i in self._open_intervals() if max(cycle.start, biller.end or 0) <= i.start < cycle.end
+                i for i in self.open_intervals() if max(cycle.start, biller.end or 0) <= i.start < cycle.end
             ]
             if tail or (biller.end or 0) > cycle.start or not self.plan.metered:
                 running = biller.fork()
                 if tail:
                     running.add(Usage.of(tail))
-                bill = running.bill(cycle.start).to_json()
-                entries = self.ledger.intervals.entries(self.source, cycle.start, cycle.end)
-                if lacking := sum(entry.provisional for entry in entries):
-                    mark_provisional(bill, f"{lacking} quarter hours lack one of the account's meters")
-                yield ClosedBill(cycle.start, cycle.end, bill)
+                yield self.bill_of(running.cycle_state_at(cycle.start))
             cycle = self.plan.cycle_at(cycle.end)
+
+    def bill_of(self, state: CycleState) -> ClosedBill:
+        start, end, _ = state.rules.cycle
+        bill = bill_cycle(state).to_json()
+        if lacking := sum(
+            entry.provisional for entry in self.ledger.intervals.entries(self.source, start, end)
+        ):
+            mark_provisional(bill, f"{lacking} quarter hours lack one of the account's meters")
+        return ClosedBill(start, end, bill)
 
     def reckon(self, now: float) -> list[ClosedBill]:
         """Work out every cycle that has usage from today's data and settings, whether closed or not."""
@@ -102,16 +108,17 @@ class AccountBilling:
 
     def _extent(self, now: float) -> tuple[float, float]:
         edges: list[float] = list(self.ledger.intervals.span(self.source) or [])
-        edges += [edge for interval in self._open_intervals() for edge in (interval.start, interval.end)]
+        edges += [edge for interval in self.open_intervals() for edge in (interval.start, interval.end)]
         if not self.plan.metered:
             edges += [now, now + 1]
             edges += [bill.end for bill in self.ledger.bills.closed(self.account, latest=1)]
         return (min(edges), max(edges)) if edges else (now, 0)
 
-    def _open_intervals(self) -> Usage:
-        """As the daemon last saved them."""
-        saved = (self.ledger.state.get("meter", name) for name in self.meters)
-        return Usage.of(add_up_all(filter(None, map(open_interval_of, saved)), len(self.meters)))
+    def open_intervals(self, sub_meter: str | None = None) -> Usage:
+        """The account's, or a sub-meter's, as the daemon last saved them."""
+        meters = [sub_meter] if sub_meter else self.meters
+        saved = (self.ledger.state.get("meter", name) for name in meters)
+        return Usage.of(add_up_all(filter(None, map(open_interval_of, saved)), len(meters)))
 
 
 def mark_provisional(bill: Json, why: str) -> None:

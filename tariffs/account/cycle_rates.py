@@ -194,6 +194,11 @@ class CycleRates:
         if self.credit_below_threshold is None:
             self.credit_below_threshold = bool(incremental and incremental.credit_below_threshold)
 
+    def lasting(self, seconds: int) -> "CycleRates":
+        """Return the same billing month's rates for a cycle of another length."""
+        cycle = self.cycle._replace(end=self.cycle.start + seconds)
+        return CycleRates(self.contract, cycle, self.zone, self._since)
+
     def _entry_for(self, schedule: Schedule) -> Adjustment | None:
         """Return the latest entry that sets prices, unless a newer version or schedule has come in."""
         entry = self._price_entry

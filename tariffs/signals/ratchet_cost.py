@@ -40,7 +40,7 @@ class LaterBills:
             return
         rules = plan.rules_at(rules.cycle.end)
         while rules.index - self._index <= months:
-            determinants = _assume(rules, earlier, pattern)
+            determinants = assumed_cycle(rules, earlier, pattern)
             self._states.append(CycleState(determinants, look_back(rules, history)))
             self._floors.append(ratchet(rules, earlier)[0])
             history.append(determinants)
@@ -91,7 +91,7 @@ class LaterBills:
         return cost
 
 
-def _assume(rules: CycleRates, earlier: list[Determinants], load_profile: LoadProfile) -> Determinants:
+def assumed_cycle(rules: CycleRates, earlier: list[Determinants], load_profile: LoadProfile) -> Determinants:
     """Return a later cycle's determinants: last year's if known, or else from the load profile."""
     for known in earlier:
         if (
