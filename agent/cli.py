@@ -24,6 +24,7 @@ COMMANDS = {
     "status": ("status", "meters, price, demand, bill and loads at a glance"),
     "release": ("run", "restore every load that is shed"),
     "override": ("loads", "let a load run for a time, whatever it would be shed for"),
+    "test-load": ("loads", "shed a load for a few seconds, and see whether its relay and meter show it"),
     "bill": ("bill", "itemised bills, of the ledger's usage or a file's"),
     "peaks": ("peaks", "what set the billing demand, what it costs, and why the bill has changed"),
     "compare": ("compare", "rank the schedules that the account could move to"),
@@ -68,6 +69,7 @@ def parse(argv: list[str]) -> argparse.Namespace:
         if argv[:1] == [name]:
             module = importlib.import_module(f"agent.commands.{module_name}")
             add_shared_arguments(command)
+            name = name.replace("-", "_")
             if add_arguments := getattr(module, f"{name}_arguments", None):
                 add_arguments(command)
             command.set_defaults(output_of=getattr(module, f"{name}_output", None))

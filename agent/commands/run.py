@@ -234,7 +234,7 @@ def _send_restores(ledger: Ledger, config: Config, shed: dict[str, Restore]) -> 
     if connected.wait(RELEASE_SECONDS):
         # First, so that the broker has them by the time it acknowledges the commands.
         publisher = Publisher(config.site, broker)
-        for name in shed:
+        for name in {name.partition(".")[0] for name in shed}:
             publisher.retain(f"loads/{name}/state", payloads.load_state(time.time(), UTC, reason="released"))
         actuator.restore_pending(time.time(), "released")
         actuator.wait_for_restores(RELEASE_SECONDS)

@@ -93,11 +93,15 @@ class Config(BaseModel):
         for name, load in self.loads.items():
             if load.account is None and len(self.accounts) != 1:
                 raise ValueError(f"loads.{name}.account is needed (accounts: {known})")
-            if load.topic and not self.mqtt:
+            if (load.topic or load.level_topic) and not self.mqtt:
                 raise ValueError(f"loads.{name} is switched over MQTT, so an [mqtt] table is needed")
-            if load.entity and not self.home_assistant:
+            if (load.entity or load.level_entity) and not self.home_assistant:
                 raise ValueError(f"loads.{name} is an entity, so a [home_assistant] table is needed")
-            for entity in filter(None, (load.entity, load.timer)):
+            if load.meter and load.meter not in self.meters_of(None):
+                raise ValueError(
+                    f"loads.{name}.meter: {load.meter!r} is not a sub-meter, which is a meter with no account"
+                )
+            for entity in filter(None, (load.entity, load.timer, load.level_entity)):
                 if (first := first_with.setdefault(entity, name)) != name:
                     raise ValueError(f"loads.{first} and loads.{name} both have {entity}")
         return self
@@ -159,6 +163,11 @@ class Config(BaseModel):
         """The account whose usage a meter measures, all or part. Among several, a sub-meter must name it."""
         only = next(iter(self.accounts)) if len(self.accounts) == 1 else None
         return self.meters[meter].account or self.meters[meter].part_of or only
+
+    def meters_seeing(self, load: str) -> list[str]:
+        """The load's own sub-meter, or else its account's meters."""
+        settings = self.loads[load]
+        return [settings.meter] if settings.meter else self.meters_of(self.account_id(settings.account))
 
     def loads_of(self, account: str) -> dict[str, LoadSettings]:
         return {name: load for name, load in self.loads.items() if load.account in (account, None)}

@@ -23,6 +23,10 @@ from agent.waiting import wait_until
 
 log = logging.getLogger(__name__)
 
+# A load that is turned down has a second restore on record, under its name and this ending.
+LEVEL_ENDING = ".level"
+TURN_DOWN, TURN_UP = "turn_down", "turn_up"
+
 
 class Restore(NamedTuple):
     """Kept whole, as the load may be gone from the config by the time it is needed."""
@@ -51,6 +55,10 @@ def restores_on_record(ledger: Ledger) -> dict[str, AnyRestore]:
     return {name: from_json(saved) for name, saved in ledger.state.all("load").items()}
 
 
+def _record_name(action: Action) -> str:
+    return action.load + LEVEL_ENDING if action.action in (TURN_DOWN, TURN_UP) else action.load
+
+
 def entities_of(restores: Mapping[str, AnyRestore]) -> set[str]:
     return {restore.entity for restore in restores.values() if isinstance(restore, EntityRestore)}
 
@@ -70,27 +78,32 @@ class LoadActuator:
     def switch(self, action: Action, settings: LoadSettings, payload: str) -> bool:
         """Take a load out of its normal state, unless we could not be sure of putting it back."""
         restore = None if action.dry_run else self._plan(action, settings)
-        if not (restore or action.dry_run):
+        if not (restore or action.dry_run) or not self.put_on_record(action, restore):
             return False
+        if isinstance(restore, Restore):
+            self.send(restore.topic, payload)
+        elif restore and self._entities:
+            self._entities.send(restore)
+        return True
+
+    def put_on_record(self, action: Action, restore: AnyRestore | None) -> bool:
+        """Says whether the command may be sent. A dry run has no restore."""
+        name = _record_name(action)
         try:
             with self._ledger.transaction():
                 self._ledger.actions.write(action)
                 if restore:
-                    self._set_aside(action.load)
-                    self._ledger.state.put("load", action.load, to_json(restore))
+                    self._set_aside(name)
+                    self._ledger.state.put("load", name, to_json(restore))
         except sqlite3.OperationalError as error:
             log.error("load %s is left running, as the ledger cannot be written: %s", action.load, error)
             return False
         if restore:
             # The config has changed since an earlier run shed it, so that is another device.
-            pending = self.pending_restores.pop(action.load, None)
-            if isinstance(pending, Restore) and pending.topic != settings.topic:
+            pending = self.pending_restores.pop(name, None)
+            if isinstance(pending, Restore) and pending.topic != getattr(restore, "topic", None):
                 self.send(*pending)
-            self._receipts.pop(action.load, None)
-        if isinstance(restore, Restore):
-            self.send(restore.topic, payload)
-        elif restore and self._entities:
-            self._entities.send(restore)
+            self._receipts.pop(name, None)
         return True
 
     def send(self, topic: str, payload: str) -> Receipt | None:
@@ -111,8 +124,8 @@ class LoadActuator:
 
     def restore(self, action: Action, restore: AnyRestore) -> None:
         if not action.dry_run:
-            self.pending_restores[action.load] = restore
-            self._send_pending(action.load)
+            self.pending_restores[_record_name(action)] = restore
+            self._send_pending(_record_name(action))
         self.note(action)
 
     def leave(self, action: Action) -> None:
@@ -124,7 +137,8 @@ class LoadActuator:
     def restore_pending(self, now: float, reason: str) -> None:
         """Put back whatever an earlier run left shed."""
         for name, restore in list(self.pending_restores.items()):
-            self.restore(Action(now, name, "restore", reason), restore)
+            load = name.removesuffix(LEVEL_ENDING)
+            self.restore(Action(now, load, "restore" if load == name else TURN_UP, reason), restore)
 
     def note(self, action: Action) -> None:
         try:

@@ -3,21 +3,26 @@
 import logging
 import math
 import sqlite3
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from datetime import tzinfo
 
 from agent.control.actuator import LoadActuator, Restore
 from agent.control.entities.switch import EntitySwitch
 from agent.control.inputs import ControlInputs, LoadChange
-from agent.control.load import Load
+from agent.control.levels.follower import LevelFollower
+from agent.control.levels.level import Level
+from agent.control.load import Load, Mode
+from agent.control.manual.load_test import STALE_SECONDS, LoadTest
 from agent.control.manual.override import LONGEST_OVERRIDE_MINUTES, check_minutes, override_action
-from agent.control.manual.requests import RequestReader
+from agent.control.manual.requests import LoadRequest, RequestReader
 from agent.control.policy import decide, why_waiting
 from agent.control.problems import CONFIRM_SECONDS, fault, price_warning
 from agent.control.relay_link import RESTART_SECONDS, RETURN_SECONDS, read_availability
 from agent.control.settings import ControlSettings, LoadSettings
 from agent.ledger.database import Ledger
 from agent.ledger.tables import Action
+from agent.metering.meter_state import LiveMeter
 from agent.mqtt import payloads
 from agent.mqtt.protocol import Broker
 from agent.mqtt.publisher import Publisher
@@ -52,6 +57,18 @@ class LoadController:
         self._settings, self._ledger, self._publisher, self._zone = settings, ledger, publisher, zone
         self._restored_at = -math.inf
         self._requests = RequestReader(ledger)
+        self.test: LoadTest | None = None
+        self.meters_seeing: dict[str, Sequence[LiveMeter]] = {}
+        """By load, the meters that should show its test."""
+        self._levels = {
+            name: Level(load, self.actuator, ledger, entities)
+            for name, load in self.loads.items()
+            if load.settings.min_kw
+        }
+        self._level_followers = {
+            account: LevelFollower([self._levels[load.name] for load in its if load.name in self._levels])
+            for account, its in self._of_account.items()
+        }
         self._entity_loads = [load for load in self.loads.values() if load.settings.entity]
         self.faults: dict[str, str | None] = dict.fromkeys(self.loads)
         self.warnings: dict[str, str | None] = dict.fromkeys(self.loads)
@@ -67,23 +84,29 @@ class LoadController:
             for action in self._ledger.actions.latest(10 * len(self.loads))
             if action.action == "restore" and not action.dry_run and action.time <= now
         }
+        for level in self._levels.values():
+            level.start(now, monotonic)
         for name, load in self.loads.items():
             load.must_run_until = monotonic - now + restored.get(name, -math.inf) + load.min_run_seconds
             if name in overrides and 0 < overrides[name] - now <= 60 * LONGEST_OVERRIDE_MINUTES:
                 load.override_until = monotonic + overrides[name] - now
             self._announce(load, None, now, monotonic)
-        for name in self.actuator.pending_restores.keys() - self.loads.keys():  # no longer in the config
+        owed = {name.partition(".")[0] for name in self.actuator.pending_restores}
+        for name in owed - self.loads.keys():  # no longer in the config
             self._publisher.retain(f"loads/{name}/state", payloads.load_state(now, self._zone))
         self.actuator.restore_pending(now, "the agent started")
         self.take_requests(now, monotonic)
         self._follow_late_restores(monotonic)
 
     def step(self, account: str, situation: ControlInputs, monotonic: float) -> None:
-        loads = self._of_account[account]
+        loads = [load for load in self._of_account[account] if not load.testing]
         self._follow_late_restores(monotonic)
         site_kw = situation.projection.present_kw if situation.projection else None
-        for change in decide(loads, situation, monotonic, self._restored_at, self._settings.stagger_seconds):
-            self._apply(change, situation.now, monotonic, site_kw)
+        # The room that a test makes is not for other loads to take.
+        restored_at = math.inf if self.test else self._restored_at
+        with self._level_followers[account].around(loads, situation, monotonic, not self.test) as inputs:
+            for change in decide(loads, inputs, monotonic, restored_at, self._settings.stagger_seconds):
+                self._apply(change, situation.now, monotonic, site_kw)
         for load in loads:
             self._announce(load, situation, situation.now, monotonic)
             _note_problem(self.warnings, load.name, price_warning(load.settings, situation.cheapest))
@@ -145,6 +168,8 @@ class LoadController:
 
     def reconnected(self) -> None:
         self.actuator.reconnected()
+        for level in self._levels.values():
+            level.sent_at = -math.inf
         for load in self.loads.values():
             if load.settings.topic:
                 # If it is on now, that is its own timer's doing and not a person's.
@@ -163,7 +188,10 @@ class LoadController:
         """Take what commands and the page have left in the ledger, and say whether there was any."""
         requests = self._requests.new()
         for request in requests:
-            if load := self.loads.get(request.load):
+            load = self.loads.get(request.load)
+            if load and request.kind != "override":
+                self._take_test(request, load, now, monotonic)
+            elif load:
                 seconds = request.seconds or 0
                 if not request.recorded:
                     action = override_action(now, load.name, seconds / 60, request.by, load.dry_run)
@@ -172,11 +200,40 @@ class LoadController:
             request.remove_from(self._ledger)
         return bool(requests)
 
+    def step_test(self, now: float, monotonic: float) -> None:
+        if (test := self.test) and not test.step(now, monotonic):
+            self.test = None
+            test.request.answer(self._ledger, asdict(test.result))
+
     def stop(self, now: float, monotonic: float) -> None:
+        if self.test:
+            self._end_test(self.test.load, "the agent stopped", now, monotonic)
         for load in self.loads.values():
             if load.mode != "running":
                 self._apply(LoadChange(load, "running", None, "the agent stopped"), now, monotonic)
                 self._announce(load, None, now, monotonic)
+        for level in self._levels.values():
+            level.set(level.full, "the agent stopped", now, monotonic)
+            self._announce(level.load, None, now, monotonic)
+
+    def _take_test(self, request: LoadRequest, load: Load, now: float, monotonic: float) -> None:
+        def switch(load: Load, mode: Mode, now: float, monotonic: float) -> None:
+            reason = f"test, by {request.by}" if mode == "shed" else "test over"
+            self._apply(LoadChange(load, mode, None, reason), now, monotonic)
+            self._announce(load, None, now, monotonic)
+
+        if request.kind == "end test":
+            self._end_test(load, "it was interrupted", now, monotonic)
+        elif self.test:
+            request.answer(self._ledger, {"refused": f"{self.test.load.name} is being tested"})
+        elif request.age_seconds < STALE_SECONDS:
+            request.answer(self._ledger, {})  # It has begun.
+            self.test = LoadTest(request, load, self.meters_seeing.get(load.name, ()), self.actuator, switch)
+
+    def _end_test(self, load: Load, why: str, now: float, monotonic: float) -> None:
+        if self.test and self.test.load is load:
+            self.test.result.cut_short = why
+            self.step_test(now, monotonic)
 
     def _note_lapse(self, load: Load, monotonic: float) -> None:
         """Allow for the relay's own timer, if the agent was held up and sent no repeats."""
@@ -187,9 +244,11 @@ class LoadController:
     def _check(self, load: Load, monotonic: float) -> None:
         awaited = load.state is None and self.actuator.can_reach(load.settings)
         load.unknown_since = min(load.unknown_since, monotonic) if awaited else math.inf
-        _note_problem(self.faults, load.name, fault(load, monotonic))
+        level = self._levels.get(load.name)
+        _note_problem(self.faults, load.name, fault(load, monotonic) or (level.problem if level else None))
 
     def _override(self, load: Load, seconds: float, now: float, monotonic: float) -> None:
+        self._end_test(load, "an override was asked for", now, monotonic)
         load.by_hand_at = -math.inf
         self._keep_running(load, seconds, now, monotonic)
 
@@ -214,6 +273,8 @@ class LoadController:
             mode
         ]
         action = Action(now, load.name, verb if change.command else "leave", change.reason, load.dry_run)
+        if verb == "shed" and load.testing:
+            action = action._replace(action="test")  # No saving is counted for it.
         if verb == "hold":
             self.actuator.note(action)
         elif mode == "running":
@@ -260,15 +321,19 @@ class LoadController:
             reason = "switched off" if load.state else "its state is not known"
             if load.settings.entity and load.state == "as shed":
                 reason = "there is nothing to turn down"
+        level = None if load.level is None or load.mode == "shed" else (load.level, load.kw)
+        if level and self._levels[load.name].is_down:
+            reason = reason or "turned down to hold the demand target"
         # The two clocks drift apart by fractions of a second, which is no reason to publish again.
         known = load.state is not None if load.settings.reports_state else None
         told = (load.mode, load.cause, reason, known, load.shed_at, load.override_until, event)
-        if told == load.told:
+        if (told, level) == load.told:
             return
-        load.told = told
+        load.told = told, level
+        cause = "test" if load.testing and load.mode == "shed" else load.cause
         ends = None if until == math.inf else until
         message = payloads.load_state(
-            now, self._zone, load.cause, reason, ends, overridden, load.dry_run, known
+            now, self._zone, cause, reason, ends, overridden, load.dry_run, known, level
         )
         self._publisher.retain_if_changed(f"loads/{load.name}/state", message)
 

@@ -36,8 +36,8 @@ class DemandBudget:
         self.kw = headroom - coming
         for load in loads:
             if load.dry_run:  # the meter will never see it
-                self.kw += load.settings.kw * self._seconds_shed(load) / left
-                self._present_kw -= load.settings.kw if load.mode == "shed" else 0
+                self.kw += load.kw * self._seconds_shed(load) / left
+                self._present_kw -= load.kw if load.mode == "shed" else 0
             self.kw -= self._forced_kw(load)
 
     def sheddable(self) -> list[Load]:
@@ -45,7 +45,7 @@ class DemandBudget:
 
     def fits(self, load: Load, seconds: float | None = None, with_kw: float = 0.0) -> bool:
         """Whether it can run to the end of the interval, or for `seconds`, given `with_kw` more room."""
-        kw = self._weight * load.settings.kw
+        kw = self._weight * load.kw
         share = 1.0 if seconds is None else min(1.0, seconds / self._left)
         reserve = RESERVE * self._allowed_kw * self._seconds / self._left
         if self.kw + with_kw + self._forced_kw(load) < RESTORE_MARGIN * kw * share + reserve:
@@ -64,7 +64,7 @@ class DemandBudget:
         queue = sorted(free, key=lambda load: load.shed_deadline)
         first = queue[0]
         if self._now >= max(self._last_start(), first.shed_at + first.longest_shed_seconds / 2):
-            others_kw = TRUSTED_SHARE * sum(load.settings.kw for load in self.sheddable())
+            others_kw = TRUSTED_SHARE * sum(load.kw for load in self.sheddable())
             if self.fits(first, first.rest_seconds, others_kw):
                 return first
         soon = (load for load in queue if self._forced_seconds(load, self._left + self._seconds))
@@ -81,7 +81,7 @@ class DemandBudget:
 
     def _forced_kw(self, load: Load) -> float:
         """What it will take in this interval by coming back at the end of its longest shed."""
-        return load.settings.kw * self._forced_seconds(load, self._left) / self._left
+        return load.kw * self._forced_seconds(load, self._left) / self._left
 
     def _forced_seconds(self, load: Load, within: float) -> float:
         if load.mode != "shed":
@@ -99,7 +99,7 @@ def _yet_to_show(unseen: Sequence[Load], present_kw: float) -> float:
     """The change in kW that our latest commands will make, beyond what the meter has already seen."""
     if not unseen:
         return 0.0
-    expected = sum(-load.settings.kw if load.mode == "shed" else load.settings.kw for load in unseen)
+    expected = sum(-load.kw if load.mode == "shed" else load.kw for load in unseen)
     before = min(unseen, key=lambda load: load.switched_at).site_kw_before
     remaining = expected - (0.0 if before is None else present_kw - before)
     return min(max(remaining, min(expected, 0.0)), max(expected, 0.0))

@@ -55,6 +55,10 @@ class Load:
     """When it was last taken to have been switched on by hand."""
     unanswered_restore_at: float | None = None
     """When its last restore was sent, while nothing shows that the relay heard it."""
+    level: int | None = None
+    """Where it has one, in steps such as amps."""
+    testing: bool = False
+    """`test-load` has it, and the policy leaves it alone."""
 
     def note_state(self, payload: bytes) -> bool:
         """Take a message of its state topic, and say whether it was a report of the state."""
@@ -88,6 +92,13 @@ class Load:
         if self.mode == "shed" and not self.dry_run and not self.obeyed and self.state != "on":
             self.obeyed = self.state
         return True
+
+    @property
+    def kw(self) -> float:
+        """What it draws when running, at its present level."""
+        if self.level is None or self.level == self.settings.full_level:
+            return self.settings.kw
+        return self.level * self.settings.step_kw
 
     @property
     def is_on(self) -> bool:

@@ -43,7 +43,7 @@ def decide(
     short_kw = -room.kw
     for load in room.sheddable():
         if short_kw > 0:
-            short_kw -= load.settings.kw
+            short_kw -= load.kw
             yield LoadChange(load, "shed", "peak", reason)
 
 

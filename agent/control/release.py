@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from contextlib import closing
 from pathlib import Path
 
-from agent.control.actuator import AnyRestore, Restore, from_json, to_json
+from agent.control.actuator import LEVEL_ENDING, AnyRestore, Restore, from_json, to_json
 from agent.control.entities.record import EntityRestore
 from agent.control.settings import ControlSettings, LoadSettings
 from agent.ledger.database import Ledger
@@ -53,6 +53,10 @@ def mark_all_for_restore(
     for name, settings in loads.items():
         if name not in restores and not (settings.dry_run or control.dry_run):
             log.warning("if %s is set back, set it by hand: what it was has been lost", settings.entity)
+        if settings.level_entity and name + LEVEL_ENDING not in restores:
+            log.warning(
+                "if %s is turned down, set it by hand: what it was has been lost", settings.level_entity
+            )
 
 
 def restores_of(control: ControlSettings, loads: Mapping[str, LoadSettings]) -> dict[str, AnyRestore]:
@@ -62,4 +66,7 @@ def restores_of(control: ControlSettings, loads: Mapping[str, LoadSettings]) -> 
         for name, load in loads.items()
         if not (load.dry_run or control.dry_run)
     }
+    for name, load in loads.items():
+        if load.level_topic and name in restores:
+            restores[name + LEVEL_ENDING] = Restore(load.level_topic, load.payload_at_full)
     return {name: restore for name, restore in restores.items() if restore}

@@ -6,6 +6,7 @@ from typing import Annotated, Literal, Self, get_args
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from agent.control.entities.setting import KINDS, check_payload
+from agent.control.levels.settings import LevelSettings
 from agent.mqtt.settings import Topic
 from drivers.home_assistant.login import is_entity_id
 
@@ -25,11 +26,8 @@ Cause = Literal["event", "peak", "price"]
 Minutes = Annotated[float, Field(ge=0, le=7 * 24 * 60)]
 
 
-class LoadSettings(BaseModel):
-    model_config = ConfigDict(defer_build=True, extra="forbid", frozen=True, allow_inf_nan=False)
-
+class LoadSettings(LevelSettings):
     account: str | None = None
-    kw: float = Field(gt=0)
     priority: int = 1
     shed_on: frozenset[Annotated[Cause, BeforeValidator(lambda cause: str(cause).lower())]] = frozenset(
         ("event", "peak")
@@ -51,6 +49,7 @@ class LoadSettings(BaseModel):
     prepare_payload: Payload | None = None
     prepare_minutes: Minutes = 60
     dry_run: bool = False
+    meter: str | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -71,6 +70,8 @@ class LoadSettings(BaseModel):
     def _check_way_of_switching(self) -> Self:
         if (self.topic is None) == (self.entity is None):
             raise ValueError("it needs either a topic, for MQTT, or an entity, for Home Assistant")
+        if self.entity and self.entity == self.level_entity:
+            raise ValueError("entity is what switches it off, so it must differ from level_entity")
         if self.timer is not None and not (is_entity_id(self.timer) and self.timer.startswith("timer.")):
             raise ValueError('timer is the id of a timer in Home Assistant, such as "timer.car"')
         if self.entity is None:

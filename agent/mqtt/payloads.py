@@ -158,7 +158,9 @@ def load_state(
     override: bool = False,
     dry_run: bool = False,
     state_known: bool | None = None,
+    level: tuple[int, float] | None = None,
 ) -> Json:
+    """`level` is in steps and in kW."""
     return {
         "time": iso_time(time, zone),
         "state": "shed" if shed_for else "running",
@@ -168,4 +170,5 @@ def load_state(
         "override": override,
         "dry_run": dry_run,
         "state_known": state_known,
+        **({"level": level[0], "level_kw": round(level[1], 3)} if level else {}),
     }

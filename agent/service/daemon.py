@@ -106,6 +106,7 @@ class Daemon:
             )
             self._meter_topics.watch(self._broker)
         self._entities = {load.entity for load in config.loads.values() if load.entity}
+        self._entities |= {load.level_entity for load in config.loads.values() if load.level_entity}
         if self._entities:
             config.home_assistant_login()  # A token file that cannot be read is a fault of the config.
         self._workers["polling"] = Poller(self._meters, clock, self.inbox.put)

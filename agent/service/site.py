@@ -84,6 +84,10 @@ class Site:
             self.controller = LoadController(
                 config.control, loads, ledger, broker, self.publisher, self._zone, entities
             )
+            for name in config.loads:
+                self.controller.meters_seeing[name] = [
+                    self.meters[each] for each in config.meters_seeing(name)
+                ]
         if broker:
             plans = {setup.name: setup.plan for setup in setups}
             self._discovery = HaDiscovery(config.mqtt, self._outline, plans, ledger, broker)
@@ -157,6 +161,7 @@ class Site:
             for outbox in self._outboxes:
                 outbox.step(now)
         if self.controller:
+            self.controller.step_test(now, monotonic)
             self.controller.keep_up(monotonic)
         if self._notifier:
             self._notifier.step()

@@ -6,12 +6,13 @@ import time
 from typing import Literal, NamedTuple
 
 from agent.ledger.database import Ledger
+from agent.ledger.tables import Json
 
 log = logging.getLogger(__name__)
 
 
 class LoadRequest(NamedTuple):
-    kind: Literal["override", "test"]
+    kind: Literal["override", "test", "end test"]
     load: str
     seconds: float | None
     by: str
@@ -33,6 +34,17 @@ class LoadRequest(NamedTuple):
 
     def is_waiting(self, ledger: Ledger) -> bool:
         return ledger.state.get("request", self.key) is not None
+
+    def answer(self, ledger: Ledger, result: Json) -> None:
+        """Only a test is answered: with nothing when it begins, and then with its result."""
+        try:
+            ledger.state.put("test", self.key, result)
+        except sqlite3.OperationalError as error:
+            log.error("the test of load %s cannot be written to the ledger: %s", self.load, error)
+
+    def answer_in(self, ledger: Ledger) -> Json | None:
+        result: Json | None = ledger.state.get("test", self.key)
+        return result
 
     def remove_from(self, ledger: Ledger) -> None:
         try:
