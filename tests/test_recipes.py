@@ -14,6 +14,7 @@ from urllib.request import urlopen
 
 import pytest
 
+from agent.cli import main
 from agent.control.settings import ControlSettings
 from drivers.model.clock import Clock
 from drivers.simulator import LoadState, SimulatedMeter, Simulator
@@ -208,3 +209,40 @@ def test_emhass_is_told_what_a_higher_peak_costs(page, listener):
 def test_emhass_is_not_asked_to_plan_with_no_prices(page):
     status, posts = run_emhass_recipe(page)
     assert status != 0 and posts == []
+
+
+# What each is sent for 6 A, to stop, to go on and for its full level, by the makers' lists of topics.
+CHARGERS = {
+    "openevse": [
+        ("openevse/claim/set", payload)
+        for payload in ('{"max_current": 6}', '{"state": "disabled"}', "release", "release")
+    ],
+    "evcc": [
+        ("evcc/loadpoints/1/maxCurrent/set", "6"),
+        ("evcc/loadpoints/1/mode/set", "off"),
+        ("evcc/loadpoints/1/mode/set", "now"),
+        ("evcc/loadpoints/1/maxCurrent/set", "32"),
+    ],
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("charger", CHARGERS)
+def test_a_charger_is_turned_down_then_shed_and_released_after_a_crash(charger, tmp_path, mosquitto):
+    """The meter never shows a drop, so in the end it is shed."""
+    heard = []
+    simulated = {1: SimulatedMeter("eastron-sdm630", SixKilowatts(), Clock())}
+    with Listener(mosquitto.port) as device, Simulator("tcp://127.0.0.1:0", simulated) as meter:
+        for topic in dict(CHARGERS[charger]):
+            device.client.message_callback_add(
+                topic, lambda _, __, message: heard.append((message.topic, message.payload.decode()))
+            )
+        device.client.publish("evcc/loadpoints/1/mode", "now", retain=True)
+        more = f'[meters.main]\nprofile = "eastron-sdm630"\nurl = "{meter.url}"\naccount = "main"\n'
+        account = 'tariff = "XFDT"\ndemand_target_kw = 0.01'
+        config = write_home(tmp_path, mosquitto, more + recipe(f"{charger}.toml"), account)
+        with Agent(config, "--start", START):
+            eventually(lambda: CHARGERS[charger][1] in heard, what="the shed")
+        assert main(["release", "--config", str(config)]) == 0
+        eventually(lambda: len(heard) >= 4 and heard[-1] == CHARGERS[charger][-1], what="the full level")
+    assert heard[-4:] == CHARGERS[charger]
