@@ -42,9 +42,9 @@ class ConfigDraft:
     secrets: dict[str, str] = field(default_factory=dict, repr=False)
     """By the names of their files."""
 
-    def keep_secret(self, heading: str, secret: str, kind: str = "password") -> None:
+    def keep_secret(self, heading: str, password: str, kind: str = "password") -> None:
         name = self.tables[heading][f"{kind}_file"] = f"{re.sub('[._]', '-', heading)}-{kind}"
-        self.secrets[name] = secret
+        self.secrets[name] = password
 
     def trial(self, *headings: str) -> AbstractContextManager[Config]:
         """A config of those tables, and of what they may be reached through."""
