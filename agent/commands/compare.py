@@ -28,7 +28,7 @@ def compare_arguments(parser: argparse.ArgumentParser) -> None:
 def compare(args: argparse.Namespace) -> None:
     config, account = chosen_account(args)
     plan = config.plan(account)
-    usage, market, longest_reading = given_usage(args, config, account, plan)
+    usage, market, longest_reading = given_usage(args, config, account, plan, schedules.LOOK_BACK)
     found = schedules.compare(
         plan,
         config.base_dir,

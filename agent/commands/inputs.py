@@ -94,10 +94,11 @@ def usage_and_market(
 
 
 def given_usage(
-    args: argparse.Namespace, config: Config, account: str, plan: RatePlan
+    args: argparse.Namespace, config: Config, account: str, plan: RatePlan, last_seconds: int | None = None
 ) -> tuple[Usage, Market, int | None]:
     """From the file, or else all that the ledger has; in both cases with `--events` and `--prices`.
 
+    With `last_seconds`, no more of the ledger is read than that.
     The third value is the length in seconds of a file's longest reading, which the ledger does not keep.
     """
     if args.file:
@@ -109,7 +110,8 @@ def given_usage(
 
     with open_ledger(config) as ledger:
         books = AccountBilling(ledger, config.account(account, plan))
-        usage = Usage.of(ledger.intervals.between(books.source))
+        _, end = ledger.intervals.span(books.source) or (0, 0)
+        usage = Usage.of(ledger.intervals.between(books.source, end - last_seconds if last_seconds else 0))
         return usage, add_to_market(args, plan, books.market(0)), None
 
 

@@ -11,7 +11,7 @@ from tariffs.account.cycle_rates import CycleRates
 from tariffs.account.rate_plan import RatePlan
 from tariffs.analysis.candidates import Candidate, Candidates
 from tariffs.analysis.dearest_events import dearest_events, priced_events
-from tariffs.analysis.ranking_report import Comparison, Option, Unranked, signed
+from tariffs.analysis.ranking_report import Advice, Comparison, Option, Unranked, signed
 from tariffs.analysis.resolution import TOLERATED_SHARE, Need, Resolution, with_higher_peaks
 from tariffs.engine.biller import Biller, CycleState, bill_cycle
 from tariffs.engine.billing_demand import is_well_covered
@@ -27,12 +27,14 @@ from tariffs.ratebook.catalog import TariffName
 
 _KIND_NAMES = {"base": "base charge", "capacity": "demand", "minimum": "minimum bill", "adder": "riders"}
 _KINDS_NAMED = 3
-_LOOK_BACK = 3 * 366 * 86400
+LOOK_BACK = 3 * 366 * 86400
 """The year that is compared, and the most that a ratchet can look behind it."""
 _HIDDEN_PEAK_PERCENT = {"home": 100, "business": 30}
 """A month's highest quarter hour is about this far above its highest hour, at most, on real loads."""
 _NOTABLE_SHARE = 0.01
 """A ranking mentions coarse usage from this share of the energy on."""
+_ADVISED_SHARE, _ADVISED_DOLLARS = Decimal("0.02"), Decimal(25)
+"""A move is advised only if it saves this much of a year's bills, and this many dollars, at the least."""
 
 
 def compare(
@@ -74,6 +76,7 @@ def compare(
         unranked=unranked,
         other_trades=candidates.other_trades,
         basis=basis,
+        advice=year.advice(costs),
     )
 
 
@@ -112,7 +115,7 @@ class _ComparedYear:
         self._plan = plan
         self._market = market
         self._usage = (
-            usage if usage.end - usage.start <= _LOOK_BACK else Usage.of(usage.since(usage.end - _LOOK_BACK))
+            usage if usage.end - usage.start <= LOOK_BACK else Usage.of(usage.since(usage.end - LOOK_BACK))
         )
         # A price shift belongs to one schedule, and would put that one's prices at another date.
         terms = plan.rules_at(usage.end - 1).terms.without_price_shifts()
@@ -255,6 +258,34 @@ class _ComparedYear:
             unchecked=self._unchecked(cost, own),
             cost_at_least=cost.least if cost.is_lower_bound else None,
             difference_at_least=cost.least - own.most if is_compared else None,
+        )
+
+    def advice(self, costs: list[_Cost]) -> Advice | None:
+        """The move that saves the most on a whole year, among those that leave nothing in doubt."""
+        own, *others = costs
+        if own.obstacles or self._whole_months < MONTHS_A_YEAR:
+            return None
+        sure = [cost for cost in others if not (cost.obstacles or self._unchecked(cost, own))]
+        best = min(
+            (cost for cost in sure if self._is_like_for_like(cost, own)),
+            key=lambda cost: cost.most,
+            default=None,
+        )
+        if best is None:
+            return None
+        # The same events or hidden peaks would fall on both, but not by the same amount.
+        saving = own.least - best.most
+        if saving < max(_ADVISED_SHARE * own.least, _ADVISED_DOLLARS):
+            return None
+        schedule = best.candidate.schedule
+        return Advice(schedule.id, best.candidate.rider_codes, schedule.name, saving)
+
+    def _is_like_for_like(self, cost: _Cost, own: _Cost) -> bool:
+        rules = cost.cycles[-1]
+        return (
+            cost.bills[-1].prices_from == own.bills[-1].prices_from
+            and not _left_out_charges([own.cycles[-1], rules])
+            and not (self._usage.varh is None and _charges_for_reactive(rules))
         )
 
     def data_notes(self, costs: list[_Cost]) -> Iterator[str]:

@@ -58,6 +58,16 @@ class Unranked(NamedTuple):
     difference_at_least: Decimal | None
 
 
+class Advice(NamedTuple):
+    """A move to another schedule that the data fully supports."""
+
+    tariff: str
+    riders: tuple[str, ...]
+    name: str
+    yearly_saving: Decimal
+    """This is the least: where costs have ranges, it sets the new one's top against the own one's bottom."""
+
+
 @dataclass(frozen=True)
 class Comparison:
     months: list[str]
@@ -71,6 +81,7 @@ class Comparison:
     """This many of the excluded are left out only for being a special trade's."""
     basis: list[str] = field(default_factory=list)
     """These warnings say what the figures rest on, and are shown above them."""
+    advice: Advice | None = None
 
     def to_json(self) -> dict[str, Any]:
         return {
@@ -81,6 +92,7 @@ class Comparison:
             "excluded": [{"tariff": tariff, "reasons": reasons} for tariff, reasons in self.excluded.items()],
             "other_trades": self.other_trades,
             "warnings": self.warnings,
+            "advice": _json(self.advice) if self.advice else None,
         }
 
     def text(self, with_excluded: bool = False) -> str:
@@ -118,7 +130,7 @@ class Comparison:
         return lines
 
 
-def _json(row: Option | Unranked) -> dict[str, Any]:
+def _json(row: Option | Unranked | Advice) -> dict[str, Any]:
     def plain(value: object) -> object:
         if isinstance(value, tuple):
             return tuple(map(plain, value))

@@ -251,3 +251,37 @@ def test_a_named_rider_finds_its_schedule_or_is_refused():
     assert {"FD+PEV", "XFDT+CPP"} <= set(by_code(compared(steady(1), also=["pev", "CPP"], tariff="FD")))
     with pytest.raises(TariffError, match="CPP is not a rider for RTA"):
         compared(steady(1), also=["RTA+CPP"], tariff="FD")
+
+
+def flat_rates(folder, own_cents, other_cents, more=""):
+    for name, cents, extra in (("own", own_cents, ""), ("other", other_cents, more)):
+        prices = f"[prices.2020-01]\nenergy = [{{ cents = {cents} }}]"
+        tariff_file(folder, f'name = "{name}"\n{extra}\n{prices}', f"{name}.toml")
+    return {"tariff": "own.toml", "also": ["other.toml"], "folder": folder}
+
+
+def test_a_move_is_advised_with_its_saving(tmp_path):
+    # 8,760 kWh at 1¢ less.
+    advice = compared(steady(1), **flat_rates(tmp_path, 10, 9)).advice
+    assert (advice.name, advice.yearly_saving) == ("other", Decimal("87.60"))
+
+
+@pytest.mark.parametrize(
+    ("kw", "last", "cents", "more"),
+    [
+        (1, "2025-12-01", 9, ""),  # Eleven months are no year.
+        (10, "2026-01-01", 9.9, ""),  # $87.60 is only 1% of the bills.
+        (0.2, "2026-01-01", 9, ""),  # 10% is only $17.52.
+        (1, "2026-01-01", 9, 'eligibility.conditions = ["A heat pump"]'),
+    ],
+)
+def test_no_move_is_advised_on_weak_grounds(tmp_path, kw, last, cents, more):
+    assert compared(steady(kw, last=last), **flat_rates(tmp_path, 10, cents, more)).advice is None
+
+
+def test_a_rate_that_may_look_cheap_for_want_of_reactive_energy_is_not_advised(tmp_path):
+    rates = flat_rates(tmp_path, 10, 9, 'billing_demand.unit = "kVA"')
+    other = tmp_path / "other.toml"
+    other.write_text(other.read_text() + "\ndemand = [{ dollars = 1 }]")
+    found = compared(steady(1), **rates)
+    assert (found.options[0].name, found.advice) == ("other", None)
