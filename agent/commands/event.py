@@ -6,13 +6,13 @@ import time
 
 from agent.accounts.billing import AccountBilling
 from agent.accounts.events import EventResult, EventStore
-from agent.accounts.savings_report.event import event_saving
+from agent.accounts.savings_report.event_list import ListedEvent, list_events
 from agent.commands.common import add_shared_arguments, report, short_span
 from agent.commands.ledgers import open_ledger
 from agent.config import load_config
 from agent.ledger.daemon_requests import ask_for_live_state, changing
 from agent.ledger.database import Ledger
-from agent.ledger.tables import LIVE, EventRecord, Json
+from agent.ledger.tables import LIVE, Json
 from agent.mqtt import payloads
 
 
@@ -67,7 +67,8 @@ def _now(ledger: Ledger) -> float:
 
 
 def _list(args: argparse.Namespace, books: AccountBilling, now: float) -> None:
-    rows = [_row(books, record, now) for record in books.ledger.events.records(books.account)]
+    records = books.ledger.events.records(books.account)
+    rows = [_row(books, listed) for listed in list_events(books, records, now)]
     lines = []
     for row in rows:
         lines.append(f"{short_span(row)}  {row['kind']}  {row['state']}  {row['id']}")
@@ -84,14 +85,10 @@ def _list(args: argparse.Namespace, books: AccountBilling, now: float) -> None:
     report(args, rows, "\n".join(lines))
 
 
-def _row(books: AccountBilling, record: EventRecord, now: float) -> Json:
-    counted = record.effective
-    shown = counted or record.event
-    state = "pending" if now < shown.start else "active" if now < shown.end else "over"
-    saved = event_saving(books, books.biller(counted.end), counted) if counted and state == "over" else None
+def _row(books: AccountBilling, listed: ListedEvent) -> Json:
     return {
-        **payloads.event_fields(books.plan.timezone, shown),
-        "state": state if record.cancelled_at is None else "cancelled",
-        "billed_hours": round((counted.end - counted.start) / 3600, 3) if counted else 0,
-        "report": saved._asdict() if saved else None,
+        **payloads.event_fields(books.plan.timezone, listed.event),
+        "state": listed.state,
+        "billed_hours": listed.billed_hours,
+        "report": listed.saving._asdict() if listed.saving else None,
     }
