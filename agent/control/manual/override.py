@@ -3,7 +3,7 @@
 import time
 from typing import NamedTuple
 
-from agent.control.manual.requests import LoadRequest
+from agent.control.manual.requests import LoadRequest, waiting_for
 from agent.ledger.daemon_requests import TIMEOUT_SECONDS, ask_for_live_state
 from agent.ledger.database import Ledger
 from agent.ledger.lock import daemon_is_running
@@ -11,6 +11,7 @@ from agent.ledger.tables import LIVE, Action, Json
 from agent.waiting import wait_until
 
 LONGEST_OVERRIDE_MINUTES = 7 * 24 * 60
+REPEAT_SECONDS = 20
 
 
 class OverrideOutcome(NamedTuple):
@@ -31,6 +32,14 @@ def check_minutes(minutes: float, called: str = "minutes") -> None:
 def override_action(now: float, load: str, minutes: float, by: str, dry_run: bool = False) -> Action:
     what = f"run for {minutes:g} minutes" if minutes else "ended"
     return Action(now, load, "override", f"{what}, by {by}", dry_run)
+
+
+def is_repeat(ledger: Ledger, load: str, minutes: float, now: float) -> bool:
+    """Whether the same has just been asked, as by a double tap. `now` is by the daemon's clock."""
+    if waiting := waiting_for(ledger, load, "override"):
+        return waiting.seconds == 60 * minutes and waiting.age_seconds < REPEAT_SECONDS
+    left = (ledger.state.get("override", load) or 0) - now
+    return left > 0 and 0 <= 60 * minutes - left < REPEAT_SECONDS if minutes else left <= 0
 
 
 def override_load(ledger: Ledger, load: str, minutes: float, by: str) -> OverrideOutcome:

@@ -53,6 +53,13 @@ class LoadRequest(NamedTuple):
             log.error("a request for load %s cannot be taken out of the ledger: %s", self.load, error)
 
 
+def waiting_for(ledger: Ledger, load: str, kind: str) -> LoadRequest | None:
+    """The latest such request that the daemon has yet to take."""
+    waiting = (LoadRequest(*saved) for saved in ledger.state.all("request").values())
+    alike = [request for request in waiting if (request.load, request.kind) == (load, kind)]
+    return max(alike, key=lambda request: request.asked_at, default=None)
+
+
 class RequestReader:
     """Gives each request once, even if it cannot be taken out of the ledger."""
 

@@ -8,6 +8,7 @@ from flask import Blueprint
 
 from agent.web import charts
 from agent.web.history import AccountHistory
+from agent.web.pages.compare import rate_advice
 from agent.web.snapshot import instant
 from agent.web.visit import visit
 from tariffs.model.time_units import DAY
@@ -29,9 +30,10 @@ def _figures() -> dict[str, Any]:
     price, forecast, demand, bill, event, report = (snapshot.account(name, topic) for topic in _TOPICS)
     if not (price and bill):
         return {"bill": None}
-    unreadable = None
+    unreadable = advice = None
     try:
         history.update(snapshot.now, forecast, demand and demand["kw"])
+        advice = rate_advice()
     except (ValueError, OSError, sqlite3.Error) as error:
         log.warning("the page cannot read the ledger: %s", error)
         unreadable = str(error)
@@ -47,6 +49,7 @@ def _figures() -> dict[str, Any]:
         "metered": plan.metered,
         "demand_minutes": plan.demand_seconds(snapshot.now) // 60,
         "unreadable": unreadable,
+        "advice": advice,
         "tones": charts.tones(plan.periods),
         "strip": strip,
         "unpriced_hours": charts.unpriced_hours(strip),
