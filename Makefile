@@ -93,7 +93,7 @@ test-image: $(VENV)/.dev
 
 # The rivals have a virtualenv to themselves: modpoll pins an older pymodbus, and eeco brings pandas.
 RIVALS_VENV ?= .venv-rivals
-BENCHMARKS ?= footprint latency page fleet billing compare urdb demand sources control savings
+BENCHMARKS ?= footprint latency page fleet billing compare urdb demand sources control ready_by savings
 
 .PHONY: bench
 bench: $(VENV)/.dev $(VENV)/.bench $(RIVALS_VENV)/.ready

@@ -14,6 +14,7 @@ class LoadOutline(NamedTuple):
     account: str
     kw: float
     shed_on: frozenset[str]
+    has_plan: bool = False
 
 
 class SiteOutline(NamedTuple):

@@ -90,12 +90,14 @@ class LiveAccount:
         """It has yet to record a whole quarter hour."""
         return self._pattern.latest is None
 
-    def outlook(self, now: float, guess: Projection | None = None) -> CostProjection:
-        """`guess` stands in for the pattern of a new account."""
+    def outlook(
+        self, now: float, guess: Projection | None = None, load: Interval | None = None
+    ) -> CostProjection:
+        """`guess` stands in for the pattern of a new account, and `load` for the latest quarter hour."""
         at = self._horizon(now)
         closed = self._with([interval for interval in self._unposted() if interval.end <= at])
         if guess is None:
-            return project_costs(closed, self._pattern, at, self._target_kw, self._sheddable_kw)
+            return project_costs(closed, self._pattern, at, self._target_kw, self._sheddable_kw, load)
         pattern = LoadProfile(self.plan)
         wh, varh = round(250 * guess.kw), round(250 * guess.kvar)
         pattern.add(Usage.of([Interval(quarter_start(at) - QUARTER_HOUR, wh, varh=varh or None)]))

@@ -96,6 +96,7 @@ def _gather(config: Config, names: _Names, zone: tzinfo, ledger: Ledger, live: J
         "loads": {
             name: (messages.get(f"loads/{name}/state") or {"state": "shed" if name in shed else "running"})
             | {"problem": health.get("loads", {}).get(name) or health.get("load_warnings", {}).get(name)}
+            | ({"plan": plan} if (plan := messages.get(f"loads/{name}/plan")) else {})
             for name in names.loads
         },
         "actions": [
@@ -130,11 +131,21 @@ def _describe(found: Json) -> Iterator[str]:
     for name, load in found["loads"].items():
         until = f" until {short_time(load['until'])}" if load.get("until") else ""
         yield f"Load {name}: {load['state']}{until}" + (f" ({load['reason']})" if load.get("reason") else "")
+        if (plan := load.get("plan")) and plan["ready_by"]:
+            yield from (f"  {line}" for line in _describe_plan(plan))
         if load["problem"]:
             yield f"  {load['problem']}"
     for action in found["actions"]:
         dry = " (dry run)" if action["dry_run"] else ""
         yield f"  {short_time(action['time'])}  {action['action']} {action['load']}: {action['reason']}{dry}"
+
+
+def _describe_plan(plan: Json) -> Iterator[str]:
+    line = f"Has had {plan['had_kwh']:,.1f} of {plan['needs_kwh']:g} kWh for {short_time(plan['ready_by'])}"
+    line += f"; the rest costs ${plan['cost']:,.2f}" if plan["runs"] else ""
+    line += f"; {plan['reason']}" if plan["reason"] else ""
+    yield line + ("; it cannot be ready in time" if plan["can_meet"] is False else "")
+    yield from (f"Run     {short_span(run)}, {run['kwh']:,.1f} kWh" for run in plan["runs"])
 
 
 def _describe_account(

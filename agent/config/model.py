@@ -97,6 +97,10 @@ class Config(BaseModel):
                 raise ValueError(f"loads.{name} is switched over MQTT, so an [mqtt] table is needed")
             if (load.entity or load.level_entity) and not self.home_assistant:
                 raise ValueError(f"loads.{name} is an entity, so a [home_assistant] table is needed")
+            if load.plug_topic and not self.mqtt:
+                raise ValueError(f"loads.{name} has a plug_topic, so an [mqtt] table is needed")
+            if load.plug_entity and not self.home_assistant:
+                raise ValueError(f"loads.{name} has a plug_entity, so a [home_assistant] table is needed")
             if load.meter and load.meter not in self.meters_of(None):
                 raise ValueError(
                     f"loads.{name}.meter: {load.meter!r} is not a sub-meter, which is a meter with no account"
@@ -142,6 +146,12 @@ class Config(BaseModel):
         for name, load in self.loads.items():
             if (load.max_price or 0) > 2:
                 found.append(f"loads.{name}.max_price is in dollars a kWh: is {load.max_price:g} in cents?")
+            if load.ready_by and not (
+                load.hold_from or load.plug_topic or load.plug_entity or load.max_shed_minutes
+            ):
+                found.append(
+                    f"loads.{name} is held off all day but for its planned run: hold_from leaves it on by day"
+                )
         return found
 
     @property
@@ -150,7 +160,7 @@ class Config(BaseModel):
             name: MeterOutline(meter.account, meter.poll_seconds) for name, meter in self.meters.items()
         }
         loads = {
-            name: LoadOutline(self.account_id(load.account), load.kw, load.shed_on)
+            name: LoadOutline(self.account_id(load.account), load.kw, load.shed_on, bool(load.ready_by))
             for name, load in self.loads.items()
         }
         broker_address = self.mqtt.address if self.mqtt else None

@@ -6,7 +6,9 @@ import sqlite3
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from datetime import tzinfo
+from typing import TYPE_CHECKING
 
+from agent.accounts.signals import AccountSignals
 from agent.control.actuator import LoadActuator, Restore
 from agent.control.entities.switch import EntitySwitch
 from agent.control.inputs import ControlInputs, LoadChange
@@ -26,6 +28,10 @@ from agent.metering.meter_state import LiveMeter
 from agent.mqtt import payloads
 from agent.mqtt.protocol import Broker
 from agent.mqtt.publisher import Publisher
+
+if TYPE_CHECKING:
+    from agent.control.planning.follower import PlanFollower
+    from agent.control.planning.need import LoadNeed
 
 log = logging.getLogger(__name__)
 
@@ -72,6 +78,25 @@ class LoadController:
         self._entity_loads = [load for load in self.loads.values() if load.settings.entity]
         self.faults: dict[str, str | None] = dict.fromkeys(self.loads)
         self.warnings: dict[str, str | None] = dict.fromkeys(self.loads)
+        self._entities = entities
+        self._followers: dict[str, PlanFollower] = {}
+        self.needs: dict[str, LoadNeed] = {}
+        """Of the loads that have a `ready_by`."""
+
+    def plan_by(self, signals: AccountSignals, meters: Mapping[str, LiveMeter]) -> None:
+        if loads := [load for load in self._of_account[signals.account.name] if load.settings.ready_by]:
+            from agent.control.planning.follower import PlanFollower
+
+            follower = PlanFollower(loads, meters, signals, self._publisher, self.actuator, self._entities)
+            self._followers[signals.account.name] = follower
+            self.needs |= {need.load.name: need for need in follower.needs}
+
+    def change_plan(self, name: str, message: object, now: float, by: str) -> None:
+        """Set `ready_by`, `needs_kwh` or both, for the next deadline only. `by` says where that was asked."""
+        if name not in self.needs:
+            raise ValueError(f"load {name} has no ready_by in the config")
+        outcome = self.needs[name].change(message, now)
+        self.actuator.note(Action(now, name, "plan", f"{outcome}, by {by}", self.loads[name].dry_run))
 
     def has_price_limit(self, account: str) -> bool:
         return any(load.settings.price_limit is not None for load in self._of_account[account])
@@ -101,6 +126,8 @@ class LoadController:
     def step(self, account: str, situation: ControlInputs, monotonic: float) -> None:
         loads = [load for load in self._of_account[account] if not load.testing]
         self._follow_late_restores(monotonic)
+        if follower := self._followers.get(account):
+            situation = follower.step(situation, monotonic)
         site_kw = situation.projection.present_kw if situation.projection else None
         # The room that a test makes is not for other loads to take.
         restored_at = math.inf if self.test else self._restored_at
@@ -208,6 +235,8 @@ class LoadController:
     def stop(self, now: float, monotonic: float) -> None:
         if self.test:
             self._end_test(self.test.load, "the agent stopped", now, monotonic)
+        for need in self.needs.values():
+            need.save(now)
         for load in self.loads.values():
             if load.mode != "running":
                 self._apply(LoadChange(load, "running", None, "the agent stopped"), now, monotonic)
@@ -315,6 +344,8 @@ class LoadController:
         elif load.mode == "shed":
             if load.settings.max_shed_minutes:
                 until = now + load.shed_deadline - monotonic
+            if load.plan:
+                until = min(until, load.plan.until)
             if event and load.cause == "event":
                 until = min(until, event.end)
         elif not load.is_on:
@@ -326,7 +357,7 @@ class LoadController:
             reason = reason or "turned down to hold the demand target"
         # The two clocks drift apart by fractions of a second, which is no reason to publish again.
         known = load.state is not None if load.settings.reports_state else None
-        told = (load.mode, load.cause, reason, known, load.shed_at, load.override_until, event)
+        told = (load.mode, load.cause, reason, known, load.shed_at, load.override_until, event, load.plan)
         if (told, level) == load.told:
             return
         load.told = told, level

@@ -3,7 +3,7 @@
 import json
 import math
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from agent.control.relay_link import RelayLink
 from agent.control.settings import Cause, LoadSettings
@@ -17,6 +17,15 @@ OFF_WORDS = ("off", "false", "0")
 Mode = Literal["running", "shed", "preparing"]
 State = Literal["on", "off", "as shed"]
 """The last is the shed payload coming back, which shows that the topic follows our commands."""
+
+
+class PlanOrder(NamedTuple):
+    """What a load's plan wants of it. The plan has allowed for events, prices and the peak."""
+
+    hold: bool
+    reason: str
+    until: float = math.inf
+    """When the hold should end, on the wall clock."""
 
 
 @dataclass
@@ -59,6 +68,7 @@ class Load:
     """Where it has one, in steps such as amps."""
     testing: bool = False
     """`test-load` has it, and the policy leaves it alone."""
+    plan: PlanOrder | None = None
 
     def note_state(self, payload: bytes) -> bool:
         """Take a message of its state topic, and say whether it was a report of the state."""
@@ -107,7 +117,7 @@ class Load:
 
     @property
     def guards_peak(self) -> bool:
-        return "peak" in self.settings.shed_on
+        return "peak" in self.settings.shed_on and not self.plan
 
     @property
     def switched_at(self) -> float:

@@ -58,6 +58,8 @@ def why_waiting(load: Load, situation: ControlInputs, monotonic: float) -> str |
 
 
 def _wanted_shed(load: Load, situation: ControlInputs) -> tuple[Cause, str] | None:
+    if load.plan:
+        return ("plan", f"plan: {load.plan.reason}") if load.plan.hold else None
     settings, event, price = load.settings, situation.event, situation.price
     if "event" in settings.shed_on and event and event.start <= situation.now < event.end:
         return "event", f"{event.kind} event"
@@ -146,6 +148,8 @@ def _due_back_first(
 
 
 def _why_over(load: Load, situation: ControlInputs) -> str:
+    if load.plan or load.cause == "plan":
+        return f"plan: {load.plan.reason if load.plan else 'nothing to hold it for'}"
     if load.cause == "event":
         return "event over"
     if load.cause == "price":

@@ -1,6 +1,8 @@
 """The `[loads.X]` and `[control]` tables."""
 
 import json
+import re
+from datetime import time
 from typing import Annotated, Literal, Self, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
@@ -21,15 +23,26 @@ def _as_text(payload: object) -> object:
         raise ValueError("a payload table holds only text, numbers and booleans") from None
 
 
+def clock_time(value: object) -> str:
+    """A time of day as "07:00". TOML's own 07:00:00 is taken too."""
+    found = re.fullmatch("([01]?[0-9]|2[0-3]):([0-5][0-9])(:00)?", str(value))
+    if not (found and isinstance(value, str | time)):
+        raise ValueError('a time of day is written as "07:00", on the 24-hour clock')
+    return f"{found[1]:0>2}:{found[2]}"
+
+
+ClockTime = Annotated[str, BeforeValidator(clock_time)]
 Payload = Annotated[str, BeforeValidator(_as_text), Field(max_length=4096)]
-Cause = Literal["event", "peak", "price"]
+ShedOn = Literal["event", "peak", "price"]
+Cause = Literal[ShedOn, "plan"]
+MOST_KWH = 100_000
 Minutes = Annotated[float, Field(ge=0, le=7 * 24 * 60)]
 
 
 class LoadSettings(LevelSettings):
     account: str | None = None
     priority: int = 1
-    shed_on: frozenset[Annotated[Cause, BeforeValidator(lambda cause: str(cause).lower())]] = frozenset(
+    shed_on: frozenset[Annotated[ShedOn, BeforeValidator(lambda cause: str(cause).lower())]] = frozenset(
         ("event", "peak")
     )
     max_price: float | None = None
@@ -49,13 +62,18 @@ class LoadSettings(LevelSettings):
     prepare_payload: Payload | None = None
     prepare_minutes: Minutes = 60
     dry_run: bool = False
+    needs_kwh: float | None = Field(default=None, gt=0, le=MOST_KWH)
+    ready_by: ClockTime | None = None
+    hold_from: ClockTime | None = None
     meter: str | None = None
+    plug_topic: Topic | None = None
+    plug_entity: str | None = None
 
     @model_validator(mode="before")
     @classmethod
     def _shed_on_price_if_limited(cls, table: object) -> object:
         if isinstance(table, dict) and table.get("max_price") is not None:
-            return {"shed_on": get_args(Cause), **table}
+            return {"shed_on": get_args(ShedOn), **table}
         return table
 
     @model_validator(mode="before")
@@ -99,6 +117,20 @@ class LoadSettings(LevelSettings):
             raise ValueError("state_key and state_off_payload need a state_topic")
         if self.availability_topic and self.availability_topic in (self.topic, self.state_topic):
             raise ValueError("availability_topic must differ from topic and state_topic")
+        return self
+
+    @model_validator(mode="after")
+    def _check_plan(self) -> Self:
+        if (self.needs_kwh is None) != (self.ready_by is None):
+            raise ValueError("needs_kwh and ready_by need each other")
+        if not self.ready_by and (self.hold_from or self.plug_topic or self.plug_entity):
+            raise ValueError("hold_from, plug_topic and plug_entity need ready_by")
+        if self.plug_entity is not None and (self.plug_topic or not is_entity_id(self.plug_entity)):
+            raise ValueError(
+                'plug_entity is an id such as "binary_sensor.car_plug", in place of a plug_topic'
+            )
+        if self.needs_kwh and self.needs_kwh > 24 * self.kw:
+            raise ValueError(f"needs_kwh is more than {self.kw:g} kW gives in a day")
         return self
 
     @property

@@ -179,6 +179,7 @@ StateKind = Literal[
     "load",
     "restored",
     "override",
+    "plan",
     "request",
     "test",
     "level",

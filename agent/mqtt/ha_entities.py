@@ -53,8 +53,9 @@ def site_devices(
         if plan.metered and (meters := outline.meters_of(name)):
             entities |= _demand(outline, plan, meters)
         yield _device(outline, f"accounts/{name}", f"{site} {name}", "Account", entities)
-    for name in outline.loads:
-        yield _device(outline, f"loads/{name}", f"{site} {name}", "Load", _load(accept_commands))
+    for name, load in outline.loads.items():
+        entities = _load(accept_commands) | (_plan() if load.has_plan else {})
+        yield _device(outline, f"loads/{name}", f"{site} {name}", "Load", entities)
 
 
 def _device(outline: SiteOutline, topic: str, name: str, model: str, entities: dict[str, Json]) -> HaDevice:
@@ -189,6 +190,11 @@ def _billed_in(unit: str, suffix: str, kind: Json) -> dict[str, Json]:
         )
         for name, field in (("Demand target", "target_kw"), ("Billing demand", "billing_demand"))
     }
+
+
+def _plan() -> dict[str, Json]:
+    about = _attributes("plan", "state", "needs_kwh", "had_kwh", "to_go_kwh", "can_meet", "cost", "runs")
+    return {"ready_by": _sensor("Ready by", "plan", "value_json.ready_by", _TIMESTAMP, about)}
 
 
 def _load(accept_commands: bool) -> dict[str, Json]:

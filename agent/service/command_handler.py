@@ -34,6 +34,7 @@ def routes(config: Config) -> list[tuple[str, str, str]]:
         for topic, method in (
             (load.state_topic, "load_state"),
             (load.availability_topic, "load_availability"),
+            (load.plug_topic, "load_plug"),
         )
         if topic
     ]
@@ -44,6 +45,8 @@ def routes(config: Config) -> list[tuple[str, str, str]]:
         found += [
             (site_topic(config.site, f"loads/{name}/override/set"), "override", name) for name in config.loads
         ]
+        planned = (name for name, load in config.loads.items() if load.ready_by)
+        found += [(site_topic(config.site, f"loads/{name}/plan/set"), "plan", name) for name in planned]
     if config.mqtt.fleet_event_topic:
         found += [(config.mqtt.fleet_event_topic, "event", name) for name in config.accounts]
     return found
@@ -102,6 +105,16 @@ class CommandHandler:
     def override(self, name: str, message: Message) -> None:
         if self._controller and not message.retained:
             self._controller.override(name, _json(message), self._clock.time(), self._clock.monotonic())
+
+    def plan(self, name: str, message: Message) -> None:
+        if self._controller and not message.retained:
+            self._controller.change_plan(name, _json(message), self._clock.time(), "MQTT")
+
+    def load_plug(self, name: str, message: Message) -> None:
+        if self._controller and not message.refusal:
+            self._controller.needs[name].take_plug(
+                message.payload.decode(errors="replace"), self._clock.time()
+            )
 
     def load_state(self, name: str, message: Message) -> None:
         if self._controller and not message.refusal:

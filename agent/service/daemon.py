@@ -107,6 +107,7 @@ class Daemon:
             self._meter_topics.watch(self._broker)
         self._entities = {load.entity for load in config.loads.values() if load.entity}
         self._entities |= {load.level_entity for load in config.loads.values() if load.level_entity}
+        self._entities |= {load.plug_entity for load in config.loads.values() if load.plug_entity}
         if self._entities:
             config.home_assistant_login()  # A token file that cannot be read is a fault of the config.
         self._workers["polling"] = Poller(self._meters, clock, self.inbox.put)

@@ -216,6 +216,8 @@ class Site:
         outbox = Outbox(billing, self.publisher) if self._broker else None
         pipeline = AccountPipeline(signals, self.publisher, outbox, self.controller, monotonic)
         pipeline.start(max(now, EARLIEST_TIME))
+        if self.controller:
+            self.controller.plan_by(signals, self.meters)
         return pipeline
 
     def _follow_pace(self, meter: LiveMeter) -> None:

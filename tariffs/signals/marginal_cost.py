@@ -14,7 +14,7 @@ from tariffs.engine.determinants import Determinants, Peak
 from tariffs.engine.line_items import Charges
 from tariffs.engine.power_factor import demand_multiplier
 from tariffs.model.field_types import MONTHS_A_YEAR, ONE, ZERO, month_name
-from tariffs.model.intervals import WH_PER_KWH
+from tariffs.model.intervals import WH_PER_KWH, Interval
 from tariffs.model.time_units import DAY, HOUR, quarter_start
 from tariffs.model.tou_calendar import TouPeriod
 from tariffs.signals.load_profile import LoadProfile
@@ -57,16 +57,22 @@ class CostProjection(NamedTuple):
 
 
 def project_costs(
-    biller: Biller, pattern: LoadProfile, at: float, target_kw: float | None = None, sheddable_kw: float = 0
+    biller: Biller,
+    pattern: LoadProfile,
+    at: float,
+    target_kw: float | None = None,
+    sheddable_kw: float = 0,
+    load: Interval | None = None,
 ) -> CostProjection:
     """Project the cycle that holds `at`, with `pattern`, the site's load profile, for the days to come.
 
     `target_kw` is the user's own, and `sheddable_kw` how far a controller can bring a peak down.
+    `load` is what the site is taken to draw at `at`, where its latest quarter hour is no guide.
     """
     if not biller.plan.metered:
         return CostProjection(biller.bill(at).total, None, ZERO, ZERO, None, [])
     future = _Future(biller, pattern, at)
-    with_kwh = future.with_one_more_kwh()
+    with_kwh = future.with_one_more_kwh(load or pattern.latest)
     this_bill, later = future.cost_of(future.with_one_more_kw(future.projected, future.windows))
     known = pattern.latest or future.so_far.quarters
     projection = CostProjection(
@@ -148,9 +154,8 @@ class _Future:
                 energy.assume_price(sum(known, ZERO) / (len(known) or 1))
         return determinants
 
-    def with_one_more_kwh(self) -> Determinants | None:
+    def with_one_more_kwh(self, latest: Interval | None) -> Determinants | None:
         """Add a kWh to the present quarter hour without making a peak. Return None if it has no price."""
-        latest = self.load_profile.latest
         determinants = self.projected.copy()
         main = self.rules.main
         exporting = latest is not None and latest.export_wh > latest.wh

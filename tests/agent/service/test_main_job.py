@@ -70,12 +70,14 @@ def event(start, end):
 def test_a_summer_day_with_a_critical_peak(tmp_path, mosquitto, listener, cli):
     load = RecordedLoad(at("2020-07-15 00:00"), 900, [1000] * 96, initial_wh=500_000)
     heater = '[loads.heater]\nkw = 4.5\nshed_on = ["event"]\ntopic = "cmnd/heater/POWER"'
+    heater += '\nneeds_kwh = 9\nready_by = "07:00"'
     with serving(load, "2020-07-15 00:00", tmp_path, mosquitto, poll=60, more=heater) as run_until:
         listener.wait("test/status")
         listener.send(
             "meter-agent/test/accounts/main/event/set", event("2020-07-15 14:00", "2020-07-15 18:00")
         )
         listener.send("meter-agent/test/loads/heater/override/set", {"run_minutes": 5})
+        listener.send("meter-agent/test/loads/heater/plan/set", {"needs_kwh": 6})
         listener.send("meter-agent/test/accounts/main/prices/set", [])
         listener.wait("prices/result")
         run_until("2020-07-16 00:00")
@@ -107,6 +109,8 @@ def test_a_summer_day_with_a_critical_peak(tmp_path, mosquitto, listener, cli):
     assert listener.payloads("main/event")[-1]["hours_left_this_year"] == 116
     intervals = listener.payloads("interval")
     assert [(each["kwh"], each["kw"], each["quality"]) for each in intervals] == [(1, 4, "measured")] * 96
+
+    assert {plan["needs_kwh"] for plan in listener.payloads("heater/plan")} == {9, 6}
 
     ours = listener.messages("meter-agent/#")
     for message in {message.topic: message for message in ours}.values():

@@ -57,6 +57,7 @@ class House(Rig):
         self.ledger.db.execute("PRAGMA synchronous = OFF")
         entities = {load.entity for load in self.config.loads.values()}
         entities |= {load.level_entity for load in self.config.loads.values() if load.level_entity}
+        entities |= {load.plug_entity for load in self.config.loads.values() if load.plug_entity}
         entities |= entities_of(restores_on_record(self.ledger))
         self.link = HomeAssistantLink(self.config.home_assistant_login(), entities)
         self.switch = EntitySwitch(self.link, self.ledger, self.clock)

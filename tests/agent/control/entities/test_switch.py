@@ -229,3 +229,16 @@ def test_with_the_ledger_lost_only_what_the_config_tells_is_restored(house, ha, 
     site.kill()
     site.start()
     assert (calls(ha), site.on_record) == (expected, {})
+
+
+def test_an_entity_follows_its_plan_and_its_plug(house, ha):
+    ha.set_state("binary_sensor.plug", "off", {})
+    site = house(CAR, needs_kwh=1, ready_by="11:30", plug_entity="binary_sensor.plug", shed_on=[])
+    site.until("10:02")
+    assert calls(ha) == []
+    site.shows("binary_sensor.plug", "on")
+    site.until("10:05")
+    assert calls(ha) == [OFF]
+    site.until("11:20")
+    assert calls(ha) == [OFF, ON, OFF]
+    assert site.site.publisher.latest["loads/x/plan"]["had_kwh"] == pytest.approx(1, abs=0.06)

@@ -1,0 +1,70 @@
+"""Keeping planned loads under the target in the open interval, whatever the plan expected of it."""
+
+import math
+from collections.abc import Sequence
+
+from agent.accounts.demand_projection import MIN_SECONDS_LEFT
+from agent.control.inputs import ControlInputs
+from agent.control.planning.need import LoadNeed
+from tariffs.model.time_units import HOUR, QUARTER_HOUR
+
+# This share of the target is kept free, for whatever else starts before the interval is over.
+RESERVE = 0.03
+
+
+class LiveRoom:
+    """What the open demand interval has left for the planned loads, in kW-seconds."""
+
+    def __init__(self, inputs: ControlInputs, needs: Sequence[LoadNeed], monotonic: float) -> None:
+        self._inputs, self._monotonic = inputs, monotonic
+        projection, headroom_kw = inputs.projection, inputs.headroom_kw
+        self._seconds = projection.seconds if projection else QUARTER_HOUR
+        self._left = max(projection.seconds_left if projection else 0, MIN_SECONDS_LEFT)
+        self._room = self._next_room = math.inf
+        self._pausing = 0.0
+        """What the projection has of loads that will be held before the interval ends."""
+        if projection and headroom_kw is not None:
+            # Under a kVA target this is less than the target.
+            allowed_kw = projection.kw + headroom_kw * self._left / self._seconds
+            planned_kw = min(projection.present_kw, sum(need.metered_kw for need in needs))
+            self._room = (headroom_kw + planned_kw) * self._left - RESERVE * allowed_kw * self._left
+            self._next_room = (
+                (1 - RESERVE) * allowed_kw - projection.present_kw + planned_kw
+            ) * self._seconds
+
+    def take(self, need: LoadNeed) -> None:
+        self.allow_for_hold(need, math.inf)
+        self._spend(need)
+
+    def allow_for_hold(self, need: LoadNeed, seconds: float) -> None:
+        """It is held after `seconds` or once it has had its kWh, but not within its minimum run."""
+        must_run = need.load.restored_at + need.load.min_run_seconds - self._monotonic
+        seconds = max(min(seconds, HOUR * need.to_go_kwh / need.kw), must_run, 0.0)
+        self._pausing += need.metered_kw * max(0.0, self._left - seconds)
+
+    def _spend(self, need: LoadNeed) -> None:
+        self._room -= need.kw * self._left
+        self._next_room -= need.kw * self._seconds
+
+    def admits(self, need: LoadNeed, over_kw: float) -> bool:
+        """A load starts once it can run to the end of the interval, and goes on until the room is spent."""
+        load, over = need.load, over_kw * self._seconds
+        min_run = load.min_run_seconds
+        seconds = (self._room + over) / need.kw
+        if load.mode == "shed":
+            fits = seconds >= self._left and (self._next_room + over) / need.kw >= min_run - self._left
+        else:
+            fits = seconds >= min(self._left, self._inputs.settle_seconds)
+            self.allow_for_hold(need, seconds)
+        if fits:
+            self._spend(need)
+        return fits
+
+    def for_guard(self) -> ControlInputs:
+        inputs = self._inputs
+        if not (self._pausing and inputs.projection and inputs.headroom_kw is not None):
+            return inputs
+        projection = inputs.projection._replace(kw=inputs.projection.kw - self._pausing / self._seconds)
+        return inputs._replace(
+            projection=projection, headroom_kw=inputs.headroom_kw + self._pausing / self._left
+        )
