@@ -54,7 +54,7 @@ def doctor(args: argparse.Namespace) -> int:
         ]
     else:
         accounts = [config.account_id(args.account)] if args.account else list(config.accounts)
-        findings = list(_examine(config, accounts, args.watch, getattr(args, "notify", False)))
+        findings = list(examine(config, accounts, args.watch, getattr(args, "notify", False)))
         examined = config.ledger_path
     running = running_config(args.config)
     if running and running.ledger_path != examined:
@@ -66,12 +66,19 @@ def doctor(args: argparse.Namespace) -> int:
     return 1 if failed else 0
 
 
-def _examine(config: Config, accounts: list[str], watch_seconds: float, send_test: bool) -> Iterator[Finding]:
+def examine(
+    config: Config,
+    accounts: list[str],
+    watch_seconds: float = 0,
+    send_test: bool = False,
+    own_state: Json | None = None,
+) -> Iterator[Finding]:
+    """The daemon gives `own_state`, its time and latest messages, when it examines itself for the page."""
     yield _CONFIG.ok(f"{config.path} loads")
     yield from (_CONFIG.warning(warning, f"check {config.path}") for warning in config.warnings)
     yield from _check_accounts(config, accounts)
     try:
-        running = daemon_is_running(config.ledger_path)
+        running = bool(own_state) or daemon_is_running(config.ledger_path)
         yield from check_files(config)
     except OSError as error:
         # Without knowing whether the daemon runs, the meters must be left alone.
@@ -81,7 +88,7 @@ def _examine(config: Config, accounts: list[str], watch_seconds: float, send_tes
         return
     ledger, fault = _open(config)
     with ledger:
-        live = {} if fault else live_state(ledger)
+        live = own_state or ({} if fault else live_state(ledger))
         now, messages = live.get("time", time.time()), live.get("messages", {})
         health = messages.get("health", {})
         yield _check_daemon(config, running, bool(live))

@@ -63,6 +63,9 @@ def init_arguments(parser: argparse.ArgumentParser) -> None:
     output.add_argument("--mqtt-ca-file", metavar="FILE")
     output.add_argument("--web", metavar="HOST:PORT", help=f"or {NONE} (default: 127.0.0.1:8080)")
     output.add_argument("--web-password-file", metavar="FILE", help="likewise")
+    output.add_argument(
+        "--allow-actions", action="store_true", help="let the page make changes; it needs the password"
+    )
 
 
 def init(args: argparse.Namespace) -> None:

@@ -36,7 +36,7 @@ OWN_CONFIG = "meter-agent.toml"
 _HEAD = f"The app writes this file at each start. To make changes, use its form or your own {OWN_CONFIG}."
 _HOME_ASSISTANT_NAMES = ["homeassistant", "homeassistant.local"]
 # With a config of the user's own, only these options count.
-_BESIDE_OWN_CONFIG = ("own_config", "dry_run", "page_password", *BROKER_OPTIONS)
+_BESIDE_OWN_CONFIG = ("own_config", "dry_run", "page_password", "allow_actions", *BROKER_OPTIONS)
 
 
 def main(argv: list[str] | None = None) -> int:

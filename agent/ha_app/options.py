@@ -32,6 +32,7 @@ OPTION_KEYS = {
     "broker_username": "mqtt.username",
     "broker_password": "mqtt.password_file",
     "page_password": "web.password_file",
+    "allow_actions": "web.allow_actions",
 }
 BROKER_OPTIONS = [name for name, key in OPTION_KEYS.items() if key.startswith("mqtt.")]
 _METER_OPTIONS = [name for name, key in OPTION_KEYS.items() if key.startswith("meters.")]

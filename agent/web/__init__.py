@@ -14,8 +14,8 @@ To add a page:
   `actions_on`, and the filters in `app.py`. The security policy allows no inline style or script.
 - Its styles go in `static/NAME.css`. All such files are served as one, after `page.css`.
 - Write every address with `link("history/2026-07")`. It is relative, for proxies, and keeps the account.
-- An action is a POST, made with the macro `form` of `forms.html`. `guard.py` has checked it before the view
-  runs. The view writes through `visit.ledger(writable=True)`, records `visit.actor`, and returns
+- An action is a POST, made with the macro `form` of `forms.html`. `serving/guard.py` checks it first.
+  The view writes through `visit.ledger(writable=True)`, records `visit.actor`, and returns
   `visit.done(...)` or `visit.refused(...)`. `flask.abort(404, "A sentence.")` gives a plain error page.
 - Mark a view `@heavy` if it can take seconds, and `@upload` if it takes a file. These share one thread, the
   other pages a second, and the health check a third. Keep anything with a rate plan in `visit.kept`.

@@ -11,8 +11,9 @@ from werkzeug import Response
 from werkzeug.exceptions import HTTPException, NotFound, ServiceUnavailable
 
 from agent.ledger.database import LedgerError
-from agent.web import formatting, guard
+from agent.web import formatting
 from agent.web.pages import PAGES
+from agent.web.serving import guard
 from agent.web.settings import MAX_UPLOAD_MB
 from agent.web.snapshot import instant
 from agent.web.visit import ServedSite, Visit, plain_text, quick, visit

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 
 from agent.config import Config
 from agent.outline import SiteOutline
-from agent.web.auth import Access
+from agent.web.serving.auth import Access
 from drivers.model.clock import Clock
 
 if TYPE_CHECKING:
     from flask import Flask
 
-    from agent.web.transport import HttpServer
+    from agent.web.serving.transport import HttpServer
 
 
 class PageServer:
@@ -39,7 +39,7 @@ class PageServer:
         return create_app(ServedSite(self._config, self._clock, self._latest, self._outline, self._access))
 
     def start(self) -> None:
-        from agent.web.transport import HttpServer
+        from agent.web.serving.transport import HttpServer
 
         app = self.app
         host, port = self._settings.address

@@ -18,8 +18,8 @@ from agent.accounts.settings import AccountSetup
 from agent.config import Config
 from agent.ledger.database import BUSY_SECONDS, Ledger
 from agent.outline import SiteOutline
-from agent.web.auth import Access
 from agent.web.formatting import TimeFormatter
+from agent.web.serving.auth import Access
 from agent.web.snapshot import SiteSnapshot
 from drivers.model.clock import Clock
 from tariffs.account.rate_plan import RatePlan
@@ -114,6 +114,16 @@ class Visit:
     @property
     def plan(self) -> RatePlan:
         return self.setup.plan
+
+    @property
+    def schedule_name(self) -> str:
+        """The rate and the riders in force, such as "alabama-power/XFDT with CPP"."""
+        try:
+            contract = self.plan.rules_at(self.now).contract
+        except ValueError:  # The clock is outside the tariff's calendar.
+            return self.plan.terms.tariff
+        riders = " and ".join(rider.code for rider in contract.riders)
+        return f"{contract.schedule.id} with {riders}" if riders else contract.schedule.id
 
     @cached_property
     def times(self) -> TimeFormatter:

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import werkzeug
 
-from agent.web.transport import CONNECTION_SECONDS as CONNECTION_SECONDS
-from agent.web.transport import MAX_CONNECTIONS as MAX_CONNECTIONS
-from agent.web.transport import MAX_REQUEST_BYTES as MAX_REQUEST_BYTES
-from agent.web.transport import STOP_SECONDS as STOP_SECONDS
-from agent.web.transport import HttpServer
+from agent.web.serving.transport import CONNECTION_SECONDS as CONNECTION_SECONDS
+from agent.web.serving.transport import MAX_CONNECTIONS as MAX_CONNECTIONS
+from agent.web.serving.transport import MAX_REQUEST_BYTES as MAX_REQUEST_BYTES
+from agent.web.serving.transport import STOP_SECONDS as STOP_SECONDS
+from agent.web.serving.transport import HttpServer
 
 log = logging.getLogger(__name__)
 

@@ -7,10 +7,10 @@ from typing import Any
 from flask import g
 
 from agent.config import Config
-from agent.web.auth import Access
 from agent.web.history import AccountHistory
 from agent.web.pages.now import now
 from agent.web.server import PageServer
+from agent.web.serving.auth import Access
 from agent.web.settings import WebSettings
 from agent.web.snapshot import SiteSnapshot
 from agent.web.visit import ServedSite, Visit

@@ -30,6 +30,7 @@ options:
   export_entities: []
   loads: []
   dry_run: false
+  allow_actions: false
   own_config: false
 
 # agent/ha_app/options.py says which key of the config each one sets.
@@ -71,4 +72,5 @@ schema:
   broker_username: str?
   broker_password: password?
   page_password: password?
+  allow_actions: bool
   own_config: bool

@@ -100,6 +100,9 @@ configuration:
   page_password:
     name: Page password
     description: Lets programs such as evcc read the page from outside Home Assistant. The sidebar never needs it.
+  allow_actions:
+    name: Allow actions
+    description: Lets the page enter events, let a load run and take uploads. Anyone who can open it in Home Assistant can then do so.
   own_config:
     name: Own config
     description: Use the meter-agent.toml in this app's folder for the tariff, meters and loads, in place of this form.

@@ -35,7 +35,7 @@ _DEPENDENT_FLAGS = {
         "key_file",
     ),
     "mqtt": ("mqtt_username", "mqtt_password_file", "mqtt_ca_file", "topic"),
-    "web": ("web_password_file",),
+    "web": ("web_password_file", "allow_actions"),
 }
 
 
@@ -57,6 +57,7 @@ def interview(questions: Questions, database: Path) -> ConfigDraft:
     draft.tables["accounts.main"] = account
     add_sub_meters(questions, draft)
     add_loads(questions, draft)
+    _actions(questions, draft)
     return draft
 
 
@@ -181,6 +182,21 @@ def _page(questions: Questions, draft: ConfigDraft) -> None:
     draft.tables["web"] = {"listen": listen}
     if not listen.startswith("127.") or questions.flags["web_password_file"]:
         _password(questions, draft, "web", "A password for the page (Enter for none)")
+
+
+def _actions(questions: Questions, draft: ConfigDraft) -> None:
+    web, flagged = draft.tables.get("web"), questions.flags.get("allow_actions")
+    question = "Let the page enter events and switch loads, behind a password"
+    if not web or not (flagged or questions.confirm(question, default=False)):
+        return
+    if "password_file" not in web:
+        _password(questions, draft, "web", "A password for the page")
+    if "password_file" in web:
+        web["allow_actions"] = True
+    elif questions.interactive:
+        say("With no password, the page stays read-only.")
+    else:
+        raise ValueError("--allow-actions needs --web-password-file, so that only the owner can act")
 
 
 def _password(questions: Questions, draft: ConfigDraft, heading: str, question: str) -> None:

@@ -6,7 +6,9 @@ from typing import Any
 
 from flask import Blueprint
 
+from agent.ledger.tables import Json
 from agent.web import charts
+from agent.web.formatting import cents
 from agent.web.history import AccountHistory
 from agent.web.pages.compare import rate_advice
 from agent.web.snapshot import instant
@@ -42,6 +44,7 @@ def _figures() -> dict[str, Any]:
     strip = charts.price_strip(forecast or [], history.periods_ahead, times)
     return {
         "price": price,
+        "marginal_reason": _marginal_reason(price, demand),
         "demand": demand,
         "bill": bill,
         "event": event,
@@ -60,3 +63,20 @@ def _figures() -> dict[str, Any]:
         "ratchet": charts.ratchet(bill["ratchet"], bill["demand_unit"]),
         "past_bills": history.past_bills,
     }
+
+
+def _marginal_reason(price: Json, demand: Json | None) -> str | None:
+    """Why one more kWh adds something other than the price now."""
+    listed, added = price["price"], price["marginal_price"]
+    if listed is None or added is None or cents(listed) == cents(added):
+        return None
+    kw = demand["kw"] if demand else None
+    if kw and kw < 0 and "export_price" in price:
+        return "The site is exporting, so one more kWh costs only what it would have earned."
+    if added == 0:
+        return "The bill is heading for the rate's minimum, so a little more use adds nothing."
+    share = visit.plan.rules_at(visit.now).part_for(visit.now, kw)
+    if share.charge_of[share.timetable.at(visit.now)].blocks:
+        block = "cheaper" if added < listed else "dearer"
+        return f"This rate is priced in blocks. By the cycle's end, an extra kWh will fall in a {block} one."
+    return "That counts all that it changes on this bill and later ones, such as a minimum or a block's size."

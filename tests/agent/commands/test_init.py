@@ -189,6 +189,25 @@ def test_a_password_goes_to_a_private_file_whatever_the_umask(cli, monkeypatch):
     assert password.read_text(encoding="utf-8") == "p#ss wörd\n"
 
 
+def test_actions_are_offered_last_and_only_with_a_password(cli, at_a_terminal):
+    def web(answers):
+        flags = ("--site", "s", "--url", "none", "--cycle-day", "1", "--mqtt", "none", "--force")
+        assert at_a_terminal(["LPM", *answers], *flags).status == 0
+        return load_config(CONFIG).web
+
+    assert "needs --web-password-file" in cli("init", *NO_METER, "--allow-actions").err
+    closed, no_sub_meters_or_loads = "n", ["", ""]
+    assert not web([closed]).allow_actions
+    assert not web([closed, *no_sub_meters_or_loads, "y", ""]).allow_actions
+    assert web([closed, *no_sub_meters_or_loads, "y", "sesame"]).allow_actions
+    assert Path("web-password").read_text() == "sesame\n"
+    assert (
+        cli("init", *NO_METER, "--force", "--allow-actions", "--web-password-file", "web-password").status
+        == 0
+    )
+    assert load_config(CONFIG).web.allow_actions
+
+
 def test_paths_are_taken_from_where_they_are_typed(cli):
     Path('my "own".toml').write_text('format = 1\nextends = "FD"')
     assert cli("init", "--url", "none", "--tariff", 'my "own".toml', "--config", "new/site.toml").status == 0

@@ -11,7 +11,7 @@ from agent.config import load_config
 from agent.control.settings import LoadSettings
 from agent.ha_app.launcher import main
 from agent.ha_app.options import OPTION_KEYS, label
-from agent.web.auth import Access
+from agent.web.serving.auth import Access
 from tests.agent.ha_app.stand_in import APP, StandInSupervisor, save_options
 from tests.agent.web.test_auth import basic
 from tests.needs import ROOT
@@ -79,6 +79,11 @@ def test_a_filled_in_form_becomes_the_config(launch, tmp_path):
     assert (config.mqtt.url, config.mqtt.username) == ("mqtt://127.0.0.1:1", "addons")
     assert config.mqtt.password_file.read_text() == "shared-secret\n"
     assert config.ledger_path == tmp_path / "data/ledger.db"
+
+
+def test_actions_are_off_until_the_form_allows_them(launch):
+    assert not launch(**MODBUS).web.allow_actions
+    assert launch(**MODBUS, allow_actions=True).web.allow_actions
 
 
 def test_a_home_assistant_with_no_zone_leaves_the_tariffs_own(launch, monkeypatch):

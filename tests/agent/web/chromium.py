@@ -20,6 +20,8 @@ from tests.rig import CHICAGO, Agent, write_config
 FLAGS = (
     *("headless", "disable-gpu", "disable-quic", "no-first-run", "disable-sync"),
     *("disable-background-networking", "disable-component-update", "disable-dev-shm-usage"),
+    # Under this name the page is plain HTTP, as on a home network. A browser treats 127.0.0.1 as secure.
+    "host-resolver-rules=MAP meter.test 127.0.0.1",
 )
 
 

@@ -3,7 +3,7 @@ from base64 import b64encode
 
 import pytest
 
-from agent.web.auth import Access
+from agent.web.serving.auth import Access
 from agent.web.settings import WebSettings
 from tests.agent.web.ingress import PEER
 

@@ -4,7 +4,7 @@ import pytest
 
 from tests.agent.web.chromium import set_screen, shown
 from tests.agent.web.ingress import PEER, PREFIX, ingress_proxy
-from tests.agent.web.served import EVENT, HEATER, steady
+from tests.agent.web.served import EVENT, HEATER, PASSWORD, allow_actions, steady
 from tests.broker import eventually
 
 pytestmark = pytest.mark.slow
@@ -67,6 +67,33 @@ def test_it_updates_behind_a_password(browser, serve, tmp_path, monkeypatch):
     site.run(120, kw=2)
     eventually(lambda: "1:02 pm" in shown(browser, "#time"))
     browser.get("about:blank")
+
+
+def test_logging_in_and_out_by_keyboard_over_plain_http_without_javascript(browser, serve, tmp_path):
+    site = serve(web=f'{allow_actions(tmp_path)}allowed_hosts = ["meter.test"]')
+    url = site.url.replace("127.0.0.1", "meter.test")
+    browser.execute_cdp_cmd("Emulation.setScriptExecutionDisabled", {"value": True})
+    try:
+        browser.get(f"{url}?account=main")
+        browser.find_element("name", "password").send_keys(f"{PASSWORD}\n")
+        eventually(lambda: browser.current_url == f"{url}?account=main")
+        browser.find_element("css selector", "footer button").send_keys("\n")
+        eventually(lambda: browser.current_url == f"{url}login")
+        browser.get(url)
+        assert browser.title.startswith("Log in")
+    finally:
+        browser.execute_cdp_cmd("Emulation.setScriptExecutionDisabled", {"value": False})
+
+
+def test_an_update_leaves_a_form_that_is_being_filled_in(browser, site):
+    browser.get(site.url)
+    # The fresh page has no such form, so only the script's care can keep it.
+    browser.execute_script("document.querySelector('#loads').innerHTML += '<form><input name=typed></form>'")
+    browser.find_element("name", "typed").send_keys("half a wo")
+    browser.find_element("css selector", "h1").click()
+    site.run("2020-07-15 14:20", kw=2)
+    eventually(lambda: "2:20 pm" in shown(browser, "#time"))
+    assert browser.find_element("name", "typed").get_property("value") == "half a wo"
 
 
 def test_it_updates_in_a_frame_under_ingress(browser, serve, tmp_path, monkeypatch):

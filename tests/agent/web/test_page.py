@@ -46,6 +46,32 @@ def test_a_day_with_an_event(serve):
     assert "4.00 kWh used from 2 pm to 6 pm, against a usual 8.00: about $1.32 saved" in site.words("report")
 
 
+def test_the_last_saving_stays_while_another_event_is_pending(visited):
+    site = visited(history=steady("2020-07-01 00:00", "2020-07-15 13:00", 2))
+    site.send("accounts/main/event/set", EVENT)
+    site.run("2020-07-15 18:20", kw=1)
+    site.send("accounts/main/event/set", {key: text.replace("-15T", "-16T") for key, text in EVENT.items()})
+    site.run(60, kw=1)
+    assert "2 pm to 6 pm tomorrow" in site.words("event")
+    assert "4.00 kWh used from 2 pm to 6 pm" in site.words("report")
+    assert "alabama-power/XFDT with CPP" in site.words()
+
+
+def test_a_marginal_price_that_differs_has_its_reason(visited):
+    # In winter, FD is cheaper past 750 kWh. A steady 2 kW has used 456 so far, and will use 1,488.
+    site = visited(
+        "2020-01-10 12:00", 'tariff = "FD"', history=steady("2020-01-01 00:00", "2020-01-10 12:00", 2)
+    )
+    site.run(60, kw=2)
+    assert "an extra kWh will fall in a cheaper one" in site.words("price")
+
+
+def test_a_marginal_price_that_agrees_needs_no_reason(visited):
+    site = visited(history=steady("2020-07-01 00:00", "2020-07-15 13:00", 2))
+    site.run(60, kw=2)
+    assert site.words("price").endswith("One more kWh adds 15.40¢")
+
+
 def test_the_report_of_an_event_gives_a_range(serve):
     site = serve(more=HEATER, history=steady("2020-07-14 00:00", "2020-07-15 13:00", 2))
     site.send("accounts/main/event/set", EVENT | {"end": iso("2020-07-15 16:00")})
@@ -202,7 +228,7 @@ def test_text_from_outside_stays_text(serve):
     latest = site.site.publisher.latest
     line = {"label": MARKUP, "quantity": 1, "unit": MARKUP, "rate": 1, "amount": 1}
     for topic, fields in {
-        "accounts/main/bill": {"tariff": MARKUP, "warnings": [f"`{MARKUP}` {MARKUP}"], "lines": [line]},
+        "accounts/main/bill": {"warnings": [f"{MARKUP} {MARKUP}"], "lines": [line]},
         "accounts/main/price": {"period": MARKUP, "next_period": MARKUP, "warnings": [MARKUP]},
         "accounts/main/event": {"kind": MARKUP},
         "loads/water_heater/state": {"reason": MARKUP},
@@ -210,4 +236,4 @@ def test_text_from_outside_stays_text(serve):
     }.items():
         latest[topic] = latest[topic] | fields
     assert "<i " not in site.html()
-    assert site.words().count(MARKUP) == 13
+    assert site.words().count(MARKUP) == 12

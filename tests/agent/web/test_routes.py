@@ -124,7 +124,7 @@ def test_a_load_whose_state_is_not_heard_and_a_failed_reload_are_shown(serve):
     site.run(120, kw=1)
     page = site.get("/").text
     assert 'bad">Check' in page and "Running</b>" not in page
-    assert "state_topic stat/&lt;b&gt;" in page and "Unknown key kww" in page
+    assert "has not reported whether it is on" in page and "new settings were not taken up" in page
 
 
 def test_an_hour_with_no_price_is_never_offered_as_free(serve):

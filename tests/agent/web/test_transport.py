@@ -1,11 +1,13 @@
 import socket
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 
 import pytest
 from agent.web.connections import MAX_CONNECTIONS, Connections, Response, plain
 
-from agent.web import transport
+from agent.web.serving import transport
+from agent.web.visit import heavy
 from tests.agent.web.served import fetch
 from tests.broker import PATIENCE, eventually
 
@@ -96,6 +98,33 @@ def test_a_trickle_does_not_keep_a_connection_open(server, monkeypatch):
 def test_odd_requests(server, sent, status):
     assert read_all(server.client(sent)).split()[1] == b"%d" % status
     assert fetch(server.port).status == 200
+
+
+def test_a_slow_page_and_upload_hold_up_neither_each_other_nor_the_health_check(serve):
+    entered, release = threading.Semaphore(0), threading.Event()
+
+    def slow():
+        entered.release()
+        release.wait(PATIENCE)
+        return "done"
+
+    site = serve()
+    site.run(60, kw=1)
+    views = site.server.app.view_functions
+    views["setup.setup"] = heavy(lambda: slow())
+    with ThreadPoolExecutor(12) as pool:
+        waiting = [pool.submit(site.get, "/setup") for _ in range(6)]
+        assert entered.acquire(timeout=PATIENCE)
+        assert "15.40¢" in site.words("price")
+        views["now.now"] = slow
+        waiting += [pool.submit(site.get, "/") for _ in range(6)]
+        assert entered.acquire(timeout=PATIENCE)
+        assert [site.get(path).status for path in ("/healthz", "/metrics", "/forecast/evcc.json")] == [
+            200
+        ] * 3
+        assert not any(each.done() for each in waiting)
+        release.set()
+        assert {each.result().text for each in waiting} == {"done"}
 
 
 def test_head_has_the_length_and_no_body(server):

@@ -128,7 +128,6 @@ class HttpServer(TcpWSGIServer):
             max_request_body_size=MAX_UPLOAD_BYTES + 1,
             # Past this many unsent bytes, a lane's thread would wait for a client that does not read.
             outbuf_high_watermark=1 << 30,
-            cleanup_interval=0,
             clear_untrusted_proxy_headers=False,
             log_socket_errors=False,
         )
@@ -159,6 +158,7 @@ class HttpServer(TcpWSGIServer):
     def _serve(self) -> None:
         try:
             while not self._stopping:
+                self._drop_late_clients()
                 wasyncore.loop(1 if self.active_channels else 60, True, self._sockets, count=1)
         finally:
             for lane in self._lanes.values():
@@ -186,7 +186,7 @@ class HttpServer(TcpWSGIServer):
     def handle_close(self) -> None:
         """Only `_serve` closes the listener, so that a fault with one client does not."""
 
-    def maintenance(self, now: float) -> None:
+    def _drop_late_clients(self) -> None:
         for connection in list(self.active_channels.values()):
             if not connection.requests and connection.deadline < time.monotonic():
                 connection.drop()

@@ -9,7 +9,7 @@ from ipaddress import ip_address
 from pathlib import Path
 
 from agent.text import read_secret
-from agent.web.logins import GuessLimit, Logins
+from agent.web.serving.logins import GuessLimit, Logins
 from agent.web.settings import WebSettings, plain_address, split_host
 
 

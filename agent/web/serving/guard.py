@@ -7,8 +7,8 @@ from flask import Blueprint, abort, current_app, redirect, render_template, requ
 from werkzeug import Response
 from werkzeug.exceptions import TooManyRequests
 
-from agent.web.auth import basic_password
 from agent.web.formatting import duration
+from agent.web.serving.auth import basic_password
 from agent.web.settings import MAX_FORM_BYTES, MAX_UPLOAD_BYTES, MAX_UPLOAD_MB, plain_address
 from agent.web.visit import plain_text, quick, visit
 
