@@ -22,6 +22,11 @@ STORE = (
     [
         ("waiting for min_shed_minutes", "waiting out its shortest time off"),
         ("90% of 476 kW in 2025-06 (past_peaks)", "90% of 476 kW in 2025-06 (from an earlier bill)"),
+        (
+            "nothing has come on its state_topic a/b, so it stays on",
+            "it has not reported whether it is on, so it stays on",
+        ),
+        ("Not included: tax (set tax_percent under adjustments)", "Not included: tax (see Setup)"),
         ("it wants a password: give password_file", "it wants a password; see Setup"),
         ("it is old; it will end; run `meter-agent certificate`.", "it is old; it will end; see Setup"),
         ("contract_capacity has no use on FD", "a setting has no use on FD; see Setup"),
@@ -69,9 +74,9 @@ def test_setup_has_doctors_findings_and_no_secret_and_leaves_the_meter_alone(vis
     site.away.add("main")
     site.run(300, kw=2)
     page = site.get("/setup")
-    assert "Meter main no reply What to do: check its power, its unit id" in page.words("findings")
+    assert "Meter main Failed no reply What to do: check its power, its unit id" in page.words("findings")
     assert "A price_shift with no prices_of" in page.words()
     assert PASSWORD not in page.text
     assert not site.ledger.changed_by_another()
     site.config.path.write_text("sight = 1")
-    assert re.search(r"Config .*sight.* Failed", site.words("findings", "/setup"))
+    assert re.search(r"Config Failed \S+ .*sight", site.words("findings", "/setup"))
