@@ -10,7 +10,7 @@ from pydantic import BaseModel
 from agent.config import Config
 
 _SEE_SETUP = "see Setup"
-# Each is a pattern and what takes its place. The first few reword a whole remedy, the rest one name.
+# Each is a pattern and what takes its place. They apply in this order.
 _REWORDINGS = (
     (r"`reconcile` finds the price_shift that updates them", "a recent paper bill can bring them up to date"),
     (
@@ -23,6 +23,8 @@ _REWORDINGS = (
     (r" \(set [^()]*\)", f" ({_SEE_SETUP})"),
     (r"its state_topic \S*[^\s,]", "its status report"),
     (r"nothing has come on its status report", "it has not reported whether it is on"),
+    (r"has the state_key \S*[^\s,]", "says whether it is on"),
+    (r"has JSON, and no state_key picks the state", "is not understood"),
     (r"waiting for min_shed_minutes", "waiting out its shortest time off"),
     (r"max_shed_minutes", "its longest time off"),
     (r"min_run_minutes", "its shortest time on"),
