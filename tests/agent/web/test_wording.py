@@ -7,7 +7,7 @@ from urllib.parse import urljoin
 import pytest
 
 from agent.web.wording import plain
-from tests.agent.web.served import EVENT, PASSWORD, steady
+from tests.agent.web.served import EVENT, PASSWORD, steady, words_of
 
 # No id in these tests has an underscore, so any word that has one is a key.
 TECHNICAL = r"`|\b[a-z]+_[a-z_]+\b|\s--[a-z]|\[[a-z_.]+\]|meter-agent [a-z]|\b(?:rebill|systemctl|sudo)\b"
@@ -53,11 +53,14 @@ def test_no_page_but_setup_names_a_key_or_command(visited, account, year, action
     waiting, kinds = ["/"], {"/setup", "/"}
     while waiting:
         path = waiting.pop()
-        reply = site.get(path)
-        assert reply.status in (200, 404), path
+        reply = site.client.get(path)
+        if reply.location:
+            waiting.append(urljoin(path, reply.location))
+            continue
+        assert reply.status_code in (200, 404), path
         if "text/html" not in reply.headers["Content-Type"]:
             continue
-        assert re.findall(TECHNICAL, reply.words()) == [], path
+        assert re.findall(TECHNICAL, words_of(reply.text)) == [], path
         for link in map(unescape, re.findall(r'<a [^>]*href="([^"#]+)', reply.text)):
             assert not link.startswith("/"), f"{path} would leave a proxy's prefix"
             if (kind := re.sub(r"\d", "0", urljoin(path, link))) not in kinds:
