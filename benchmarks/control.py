@@ -1,16 +1,14 @@
-"""Load control in closed loop: the real site, on a meter whose loads obey it and make up their energy later.
+"""Load control in closed loop, on real loads whose appliances obey and make up their energy later.
 
-    python -m benchmarks.control [FOLDER] [--only plant store home] [--months N]
+    python -m benchmarks.control [FOLDER] [--only tuning reporting next-kw events] [--cache FOLDER]
 
-FOLDER holds plant.csv, store.csv and home.csv, quarter hours from January 2024. The first two months are
-history; the next twelve are controlled and billed.
+FOLDER holds the load files that `peak_guard/sites.py` names, each from January 2024.
 
-Peak guard, on LPM. Four equal loads draw a fifth of the file's load at every moment, and are rated at a
-fifth of its highest peak. One that has been shed runs at its rating until it has caught up. The saving is
-set against a bound that no controller can beat, whatever it knows: see `foresight_peak`.
+The peak guard runs with default settings on the tuning and the reporting half of them, and next-kw holds
+`next_kw_cost` against hindsight: see `peak_guard/`. The released guard is taken from git.
 
-Events, on XFDT with CPP. The file is the whole house, of which `home` takes a water heater and an air
-conditioner to be part. The saving is the difference between two bills under the same events.
+Events run on the whole site, on XFDT with CPP. The file is the whole house, of which `home` takes a water
+heater and an air conditioner to be part. The saving is the difference of two bills with those events.
 """
 
 import argparse
@@ -23,7 +21,6 @@ from datetime import datetime
 from itertools import groupby
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import NamedTuple
 
 from agent.accounts.aggregation import post_file
 from agent.config import load_config
@@ -41,30 +38,8 @@ from tariffs.model.time_units import HOUR, QUARTER_HOUR
 from tests.needs import SHARED
 from tests.rig import CHICAGO, Rig, at, write_config
 
-# The store's file is hourly, and it needs guarding for much of the day: faster polls would only take longer.
-POLL_SECONDS = {"plant": 10, "store": 30, "home": 30}
+POLL_SECONDS = 30
 HOME = 'tariff = "XFDT"\nriders = ["CPP"]'
-START = "2024-03-01 00:00"
-LOADS, SHEDDABLE = 4, 0.2
-WANTED_SHARE = 0.9
-
-
-class Limits(NamedTuple):
-    min_run_minutes: int = 0
-    min_shed_minutes: int = 0
-    max_shed_minutes: int | None = None
-
-    def toml(self) -> str:
-        return "".join(f"{key} = {value}\n" for key, value in self._asdict().items() if value)
-
-    def __str__(self) -> str:
-        return "run {}, shed {} to {} min".format(*self) if self.max_shed_minutes else "none"
-
-
-# Under the last, a load cannot stay off for two quarter hours running, and only foresight can tell which of
-# the two is the worse. It is reported, but is not held to the wanted share.
-TIGHT = Limits(10, 5, 20)
-ALL_LIMITS = (Limits(), Limits(10, 5, 30), TIGHT)
 
 
 @dataclass
@@ -73,21 +48,15 @@ class Appliance:
     lead_kwh: float = 0.0
     """How far ahead it can get by preparing."""
     mode: str = "ON"
-    since: float = -math.inf
     behind_kwh: float = 0.0
-    sheds: int = 0
-    shed_seconds: float = 0.0
 
-    def obey(self, payload: str, now: float) -> None:
-        if payload != self.mode:
-            self.mode, self.since = payload, now
-            self.sheds += payload == "OFF"
+    def obey(self, payload: str, _now: float) -> None:
+        self.mode = payload
 
     def draw(self, need_kw: float, seconds: float) -> float:
         hours = seconds / 3600
         self.behind_kwh += need_kw * hours
         if self.mode == "OFF":
-            self.shed_seconds += seconds
             return 0.0
         wanted_kwh = self.behind_kwh + (self.lead_kwh if self.mode == "PREPARE" else 0)
         kw = min(self.kw, max(0.0, wanted_kwh / hours))
@@ -113,10 +82,6 @@ class Loop:
     appliances: dict[str, Appliance]
     poll_seconds: int
     wh: float = 1e6
-
-    @property
-    def target_kw(self) -> float:
-        return self.rig.site.publisher.latest["accounts/main/demand"]["target_kw"] or math.inf
 
     def quarter(self, fixed_kw: float, needs: list[float], watched: bool) -> float:
         """Returns its kW. One in which nothing can happen is one poll, and the site is not stepped."""
@@ -187,113 +152,6 @@ def open_loop(folder: str, account: str, tables: str, history: Usage, appliances
     return loop
 
 
-def foresight_peak(kws: list[float], limits: Limits) -> float:
-    """No way of switching the loads can hold a month's peak below this.
-
-    No quarter hour can fall below what is not sheddable. And in any stretch longer than the longest shed
-    the loads must run for a part of the time, at no less than they need in its lightest quarter hour.
-    Making up the energy is taken to cost nothing, and the minimum shed time is ignored.
-    """
-    peak = (1 - SHEDDABLE) * max(kws)
-    if limits.max_shed_minutes:
-        for count in range(2, 25):
-            cycles, rest = divmod(15 * count, limits.max_shed_minutes + limits.min_run_minutes)
-            running = (cycles * limits.min_run_minutes + max(0, rest - limits.max_shed_minutes)) / 15
-            for stretch in (kws[first : first + count] for first in range(len(kws) - count + 1)):
-                peak = max(
-                    peak, ((1 - SHEDDABLE) * sum(stretch) + SHEDDABLE * min(stretch) * running) / count
-                )
-    return peak
-
-
-def levelled(kws: list[float], peak: float) -> list[float]:
-    """The same energy with that peak. On LPM nothing else about a month bears on the bill."""
-    return [peak] + [(sum(kws) - peak) / (len(kws) - 1)] * (len(kws) - 1)
-
-
-def least_kw(appliance: Appliance, need_kw: float, limits: Limits, now: float, poll: int) -> float:
-    """Over the coming quarter hour, were it shed at the first poll and kept off as long as it may be."""
-    run_seconds = 60 * limits.min_run_minutes
-    if appliance.mode == "OFF":
-        back_at = appliance.since + 60 * (limits.max_shed_minutes or math.inf)
-        return appliance.kw * min(run_seconds, max(0, now + QUARTER_HOUR - back_at)) / QUARTER_HOUR
-    seconds = min(QUARTER_HOUR, max(poll, appliance.since + run_seconds - now))
-    return min(appliance.kw * seconds, need_kw * seconds + 3600 * appliance.behind_kwh) / QUARTER_HOUR
-
-
-class Guarded(NamedTuple):
-    kws: list[float]
-    over: int
-    avoidable: list[float]
-    """By how much each quarter hour was over that the loads, as they stood at its start, could have held."""
-    appliances: list[Appliance]
-
-
-def guard(
-    history: Usage, kws: list[float], rating: float, limits: Limits, target: float | None, poll: int
-) -> Guarded:
-    appliances = {f"load{number}": Appliance(rating) for number in range(1, LOADS + 1)}
-    tables = "".join(
-        f'[loads.{name}]\nkw = {rating}\npriority = {priority}\ntopic = "{name}"\n{limits.toml()}'
-        for priority, name in enumerate(appliances, 1)
-    )
-    account = 'tariff = "LPM"' + (f"\ndemand_target_kw = {target}" if target else "")
-    result, over, avoidable = [], 0, []
-    with TemporaryDirectory() as folder:
-        loop = open_loop(folder, account, tables, history, appliances, poll)
-        for raw_kw in kws:
-            now, goal = loop.rig.clock.now, loop.target_kw
-            local = datetime.fromtimestamp(now, CHICAGO)
-            # The default target moves with the day and with a new peak.
-            if (local.hour, local.minute) in ((0, 0), (0, 15)) or (not target and result[-1] > goal):
-                loop.rig.site.pipelines["main"].signals.invalidate()
-                loop.step(look_ahead=True)
-                goal = loop.target_kw
-            fixed_kw, need_kw = (1 - SHEDDABLE) * raw_kw, SHEDDABLE * raw_kw / LOADS
-            loads = appliances.values()
-            most_kw = fixed_kw + sum(rating if load.behind_kwh > 1e-6 else need_kw for load in loads)
-            least = fixed_kw + sum(least_kw(load, need_kw, limits, now, poll) for load in loads)
-            watched = most_kw > 0.99 * goal or any(load.mode == "OFF" for load in loads)
-            result.append(loop.quarter(fixed_kw, [need_kw] * LOADS, watched))
-            over += result[-1] > goal
-            if least <= goal < result[-1]:
-                avoidable.append(result[-1] - goal)
-        loop.rig.kill()
-    return Guarded(result, over, avoidable, list(appliances.values()))
-
-
-def peak_guard(name: str, usage: Usage, plan: RatePlan, months: int) -> Iterator[str]:
-    """Prints a row for each case, and yields what falls short."""
-    history, kws = split(usage, START, months)
-    rating = round(SHEDDABLE * max(usage.wh) / 250 / LOADS, 1)
-    unguarded, monthly = billed(plan, history, kws), by_month(history.end, kws)
-    print(f"\n{name} on LPM, {len(monthly)} bills, ${unguarded:,.0f} unguarded; {LOADS} loads of {rating} kW")
-    print(f"{'limits':<27}{'target':<9}   saved   bound   share  over     avoidable  sheds  hours off a load")
-    for limits in ALL_LIMITS:
-        peaks = {month: foresight_peak(values, limits) for month, values in monthly.items()}
-        best = [kw for month, values in monthly.items() for kw in levelled(values, peaks[month])]
-        bound = unguarded - billed(plan, history, best)
-        # What a manager who knew the year would set: what can be held in every month of the ratchet.
-        summer = [peak for month, peak in peaks.items() if "06" <= month[5:] <= "09"] or peaks.values()
-        for target in (None,) if limits == TIGHT else (None, 5 * math.ceil(max(summer) / 5)):
-            run = guard(history, kws, rating, limits, target, POLL_SECONDS[name])
-            # Energy still owed at the end would pass for a saving.
-            owed_kw = 4 * sum(load.behind_kwh for load in run.appliances) / len(kws)
-            saved = unguarded - billed(plan, history, [kw + owed_kw for kw in run.kws])
-            label = f"{target} kW" if target else "default"
-            avoidable = f"{len(run.avoidable)} ({max(run.avoidable):.1f} kW)" if run.avoidable else "0"
-            print(
-                f"{limits!s:<27}{label:<9}{saved:>8,.0f}{bound:>8,.0f}{saved / bound:>8.1%}{run.over:>6}"
-                f"{avoidable:>14}{sum(load.sheds for load in run.appliances):>7}"
-                f"{sum(load.shed_seconds for load in run.appliances) / LOADS / 3600:>7.0f}",
-                flush=True,
-            )
-            if name == "plant" and not target and limits != TIGHT and saved < WANTED_SHARE * bound:
-                yield f"{name}, limits {limits}: {saved / bound:.1%} of the bound"
-            if name == "plant" and run.avoidable:
-                yield f"{name}, limits {limits}, target {label}: quarter hours avoidably over: {avoidable}"
-
-
 def hottest_afternoons(start: int, kws: list[float], plan: RatePlan) -> list[Event]:
     """A utility calls its events on the heaviest days: here 14:00 to 18:00 on twelve working days."""
     days = {
@@ -318,7 +176,7 @@ def home(usage: Usage, plan: RatePlan) -> Iterator[str]:
     result, reports = [], {}
     with TemporaryDirectory() as folder:
         loop = open_loop(
-            folder, HOME, f'{tables}prepare_payload = "PREPARE"', history, appliances, POLL_SECONDS["home"]
+            folder, HOME, f'{tables}prepare_payload = "PREPARE"', history, appliances, POLL_SECONDS
         )
         for event in events:
             loop.rig.send("accounts/main/event/set", event_fields(CHICAGO, event))
@@ -353,22 +211,29 @@ def home(usage: Usage, plan: RatePlan) -> Iterator[str]:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("folder", nargs="?", type=Path, default=SHARED / "loads")
-    parser.add_argument("--only", nargs="+", choices=POLL_SECONDS, default=list(POLL_SECONDS))
-    parser.add_argument("--months", type=int, choices=range(1, 13), default=12, metavar="N")
+    parts = ["tuning", "reporting", "next-kw", "events"]
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--cache", type=Path, help="keeps foresight's and the released guard's results")
     args = parser.parse_args()
     if args.folder == SHARED / "loads" and not args.folder.exists():
-        print("Skipped: give a folder that holds plant.csv, store.csv and home.csv.")
+        print("Skipped: give a folder that holds the load files.")
         return 0
+    # Other benchmarks import this module, and need no solver.
+    from benchmarks.peak_guard import next_kw, report
+
     misses: list[str] = []
-    for name in args.only:
-        if not (path := args.folder / f"{name}.csv").exists():
-            parser.error(f"there is no {path}")
-        if name == "home":
-            misses += home(read(path), RatePlan(AccountSettings(**tomllib.loads(HOME)), Path()))
-        else:
-            misses += peak_guard(
-                name, read(path), RatePlan(AccountSettings(tariff="LPM"), Path()), args.months
-            )
+    with TemporaryDirectory() as scratch:
+        cache = args.cache or Path(scratch)
+        cache.mkdir(parents=True, exist_ok=True)
+        for part in args.only:
+            if part == "events":
+                plan = RatePlan(AccountSettings(**tomllib.loads(HOME)), Path())
+                misses += home(read(args.folder / "home.csv"), plan)
+            elif part == "next-kw":
+                next_kw.print_errors(args.folder)
+            else:
+                for first_year in (False, True):
+                    misses += report.peak_guard(args.folder, part, first_year, cache)
     for miss in misses:
         print(f"MISSED {miss}")
     return bool(misses)

@@ -24,7 +24,7 @@ class LiveAccount:
         self.name = books.account
         self.books = books
         self.meters = meters
-        self._target_kw, self._sheddable_kw = target_kw, sheddable_kw
+        self.own_target_kw, self._sheddable_kw = target_kw, sheddable_kw
         self._latest: deque[Interval] = deque(maxlen=3)
         self._fed_until = 0
 
@@ -97,11 +97,11 @@ class LiveAccount:
         at = self._horizon(now)
         closed = self._with([interval for interval in self._unposted() if interval.end <= at])
         if guess is None:
-            return project_costs(closed, self._pattern, at, self._target_kw, self._sheddable_kw, load)
+            return project_costs(closed, self._pattern, at, self.own_target_kw, self._sheddable_kw, load)
         pattern = LoadProfile(self.plan)
         wh, varh = round(250 * guess.kw), round(250 * guess.kvar)
         pattern.add(Usage.of([Interval(quarter_start(at) - QUARTER_HOUR, wh, varh=varh or None)]))
-        return project_costs(closed, pattern, at, self._target_kw)
+        return project_costs(closed, pattern, at, self.own_target_kw)
 
     def cost_of_peak(self, now: float, demand: float) -> tuple[Decimal, Decimal]:
         """What the open demand interval would add to this bill and to later ones, if it came to `demand`."""

@@ -5,7 +5,7 @@ import math
 import sqlite3
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
-from datetime import tzinfo
+from datetime import datetime, tzinfo
 from typing import TYPE_CHECKING
 
 from agent.accounts.signals import AccountSignals
@@ -28,6 +28,7 @@ from agent.metering.meter_state import LiveMeter
 from agent.mqtt import payloads
 from agent.mqtt.protocol import Broker
 from agent.mqtt.publisher import Publisher
+from tariffs.model.tou_calendar import midnight
 
 if TYPE_CHECKING:
     from agent.control.planning.follower import PlanFollower
@@ -37,6 +38,8 @@ log = logging.getLogger(__name__)
 
 # A relay's timer may have run out when no command has gone to it for this many repeats, and this long.
 LAPSE_REPEATS, LAPSE_SECONDS = 3, 240
+# A day's sheds are looked for among this many of the latest actions for each load.
+ACTIONS_A_DAY = 500
 
 
 class LoadController:
@@ -112,13 +115,14 @@ class LoadController:
         for level in self._levels.values():
             level.start(now, monotonic)
         for name, load in self.loads.items():
-            load.must_run_until = monotonic - now + restored.get(name, -math.inf) + load.min_run_seconds
+            load.running_since = monotonic - now + restored.get(name, -math.inf)
             if name in overrides and 0 < overrides[name] - now <= 60 * LONGEST_OVERRIDE_MINUTES:
                 load.override_until = monotonic + overrides[name] - now
             self._announce(load, None, now, monotonic)
         owed = {name.partition(".")[0] for name in self.actuator.pending_restores}
         for name in owed - self.loads.keys():  # no longer in the config
             self._publisher.retain(f"loads/{name}/state", payloads.load_state(now, self._zone))
+        self._recall_sheds(now, monotonic)
         self.actuator.restore_pending(now, "the agent started")
         self.take_requests(now, monotonic)
         self._follow_late_restores(monotonic)
@@ -126,6 +130,10 @@ class LoadController:
     def step(self, account: str, situation: ControlInputs, monotonic: float) -> None:
         loads = [load for load in self._of_account[account] if not load.testing]
         self._follow_late_restores(monotonic)
+        for load in loads:
+            if load.settings.has_daily_limit and (zone := situation.zone):
+                since = situation.now - midnight(datetime.fromtimestamp(situation.now, zone).date(), zone)
+                load.today.begin_at(monotonic - since)
         if follower := self._followers.get(account):
             situation = follower.step(situation, monotonic)
         site_kw = situation.projection.present_kw if situation.projection else None
@@ -184,7 +192,7 @@ class LoadController:
         load.link.note_availability(online, monotonic)
         if changed and monotonic - load.by_hand_at < RESTART_SECONDS:
             # Its report overtook the news of its restart, so no person switched it.
-            load.must_run_until = load.by_hand_at = -math.inf
+            load.running_since = load.by_hand_at = -math.inf
             self._keep_running(load, 0, now, monotonic)
         if changed and online:
             load.repeated_at = -math.inf
@@ -264,6 +272,22 @@ class LoadController:
             self.test.result.cut_short = why
             self.step_test(now, monotonic)
 
+    def _recall_sheds(self, now: float, monotonic: float) -> None:
+        """The daily limits outlast a restart. A shed that a crash left open has lasted until now."""
+        limited = {name: load for name, load in self.loads.items() if load.settings.has_daily_limit}
+        began: dict[str, float] = {}
+        for action in self._ledger.actions.latest(ACTIONS_A_DAY * len(self.loads) if limited else 0):
+            load = limited.get(action.load)
+            if not load or action.dry_run != load.dry_run or action.time > now:
+                continue
+            time = monotonic - now + action.time
+            if action.action == "shed":
+                began.setdefault(load.name, time)
+            elif action.action in ("restore", "leave") and load.name in began:
+                load.today.spans.append((began.pop(load.name), time))
+        for name in began.keys() & self.actuator.pending_restores.keys():
+            limited[name].today.spans.append((began[name], monotonic))
+
     def _note_lapse(self, load: Load, monotonic: float) -> None:
         """Allow for the relay's own timer, if the agent was held up and sent no repeats."""
         longest = max(LAPSE_REPEATS * self._settings.repeat_seconds, LAPSE_SECONDS)
@@ -292,7 +316,7 @@ class LoadController:
         """A minimum run begins when the restore can be sent, not when it was decided."""
         for name in self.actuator.pending_restores.keys() & self.loads.keys():
             load = self.loads[name]
-            load.must_run_until = max(load.must_run_until, monotonic + load.min_run_seconds)
+            load.running_since = monotonic
             load.unanswered_restore_at = monotonic
 
     def _apply(self, change: LoadChange, now: float, monotonic: float, site_kw: float | None = None) -> None:
@@ -321,12 +345,19 @@ class LoadController:
         elif was == "shed" and mode == "running":
             load.restored_at = self._restored_at = monotonic
             load.site_kw_before = site_kw
-            load.must_run_until = monotonic + max(change.rest_seconds, load.min_run_seconds)
+            load.running_since = monotonic
+            load.must_run_until = monotonic + change.rest_seconds
+            load.must_shed_until = -math.inf
+            if settings.has_daily_limit and load.cause:  # A test has no cause, and does not count.
+                load.today.spans.append((load.shed_at, monotonic))
             load.unanswered_restore_at = monotonic if change.command and not load.dry_run else None
             if monotonic - load.unconfirmed_since < CONFIRM_SECONDS:
                 load.unconfirmed_since = math.inf  # The shed was too short to judge by.
             if change.command and load.obeyed and settings.topic:
                 load.state = "on"  # its state topic will say "off" until the device has answered
+        if mode == "shed" and change.cause:
+            least = settings.least_shed_seconds(change.cause)
+            load.must_shed_until = max(load.must_shed_until, load.shed_at + least)
         if change.override_seconds:
             load.by_hand_at = monotonic
             self._keep_running(load, change.override_seconds, now, monotonic)
@@ -346,18 +377,22 @@ class LoadController:
                 until = now + load.shed_deadline - monotonic
             if load.plan:
                 until = min(until, load.plan.until)
+            until = min(until, now + load.daily_deadline - monotonic)
             if event and load.cause == "event":
                 until = min(until, event.end)
         elif not load.is_on:
             reason = "switched off" if load.state else "its state is not known"
             if load.settings.entity and load.state == "as shed":
                 reason = "there is nothing to turn down"
+        elif situation and load.mode == "running":
+            reason = next(filter(None, map(load.daily_limit, sorted(load.settings.shed_on))), None)
         level = None if load.level is None or load.mode == "shed" else (load.level, load.kw)
         if level and self._levels[load.name].is_down:
             reason = reason or "turned down to hold the demand target"
         # The two clocks drift apart by fractions of a second, which is no reason to publish again.
         known = load.state is not None if load.settings.reports_state else None
-        told = (load.mode, load.cause, reason, known, load.shed_at, load.override_until, event, load.plan)
+        began = load.shed_at, load.shed_at >= load.today.midnight  # A new day moves the end of its hours.
+        told = (load.mode, load.cause, reason, known, began, load.override_until, event, load.plan)
         if (told, level) == load.told:
             return
         load.told = told, level

@@ -15,6 +15,12 @@ RESERVE = 0.005
 SHORTEST_RUN_SECONDS = 60
 # The share of its rating that a running load is counted on to free, for it may be drawing less.
 TRUSTED_SHARE = 0.8
+# How long a load stays shed before one of equal priority takes its place.
+TURN_SECONDS = 15 * 60
+# Under the default target, a shed waits until it takes this share of what could be shed.
+WAITING_SHARE = 0.25
+# The default target gives way to a load that has found no room for this long, with a run of this length.
+GIVE_WAY_AFTER_SECONDS, GIVE_WAY_RUN_SECONDS = 2 * 3600, 10 * 60
 
 
 class DemandBudget:
@@ -29,6 +35,7 @@ class DemandBudget:
         self._allowed_kw = projection.kw + headroom * left / projection.seconds
         self._weight = min(2.0, (target / self._allowed_kw) ** 2) if self._allowed_kw > 0 else 1.0
         settle = situation.settle_seconds + projection.lag_seconds
+        self._settle = settle
         unseen = [load for load in loads if monotonic - load.switched_at < settle and not load.dry_run]
         self.settled = not unseen
         coming = _yet_to_show(unseen, projection.present_kw)
@@ -41,7 +48,34 @@ class DemandBudget:
             self.kw -= self._forced_kw(load)
 
     def sheddable(self) -> list[Load]:
-        return [load for load in self._loads if load.guards_peak and load.may_shed(self._now)]
+        """By priority, and among equals first the one whose last shed is longest ago."""
+        loads = (load for load in self._loads if load.guards_peak and load.may_shed(self._now))
+        return sorted(loads, key=lambda load: (load.settings.priority, load.shed_at))
+
+    def can_wait(self) -> bool:
+        """Whether a later shed would do as well. The load often falls by itself meanwhile."""
+        sheddable_kw = sum(load.kw for load in self.sheddable())
+        later = self._left - 2 * self._settle
+        return -self.kw * self._left < WAITING_SHARE * min(sheddable_kw, self._present_kw) * later
+
+    def due_a_run(self, free: Sequence[Load]) -> Load | None:
+        """A load shed for a whole turn, if its minimum run fits, or its equals can take its place."""
+        for load in sorted(free, key=lambda load: load.shed_at):
+            if self.settled and self._now - load.shed_at >= TURN_SECONDS:
+                if load.min_run_seconds and self.fits(load, load.min_run_seconds):
+                    return load
+                equals = (
+                    each for each in self.sheddable() if each.settings.priority == load.settings.priority
+                )
+                if sum(each.kw for each in equals) + min(0.0, self.kw) >= load.kw:
+                    return load
+        return None
+
+    def held_too_long(self, free: Sequence[Load]) -> Load | None:
+        """A load that must run though it does not fit. Half of the run in each interval adds the least."""
+        overdue = [load for load in free if self._now - load.shed_at >= GIVE_WAY_AFTER_SECONDS]
+        is_time = 0 <= GIVE_WAY_RUN_SECONDS / 2 - self._left < self._settle
+        return min(overdue, key=lambda load: load.shed_at) if overdue and is_time and self.settled else None
 
     def fits(self, load: Load, seconds: float | None = None, with_kw: float = 0.0) -> bool:
         """Whether it can run to the end of the interval, or for `seconds`, given `with_kw` more room."""
@@ -52,7 +86,9 @@ class DemandBudget:
             return False
         # Headroom lasts to the end of this interval, but a minimum run time may outlast it.
         overhang = (seconds or max(load.min_run_seconds, SHORTEST_RUN_SECONDS)) - self._left
-        if self._present_kw + kw - with_kw <= self._allowed_kw:
+        # It can be shed once that is over, so the next interval needs room only for that much of it.
+        next_share = min(1.0, RESTORE_MARGIN * overhang / self._seconds)
+        if self._present_kw + kw * next_share - with_kw <= self._allowed_kw:
             return True
         # Staying off is no help if its longest shed would bring it back for as much of the next interval.
         return overhang <= self._forced_seconds(load, self._left + self._seconds)

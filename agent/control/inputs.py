@@ -1,6 +1,7 @@
 """What the policy is given, and what it answers."""
 
 from typing import NamedTuple, Self
+from zoneinfo import ZoneInfo
 
 from agent.accounts.demand_projection import Projection
 from agent.accounts.signals import AccountSignals
@@ -26,6 +27,10 @@ class ControlInputs(NamedTuple):
     """How long a command takes to show in the readings."""
     cheapest: Cheapest | None = None
     """The day's lowest price, where a load has a `max_price` and the day's prices are known."""
+    zone: ZoneInfo | None = None
+    """The account's, by whose midnight the daily limits go."""
+    target_is_default: bool = False
+    """The target is there to save money, and is no limit of the user's own."""
 
     @classmethod
     def of(cls, signals: AccountSignals, now: float, cheapest: Cheapest | None = None) -> Self:
@@ -39,6 +44,8 @@ class ControlInputs(NamedTuple):
             headroom_kw=signals.demand.headroom_kw if has_target else None,
             settle_seconds=signals.settle_seconds,
             cheapest=cheapest,
+            target_is_default=signals.account.own_target_kw is None,
+            zone=signals.account.plan.timezone,
         )
 
     @classmethod

@@ -29,6 +29,27 @@ class PlanOrder(NamedTuple):
 
 
 @dataclass
+class DailySheds:
+    """A load's sheds in the present day, on the monotonic clock. Each counts for the day it began on."""
+
+    midnight: float = -math.inf
+    spans: list[tuple[float, float]] = field(default_factory=list)
+    """The start and end of each shed that is over."""
+
+    def begin_at(self, midnight: float) -> None:
+        self.midnight = midnight
+        self.spans = [span for span in self.spans if span[1] > midnight]
+
+    @property
+    def count(self) -> int:
+        return sum(start >= self.midnight for start, _ in self.spans)
+
+    @property
+    def seconds(self) -> float:
+        return sum(end - max(start, self.midnight) for start, end in self.spans)
+
+
+@dataclass
 class Load:
     """Times are on the monotonic clock, so that a step of the wall clock cannot short-cycle a compressor."""
 
@@ -43,7 +64,13 @@ class Load:
     repeated_at: float = -math.inf
     site_kw_before: float | None = None
     """What the account drew when this load was last switched."""
+    running_since: float = -math.inf
+    """When its minimum run began, which may be before the agent started."""
     must_run_until: float = -math.inf
+    """The end of its rest after a longest shed."""
+    must_shed_until: float = -math.inf
+    today: DailySheds = field(default_factory=DailySheds)
+    """This is kept only for a load with a daily limit."""
     override_until: float = -math.inf
     state: State | None = None
     """What its state topic or entity last said."""
@@ -135,21 +162,45 @@ class Load:
         return self.shed_at + self.longest_shed_seconds
 
     @property
+    def daily_deadline(self) -> float:
+        """When the present shed will have used up the day's hours."""
+        return max(self.shed_at, self.today.midnight) + self._seconds_left_today
+
+    @property
+    def _seconds_left_today(self) -> float:
+        return 3600 * (self.settings.max_shed_hours_per_day or math.inf) - self.today.seconds
+
+    def daily_limit(self, cause: Cause) -> str | None:
+        """Which limit forbids another shed today. One that would have to end too soon is not begun."""
+        if not self.today.spans:
+            return None
+        if self.today.count >= (self.settings.max_sheds_per_day or math.inf):
+            return "max_sheds_per_day reached"
+        if self._seconds_left_today < max(1, self.settings.least_shed_seconds(cause)):
+            return "max_shed_hours_per_day reached"
+        return None
+
+    @property
     def min_run_seconds(self) -> float:
-        return 60 * self.settings.min_run_minutes
+        """Before a shed for the peak."""
+        return self.settings.least_run_seconds("peak")
 
     @property
     def rest_seconds(self) -> float:
         """How long it runs after its longest shed."""
-        return self.min_run_seconds or DEFAULT_REST_SECONDS
+        return 60 * self.settings.min_run_minutes or DEFAULT_REST_SECONDS
 
-    def may_shed(self, monotonic: float) -> bool:
-        return (
-            self.mode != "shed" and self.is_on and monotonic >= max(self.must_run_until, self.override_until)
-        )
+    def may_shed(self, monotonic: float, cause: Cause = "peak") -> bool:
+        if self.mode == "shed" or not self.is_on or self.daily_limit(cause):
+            return False
+        return monotonic >= max(self.run_ends(cause), self.override_until)
+
+    def run_ends(self, cause: Cause) -> float:
+        """When it has run long enough to be shed for that cause."""
+        return max(self.running_since + self.settings.least_run_seconds(cause), self.must_run_until)
 
     def may_restore(self, monotonic: float) -> bool:
-        return self.mode == "shed" and monotonic >= self.shed_at + 60 * self.settings.min_shed_minutes
+        return self.mode == "shed" and monotonic >= self.must_shed_until
 
 
 def _field(text: str, state_key: str) -> str:

@@ -1,11 +1,12 @@
 """Deciding what to shed and restore. It sends nothing and stores nothing.
 
-Precedence: an override, then the longest shed, then the minimum times, then event, peak and price.
+Precedence: an override, then the longest shed and the daily limits, then the minimum times, then event,
+peak and price.
 """
 
 from collections.abc import Iterator, Sequence
 
-from agent.control.demand_limiter import DemandBudget
+from agent.control.demand_limiter import GIVE_WAY_RUN_SECONDS, DemandBudget
 from agent.control.inputs import ControlInputs, LoadChange
 from agent.control.load import Load
 from agent.control.settings import Cause
@@ -40,7 +41,7 @@ def decide(
     for load in free:
         if load.mode == "shed" and load.cause != "peak" and load.guards_peak and not room.fits(load):
             yield LoadChange(load, "shed", "peak", reason)
-    short_kw = -room.kw
+    short_kw = 0.0 if situation.target_is_default and room.can_wait() else -room.kw
     for load in room.sheddable():
         if short_kw > 0:
             short_kw -= load.kw
@@ -83,11 +84,13 @@ def _by_rule(load: Load, situation: ControlInputs, monotonic: float) -> LoadChan
         return None if load.mode == "running" else LoadChange(load, "running", None, "override")
     wanted = _wanted_shed(load, situation)
     if load.mode == "shed":
+        if monotonic >= load.daily_deadline:
+            return LoadChange(load, "running", None, "max_shed_hours_per_day reached")
         if monotonic >= load.shed_deadline:
             limit = "max_shed_minutes reached" if load.settings.max_shed_minutes else "shed for a whole day"
             return LoadChange(load, "running", None, limit, load.rest_seconds)
         return LoadChange(load, "shed", *wanted) if wanted and wanted != (load.cause, load.reason) else None
-    if wanted and load.may_shed(monotonic):
+    if wanted and load.may_shed(monotonic, wanted[0]):
         return LoadChange(load, "shed", *wanted)
     settings, event = load.settings, situation.event
     ahead = event is not None and 0 < event.start - situation.now <= 60 * settings.prepare_minutes
@@ -127,6 +130,10 @@ def _restore_one(
     for load in sorted(free, key=lambda load: (-load.settings.priority, load.shed_deadline)):
         if not (room and load.guards_peak) or (room.settled and room.fits(load)):
             return LoadChange(load, "running", None, _why_over(load, situation))
+    if room and (load := room.due_a_run(free)):
+        return LoadChange(load, "running", None, "taking its turn to run")
+    if room and situation.target_is_default and (load := room.held_too_long(free)):
+        return LoadChange(load, "running", None, "the target cannot be held", GIVE_WAY_RUN_SECONDS)
     return None
 
 

@@ -1,6 +1,7 @@
 """The `[loads.X]` and `[control]` tables."""
 
 import json
+import math
 import re
 from datetime import time
 from typing import Annotated, Literal, Self, get_args
@@ -38,6 +39,10 @@ Cause = Literal[ShedOn, "plan"]
 MOST_KWH = 100_000
 Minutes = Annotated[float, Field(ge=0, le=7 * 24 * 60)]
 
+# These keep a compressor from short cycles where a load sets no minimum times of its own. An event is too
+# rare to wear one out, and too dear to wait for them.
+SAFE_RUN_MINUTES, SAFE_SHED_MINUTES = 10, 5
+
 
 class LoadSettings(LevelSettings):
     account: str | None = None
@@ -54,6 +59,8 @@ class LoadSettings(LevelSettings):
     min_run_minutes: Minutes = 0
     min_shed_minutes: Minutes = 0
     max_shed_minutes: Annotated[Minutes, Field(gt=0)] | None = None
+    max_shed_hours_per_day: float | None = Field(default=None, gt=0, le=24)
+    max_sheds_per_day: int | None = Field(default=None, gt=0)
     state_topic: Topic | None = None
     state_key: str | None = None
     state_off_payload: Payload | None = None
@@ -111,6 +118,8 @@ class LoadSettings(LevelSettings):
             raise ValueError('shed_on has "price", which needs max_price')
         if self.max_shed_minutes is not None and self.max_shed_minutes < self.min_shed_minutes:
             raise ValueError("max_shed_minutes is less than min_shed_minutes")
+        if self.max_shed_hours_per_day and 60 * self.max_shed_hours_per_day < self.min_shed_minutes:
+            raise ValueError("max_shed_hours_per_day is less than min_shed_minutes")
         if self.shed_payload == self.restore_payload and (self.topic or self.shed_payload):
             raise ValueError("shed_payload and restore_payload are the same")
         if not self.state_topic and (self.state_key or self.state_off_payload):
@@ -132,6 +141,22 @@ class LoadSettings(LevelSettings):
         if self.needs_kwh and self.needs_kwh > 24 * self.kw:
             raise ValueError(f"needs_kwh is more than {self.kw:g} kW gives in a day")
         return self
+
+    def least_run_seconds(self, before: Cause) -> float:
+        """How long it must have run before a shed for that cause."""
+        if before == "event" or "min_run_minutes" in self.model_fields_set:
+            return 60 * self.min_run_minutes
+        return 60 * SAFE_RUN_MINUTES
+
+    def least_shed_seconds(self, cause: Cause) -> float:
+        if cause == "event" or "min_shed_minutes" in self.model_fields_set:
+            return 60 * self.min_shed_minutes
+        most_minutes = min(self.max_shed_minutes or math.inf, 60 * (self.max_shed_hours_per_day or math.inf))
+        return 60 * min(SAFE_SHED_MINUTES, most_minutes)
+
+    @property
+    def has_daily_limit(self) -> bool:
+        return bool(self.max_sheds_per_day or self.max_shed_hours_per_day)
 
     @property
     def reports_state(self) -> bool:

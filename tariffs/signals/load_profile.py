@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Sequence
 from datetime import date, datetime, timedelta
 from math import ceil
+from typing import NamedTuple, Self
 
 from tariffs.account.rate_plan import RatePlan
 from tariffs.engine.determinants import Determinants, Peak
@@ -19,6 +20,24 @@ Profile = list[list[int]]
 """A profile has columns of Wh, exported Wh and varh, each with a value for every quarter of the day."""
 _COLUMNS = 3
 _WH_PER_KW_DAY = WH_PER_KWH * DAY // HOUR
+_PLATEAU_QUARTERS = 24
+"""A day's plateau is the load that it reaches in this many quarter hours."""
+
+
+class DayShape(NamedTuple):
+    """A day's peak, and the level that it stays at or above for six hours. Both are in Wh."""
+
+    peak: float
+    plateau: float
+
+    @classmethod
+    def of(cls, wh: Sequence[int]) -> Self:
+        ranked = sorted(wh, reverse=True)
+        return cls(ranked[0], ranked[_PLATEAU_QUARTERS - 1])
+
+    def scaled_to(self, peak: float) -> "DayShape":
+        """Return the same shape under a peak of another measure, such as kVA."""
+        return DayShape(peak, peak * self.plateau / self.peak if self.peak > 0 else 0)
 
 
 class _Day:
@@ -30,6 +49,7 @@ class _Day:
         self.columns = [array("q", [0] * QUARTERS_A_DAY) for _ in range(_COLUMNS)]
         self.peaks: dict[str, Peak] = {}
         """The day's peaks are filed by measure once it is over."""
+        self.shape = DayShape(0, 0)
 
 
 def _mean(rows: Sequence[Sequence[int]]) -> list[int]:
@@ -93,6 +113,7 @@ class LoadProfile:
             self._days[-1].peaks = {
                 measure: peak for (measure, tou_period), peak in determinants.peaks.items() if not tou_period
             }
+            self._days[-1].shape = DayShape.of(self._days[-1].columns[0])
         day = self._date(at)
         self._days.append(_Day(self.plan.rules_at(at).is_day_off(day)))
         self._day_end = midnight(day + timedelta(1), self.plan.timezone)
@@ -137,6 +158,20 @@ class LoadProfile:
                 first, wh, quality, export_wh if any(export_wh) else None, varh if any(varh) else None
             )
             tally.add(usage, (start - first) // QUARTER_HOUR, len(wh), market)
+
+    def shapes(self, measure: str) -> list[DayShape]:
+        """Return those of the recent days that are over."""
+        return [day.shape.scaled_to(day.peaks[measure].size) for day in self._days if measure in day.peaks]
+
+    def today_if_it_goes_on(self) -> DayShape | None:
+        """Return today's shape if it stays as far above the usual as it has been for the last half hour."""
+        if self._counts_today or len(self._today) < 2:
+            return None
+        day = self._days[-1]
+        usual, so_far = self._profile(day.off)[0], day.columns[0]
+        before, last = (quarter_of_day(each.start, self.plan.timezone) for each in self._today[-2:])
+        extra = min(so_far[before] - usual[before], so_far[last] - usual[last])
+        return DayShape.of([*so_far[: last + 1], *(wh + extra for wh in usual[last + 1 :])])
 
     def peak_within(self, days: float, measure: str, times: int = 1) -> Peak | None:
         """Return the daily peak that recent weeks say will be reached `times` times in so many days."""

@@ -6,6 +6,7 @@ later cycles that look back on it are billed, unrounded, with and without the ex
 
 from collections.abc import Iterable
 from decimal import Decimal
+from math import ceil
 from typing import NamedTuple
 
 from tariffs.engine.biller import Biller
@@ -14,17 +15,23 @@ from tariffs.engine.determinants import Determinants, Peak
 from tariffs.engine.line_items import Charges
 from tariffs.engine.power_factor import demand_multiplier
 from tariffs.model.field_types import MONTHS_A_YEAR, ONE, ZERO, month_name
-from tariffs.model.intervals import WH_PER_KWH, Interval
+from tariffs.model.intervals import WH_PER_KW_QUARTER, WH_PER_KWH, Interval
 from tariffs.model.time_units import DAY, HOUR, quarter_start
 from tariffs.model.tou_calendar import TouPeriod
 from tariffs.signals.load_profile import LoadProfile
-from tariffs.signals.ratchet_cost import later_bills
+from tariffs.signals.ratchet_cost import known_peaks, later_bills
 
 _SURE_TIMES = 3
 """A peak counts as coming anyway if the rest of the cycle should see it this often."""
 _KNOWN_DAYS = 7
 """With fewer days than this in the load profile, an earlier month's peak is some guide."""
 _EARLIER_PEAK_SHARE = Decimal("0.8")
+_SHED_SHARE = Decimal("0.75")
+"""Shedding is counted on for this share of the loads' ratings, as they seldom all run flat out."""
+_LEAST_SHARE = Decimal("0.6")
+"""Shed energy is made up later, so no peak is expected to come down below this share of itself."""
+_GIVE_WAY_SECONDS = 4 * HOUR
+"""For this long after a new peak, the target allows for the rest of the day being as heavy."""
 _MIN_FIRST_TARGET_KW = Decimal(5)
 _PLACES = 8
 _PRICE_DAYS = 7
@@ -200,7 +207,7 @@ class _Future:
         costly = [window for window in self.windows if self._costs_more_above(window, self._paid_for(window))]
         if own_kw is not None or not costly:
             return own_kw if costly else None
-        earlier = self._earlier_peak() if self.load_profile.finished_days < _KNOWN_DAYS else ZERO
+        earlier = self._earlier_peak()
         seen = self.load_profile.latest and self.usual.demand(self.unit)
         if not (earlier or seen or self.lookback.ratchet or rules.terms.contract_capacity):
             return None
@@ -230,32 +237,39 @@ class _Future:
         return round(self._exact(self.with_one_more_kw(base, [window])) - before, _PLACES) > 0
 
     def _earlier_peak(self) -> Decimal:
-        """Return the peak of this month last year, or else of the latest month known."""
-        peaks = {
-            determinants.rules.cycle.billing_month: determinants.demand(self.unit)
-            for determinants in self.earlier
-        }
-        peaks |= self.rules.terms.past_peaks
+        """Return the peak of this month last year. With under a week of data, the latest month's will do."""
+        peaks = known_peaks(self.rules, self.earlier)
         latest = max((month for month in peaks if month < self.rules.cycle.billing_month), default="")
-        return peaks.get(month_name(self.rules.index - MONTHS_A_YEAR), peaks.get(latest, ZERO))
+        stand_in = peaks.get(latest, ZERO) if self.load_profile.finished_days < _KNOWN_DAYS else ZERO
+        return peaks.get(month_name(self.rules.index - MONTHS_A_YEAR), stand_in)
 
     def _coming(self, window: TouPeriod | None, earlier: Decimal, sheddable: Decimal) -> Decimal:
         """Return the peak that the rest of the cycle will bring whatever is shed.
 
         It errs low: a low target soon rises to the real peak, while a high one is paid for.
         """
-        peak = self.usual.demand(self.unit, window)
-        if window is None:
-            sure = self.load_profile.peak_within(self.days_left, self.unit, _SURE_TIMES)
-            sure = sure if self.load_profile.finished_days >= _KNOWN_DAYS else None
-            # Late in a cycle, the month's peak may well be behind us.
-            share = _EARLIER_PEAK_SHARE * min(ONE, 2 * Decimal(self.days_left) / self.rules.cycle.days)
-            peak = max(self.usual.kilo(sure.size) if sure else peak, earlier * share)
-        # Shed energy is made up later, so loads that are most of the peak cannot all be kept off,
-        # and no day can be held below its own average.
-        average = (
-            Decimal(self.load_profile.average_kw)
-            if window is None and self.load_profile.finished_days
-            else ZERO
-        )
-        return max(peak - sheddable, peak / 2, min(peak, average))
+        profile, kilo = self.load_profile, self.usual.kilo
+
+        def held_to(peak: Decimal, plateau: Decimal = ZERO) -> Decimal:
+            return max(peak - _SHED_SHARE * sheddable, _LEAST_SHARE * peak, plateau)
+
+        usual = self.usual.demand(self.unit, window)
+        if window is not None:
+            return held_to(usual)
+        # Late in a cycle, the month's peak may well be behind us.
+        share = _EARLIER_PEAK_SHARE * min(ONE, 2 * Decimal(self.days_left) / self.rules.cycle.days)
+        levels = [held_to(earlier * share)]
+        days = sorted(held_to(*map(kilo, shape)) for shape in profile.shapes(self.unit))
+        rank = ceil(_SURE_TIMES * (len(days) + 1) / self.days_left)
+        if len(days) >= max(rank, _KNOWN_DAYS):
+            levels.append(days[-rank])
+        else:
+            # No day can be held below its own average.
+            average = Decimal(profile.average_kw) if days else ZERO
+            levels.append(held_to(usual, min(usual, average)))
+        # A new peak shows that the target could not be held, so the rest of today is allowed for.
+        peak = self.so_far.peaks.get((self.unit, None))
+        if peak and self.quarter - peak.at <= _GIVE_WAY_SECONDS and (today := profile.today_if_it_goes_on()):
+            per_wh = Decimal(peak.size / peak.wh if peak.wh else 1) / WH_PER_KW_QUARTER  # kVA go with the kW.
+            levels.append(held_to(*(Decimal(wh) * per_wh for wh in today)))
+        return max(levels)

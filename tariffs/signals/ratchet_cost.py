@@ -6,10 +6,10 @@ from weakref import WeakKeyDictionary
 from tariffs.account.cycle_rates import CycleRates
 from tariffs.engine.biller import CycleState
 from tariffs.engine.billing_demand import Demand, counts, is_well_covered, ratchet, standard_share
-from tariffs.engine.determinants import Determinants
+from tariffs.engine.determinants import Determinants, Peak
 from tariffs.engine.line_items import Charges
 from tariffs.engine.lookback import Lookback, Summer, look_back
-from tariffs.model.field_types import MONTHS_A_YEAR, ZERO
+from tariffs.model.field_types import MONTHS_A_YEAR, ZERO, month_name
 from tariffs.model.intervals import WH_PER_KWH
 from tariffs.model.market import Market
 from tariffs.model.time_units import QUARTER_HOUR
@@ -17,6 +17,8 @@ from tariffs.signals.load_profile import LoadProfile
 
 _STEP_MONTHS = 11
 """Summer use can size the first winter block of a bill this many months later."""
+_RISE_A_MONTH, _RISING_MONTHS = 0.03, 3
+"""A month that can set the ratchet is expected to peak this much higher for each month that it lies ahead."""
 
 
 class LaterBills:
@@ -40,7 +42,7 @@ class LaterBills:
             return
         rules = plan.rules_at(rules.cycle.end)
         while rules.index - self._index <= months:
-            determinants = assumed_cycle(rules, earlier, pattern)
+            determinants = assumed_cycle(rules, earlier, pattern, rules.index - self._index)
             self._states.append(CycleState(determinants, look_back(rules, history)))
             self._floors.append(ratchet(rules, earlier)[0])
             history.append(determinants)
@@ -91,7 +93,16 @@ class LaterBills:
         return cost
 
 
-def assumed_cycle(rules: CycleRates, earlier: list[Determinants], load_profile: LoadProfile) -> Determinants:
+def known_peaks(rules: CycleRates, earlier: list[Determinants]) -> dict[str, Decimal]:
+    """Return the peak of each billing month on record, or in the account's `past_peaks`."""
+    unit = rules.own.rates.demand_unit
+    measured = {each.rules.cycle.billing_month: each.demand(unit) for each in earlier}
+    return measured | dict(rules.terms.past_peaks)
+
+
+def assumed_cycle(
+    rules: CycleRates, earlier: list[Determinants], load_profile: LoadProfile, months_ahead: int = 0
+) -> Determinants:
     """Return a later cycle's determinants: last year's if known, or else from the load profile."""
     for known in earlier:
         if (
@@ -104,7 +115,30 @@ def assumed_cycle(rules: CycleRates, earlier: list[Determinants], load_profile: 
             return determinants
     determinants = Determinants(load_profile.plan, rules)
     load_profile.complete(determinants, rules.cycle.start, Market())
+    rule = rules.main.rates.ratchet
+    if months_ahead and rule and rules.index % MONTHS_A_YEAR + 1 in rule.months:
+        _expect_peak(determinants, load_profile, months_ahead)
     return determinants
+
+
+def _expect_peak(determinants: Determinants, load_profile: LoadProfile, months_ahead: int) -> None:
+    """Give a month that can set the ratchet a real month's peak, which may outdo the present cycle's.
+
+    That is last year's from `past_peaks`, or else a little over what recent days reach twice a month.
+    """
+    rules = determinants.rules
+    unit = rules.main.rates.demand_unit
+    usual = determinants.peaks.get((unit, None))
+    if not usual or not usual.size:
+        return
+    peak = load_profile.peak_within(rules.cycle.days, unit, times=2) or usual
+    factor = 1 + _RISE_A_MONTH * min(months_ahead, _RISING_MONTHS)
+    if last_year := rules.terms.past_peaks.get(month_name(rules.index - MONTHS_A_YEAR)):
+        peak = usual
+        factor = float(last_year / determinants.kilo(usual.size))
+    expected = Peak(peak.size * factor, usual.at, round(peak.wh * factor), round(peak.varh * factor))
+    determinants.peaks[unit, None] = expected
+    determinants.peaks["kW", None] = expected._replace(size=expected.wh)
 
 
 def _whole_summer(summer: Summer | None, present: Determinants, later: Determinants) -> Summer | None:

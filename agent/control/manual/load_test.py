@@ -127,7 +127,7 @@ class LoadTest:
 
     def _refusal(self) -> str | None:
         load, monotonic = self.load, self._monotonic
-        run_ends = load.must_run_until
+        run_ends = load.run_ends("event")  # As for an event, only a minimum that the load sets holds.
         if load.dry_run:
             return "it is in a dry run, which sends no command"
         if load.mode != "running":

@@ -11,7 +11,9 @@ from tests.agent.control.premises import load
 pytestmark = pytest.mark.slow
 
 LPM = 'tariff = "LPM"\ndemand_target_kw = 100'
-THREE = (load("a", 10, priority=1), load("b", 10, priority=2), load("c", 10, priority=3))
+QUICK = {"min_run_minutes": 0, "min_shed_minutes": 0}
+THREE = tuple(load(name, 10, priority=priority, **QUICK) for priority, name in enumerate("abc", 1))
+RATCHET = 'tariff = "LPM"\npast_peaks = { "2026-06" = 100 }'
 
 
 def test_nothing_is_shed_under_the_target(premises):
@@ -30,8 +32,8 @@ def test_loads_are_shed_by_priority_and_no_more_than_needed(premises, fixed_kw, 
     assert site.actions("a") == [("shed", "demand would pass the target of 100.0")]
 
 
-def test_a_plain_load_goes_at_the_first_poll_and_is_back_as_soon_as_there_is_room(premises):
-    site = premises(load("heater", 20), account=LPM, kw=79.9, poll=1)
+def test_a_load_with_no_minimum_times_goes_at_the_first_poll_and_is_back_once_there_is_room(premises):
+    site = premises(load("heater", 20, **QUICK), account=LPM, kw=79.9, poll=1)
     site.until("10:05")
     site.until("10:05:10", fixed_kw=99)
     site.until("10:06", fixed_kw=50)
@@ -103,6 +105,52 @@ def test_loads_with_a_longest_shed_take_turns(premises):
             assert 5 <= minutes <= 30 if action.action == "shed" else minutes >= 10
 
 
+def minutes_between_switches(site, name):
+    """Those of a shed, a run, a shed, and so on."""
+    times = [action.time for action in site.ledger.actions.latest() if action.load == name]
+    return [(later - earlier) / 60 for earlier, later in pairwise(times)]
+
+
+def test_by_default_a_shed_lasts_five_minutes_and_a_run_ten(premises):
+    site = premises(load("compressor", 20), account=LPM, kw=99, poll=30)
+    site.until("10:01")
+    site.until("10:06", fixed_kw=50)
+    site.until("10:17", fixed_kw=150)
+    assert site.switches("compressor") == [("10:00:30", "OFF"), ("10:05:30", "ON"), ("10:15:30", "OFF")]
+
+
+def test_loads_of_equal_priority_share_a_long_peak(premises):
+    site = premises(*(load(name, 10) for name in "abc"), account=LPM, kw=79, poll=30)
+    site.until("12:20")
+    assert max(site.quarters()) <= 100
+    for name in "abc":
+        spans = minutes_between_switches(site, name)
+        assert 30 <= sum(spans[::2]) <= 60  # a third of the 140 minutes is 47
+        assert min(spans[::2]) >= 5 and min(spans[1::2]) >= 10
+
+
+def test_a_load_too_large_for_a_whole_quarter_hour_still_gets_its_minimum_run(premises):
+    site = premises(load("compressor", 40), account=LPM, kw=80, poll=30)
+    site.until("11:00:30")
+    assert max(site.quarters()) <= 100
+    assert minutes_between_switches(site, "compressor")[1] >= 10
+
+
+def test_the_default_target_lets_a_short_burst_pass(premises):
+    site = premises(load("compressor", 40), account=RATCHET, kw=55, poll=30)
+    site.until("10:03")
+    site.until("10:15:30", fixed_kw=40)  # (95 × 3 + 80 × 12) / 15 = 83, under the ratchet of 90
+    assert site.commands("compressor") == []
+
+
+def test_the_default_target_gives_way_to_a_load_that_never_fits(premises):
+    site = premises(load("heater", 20), account=RATCHET, kw=110, poll=300)
+    site.until("13:30")
+    assert site.actions("heater")[1] == ("restore", "the target cannot be held")
+    assert site.switches("heater")[:2] == [("10:05", "OFF"), ("12:10", "ON")]
+    assert site.broker.last("demand")["target_kw"] >= 110 + 20 * 5 / 15 - 0.01
+
+
 def test_a_load_that_never_fits_still_runs_each_day(premises):
     site = premises(load("heater", 20), account=LPM, kw=110, poll=300)
     site.until("2026-07-16 10:30")
@@ -119,7 +167,9 @@ def test_the_end_of_an_event_does_not_make_a_peak(premises):
 
 
 def test_a_lost_meter_ends_peak_sheds_and_no_others(premises):
-    site = premises(load("a", 10, shed_on=["peak"]), load("b", 10, shed_on=["event"]), account=LPM, kw=99)
+    site = premises(
+        load("a", 10, shed_on=["peak"], **QUICK), load("b", 10, shed_on=["event"]), account=LPM, kw=99
+    )
     site.event("10:00", "11:00", "shed")
     site.until("10:02")
     site.away.add("main")
@@ -138,7 +188,7 @@ def test_a_kva_schedule_is_guarded_in_kva(premises):
 
 
 def test_by_default_the_ratchet_is_the_target(premises):
-    site = premises(*THREE, account='tariff = "LPM"\npast_peaks = { "2026-06" = 100 }', kw=65)
+    site = premises(*THREE, account=RATCHET, kw=65)
     site.until("10:15:10")
     assert site.broker.last("demand")["target_kw"] == 90
     assert 88 < site.quarters()[0] <= 90

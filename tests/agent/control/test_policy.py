@@ -137,3 +137,59 @@ def test_a_prepared_set_point_is_put_back(premises, ending):
         site.kill()
         site.start()
     assert site.switches("cooling")[:2] == [("13:30", "71"), ("13:30", "75")]
+
+
+def test_the_default_minimum_times_hold_for_a_price_and_not_for_an_event(premises):
+    site = premises(load("heater", 4.5, max_price=0.2), start="11:54", poll=60)
+    site.event("11:54", "11:55", "shed")
+    site.event("11:56", "11:57", "shed")
+    site.until("12:08")
+    assert [time for time, _ in site.switches("heater")] == ["11:54", "11:55", "11:56", "11:57", "12:07"]
+
+
+@pytest.mark.parametrize(
+    ("limits", "back"),
+    [({}, "19:04"), ({"min_shed_minutes": 0}, "19:00"), ({"max_shed_minutes": 3}, "19:02")],
+)
+def test_a_price_shed_lasts_five_minutes_unless_the_load_says_otherwise(premises, limits, back):
+    site = premises(load("heater", 4.5, max_price=0.2, **limits), start="18:59", poll=60)
+    site.until("19:05")
+    assert site.switches("heater") == [("18:59", "OFF"), (back, "ON")]
+
+
+def test_the_hours_shed_are_limited_for_each_local_day(premises):
+    site = premises(load("freezer", 2, max_shed_hours_per_day=0.5), start="23:00", poll=300)
+    site.send(
+        "accounts/main/event/set",
+        {"kind": "shed", "id": "a", "start": iso(f"{DAY} 23:00"), "end": iso("2026-07-16 02:00")},
+    )
+    assert site.state("freezer")["until"] == iso(f"{DAY} 23:30")
+    site.until("23:50")
+    assert site.state("freezer")["reason"] == "max_shed_hours_per_day reached"
+    site.until("2026-07-16 00:40")
+    assert site.switches("freezer") == [("23:00", "OFF"), ("23:30", "ON"), ("00:00", "OFF"), ("00:30", "ON")]
+
+
+@pytest.mark.parametrize("ending", ["stop", "kill"])
+@pytest.mark.parametrize(
+    ("key", "limit", "back"), [("max_sheds_per_day", 2, "10:40"), ("max_shed_hours_per_day", 0.25, "10:25")]
+)
+def test_a_daily_limit_outlasts_a_restart(premises, ending, key, limit, back):
+    site = premises(load("freezer", 2, **{key: limit}), poll=300)
+    for start, end in ("10:00", "10:10"), ("10:20", "10:40"), ("10:45", "11:00"):
+        site.event(start, end, "shed")
+    site.until("10:05")
+    site.until("10:10") if ending == "stop" else site.clock.advance(300)
+    getattr(site, ending)()
+    site.start()
+    site.until("10:50")
+    assert site.switches("freezer") == [("10:00", "OFF"), ("10:10", "ON"), ("10:20", "OFF"), (back, "ON")]
+    assert (site.state("freezer")["state"], site.state("freezer")["reason"]) == ("running", f"{key} reached")
+
+
+def test_no_shed_begins_that_the_day_has_too_little_time_left_for(premises):
+    site = premises(load("freezer", 2, max_price=0.2, max_shed_hours_per_day=0.2), start="11:30", poll=60)
+    site.event("11:30", "11:40", "shed")
+    site.until("12:02")
+    assert site.switches("freezer") == [("11:30", "OFF"), ("11:40", "ON")]
+    assert site.state("freezer")["reason"] == "max_shed_hours_per_day reached"

@@ -26,6 +26,8 @@ def test_a_price_limit_counts_unless_shed_on_says_otherwise():
     [
         ({"shed_on": ["price"]}, "needs max_price"),
         ({"min_shed_minutes": 10, "max_shed_minutes": 5}, "less than min_shed_minutes"),
+        ({"min_shed_minutes": 40, "max_shed_hours_per_day": 0.5}, "per_day is less than min_shed_minutes"),
+        ({"max_sheds_per_day": 0}, "greater than 0"),
         ({"shed_payload": "ON"}, "are the same"),
         ({"state_key": "POWER"}, "need a state_topic"),
         ({"topic": "cmnd/#"}, "without \\+ or #"),

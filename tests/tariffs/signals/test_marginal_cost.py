@@ -96,9 +96,45 @@ def test_an_hour_with_no_price_has_no_marginal_price():
 
 def test_early_in_a_cycle_the_target_is_the_peak_that_is_coming():
     usage = shop("2024-02-01", "2024-04-01 02:00")
-    # The last is the working day's average: twelve hours at 100 kW and twelve at 20.
-    assert [view("LPM", usage, sheddable_kw=kw).target_kw for kw in (0, 20, 500)] == [100, 80, 60]
+    # Twelve hours at 100 kW leave no time to make up what is shed.
+    assert [view("LPM", usage, sheddable_kw=kw).target_kw for kw in (0, 20, 500)] == [100, 100, 100]
     assert view("LPM", usage, target_kw=42).target_kw == 42
+
+
+def lunches(end, peaks=None):
+    """40 kW, and 100 kW at each noon of March."""
+    noons = {f"2024-03-{day:02} 12:00": 100 for day in range(1, 32)}
+    return steady(40, "2024-03-01", end, peaks=noons | (peaks or {}))
+
+
+def test_a_short_daily_peak_is_expected_less_what_can_be_shed():
+    targets = [view("LPM", lunches("2024-04-01"), sheddable_kw=kw).target_kw for kw in (0, 20, 500)]
+    assert targets == [100, 100 - 0.75 * 20, 0.6 * 100]
+
+
+def test_the_same_month_last_year_raises_the_target():
+    now = view("LPM", lunches("2024-04-01"), sheddable_kw=20, past_peaks={"2023-04": 200})
+    assert now.target_kw == 0.8 * 200 - 0.75 * 20
+
+
+def test_a_morning_far_above_the_usual_gives_way_for_the_rest_of_the_day():
+    usage = lunches("2024-04-01 09:00", peaks={"2024-04-01 08:30": 90, "2024-04-01 08:45": 90})
+    # It is 50 kW above the usual, so noon is expected to bring 150.
+    assert view("LPM", usage, sheddable_kw=20).target_kw == 150 - 0.75 * 20
+
+
+@pytest.mark.parametrize(
+    ("month", "past_peaks", "sets_ratchet"),
+    [(6, {}, False), (9, {}, True), (6, {"2023-07": 300, "2023-08": 300, "2023-09": 300}, True)],
+)
+def test_a_kw_sets_no_ratchet_if_a_higher_peak_is_still_to_come(month, past_peaks, sets_ratchet):
+    days = {f"2024-{month:02}-{day:02} 15:00": 400 for day in range(1, 20, 4)}
+    now = view(
+        "LPM", steady(100, f"2024-{month:02}-01", f"2024-{month:02}-20", peaks=days), past_peaks=past_peaks
+    )
+    # 90% of the kW on each of at least the eight bills from October to May.
+    ratchet = 8 * Decimal("0.9") * Decimal("4.74")
+    assert now.next_kw_later_bills >= ratchet if sets_ratchet else now.next_kw_later_bills == 0
 
 
 def test_a_flat_load_has_no_peak_to_shed():
