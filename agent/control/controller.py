@@ -1,5 +1,6 @@
 """The site's loads: applies the policy's decisions, takes overrides, and says what state each is in."""
 
+import json
 import logging
 import math
 import sqlite3
@@ -224,7 +225,12 @@ class LoadController:
         requests = self._requests.new()
         for request in requests:
             load = self.loads.get(request.load)
-            if load and request.kind != "override":
+            if request.kind == "plan":
+                try:
+                    self.change_plan(request.load, json.loads(request.change), now, request.by)
+                except ValueError as error:
+                    log.warning("a change of plan was ignored: %s", error)
+            elif load and request.kind != "override":
                 self._take_test(request, load, now, monotonic)
             elif load:
                 seconds = request.seconds or 0

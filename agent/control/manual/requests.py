@@ -12,7 +12,7 @@ log = logging.getLogger(__name__)
 
 
 class LoadRequest(NamedTuple):
-    kind: Literal["override", "test", "end test"]
+    kind: Literal["override", "test", "end test", "plan"]
     load: str
     seconds: float | None
     by: str
@@ -20,6 +20,8 @@ class LoadRequest(NamedTuple):
     """By the system's clock, which in a trial is not the daemon's."""
     recorded: bool = False
     """It is among the load's actions already."""
+    change: str = ""
+    """A change of plan, as JSON."""
 
     @property
     def key(self) -> str:

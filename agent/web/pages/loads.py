@@ -1,6 +1,7 @@
 """`/loads`: what each load is doing and why, its plan, and the forms that override it or change the plan."""
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from flask import Blueprint, abort, request
@@ -9,10 +10,12 @@ from flask.typing import ResponseReturnValue
 from agent.accounts.billing import AccountBilling
 from agent.accounts.savings_report.sheds import Shed, read_sheds
 from agent.control.manual.override import LONGEST_OVERRIDE_MINUTES, is_repeat, override_load
+from agent.control.manual.plan_change import ask_to_change_plan
+from agent.control.settings import MOST_KWH, clock_time
 from agent.ledger.tables import Action, Json
 from agent.web.chart_geometry import Bar, Chart
 from agent.web.charts import PLAIN
-from agent.web.formatting import amount, duration
+from agent.web.formatting import amount, duration, sentence
 from agent.web.snapshot import instant
 from agent.web.visit import visit
 from tariffs.model.time_units import DAY, HOUR
@@ -24,6 +27,7 @@ _RUN_MINUTES = (15, 30, 120, 240, 480, 1440, 2880, LONGEST_OVERRIDE_MINUTES)
 _LOOK_BACK = 7 * DAY
 """A shed that still holds today began within this time."""
 _RECENT_ACTIONS = 5
+_NOT_ANSWERED = "The agent has not answered yet, and will act on this when it does."
 
 
 class ShedsToday(NamedTuple):
@@ -53,10 +57,48 @@ def override() -> ResponseReturnValue:
     else:
         text = f"{label} is under automatic control again."
     if outcome and not outcome.taken:
-        text += " The agent has not answered yet, and will act on this when it does."
+        text += f" {_NOT_ANSWERED}"
     elif outcome and outcome.restore_owed:
         text += " It cannot be reached just now, and stays off until it can."
     return visit.done(text, back)
+
+
+@blueprint.post("/loads/plan")
+def change_plan() -> ResponseReturnValue:
+    name, label = _named_load()
+    plan = visit.snapshot.messages.get(f"loads/{name}/plan")
+    if not (plan and plan["ready_by"]):
+        return visit.refused(f"{label} has no ready-by time to change.", "loads")
+    try:
+        change = _typed_change(plan)
+    except ValueError as error:
+        return (_page(str(error), request.form), 400) if visit.from_browser else visit.refused(str(error))
+    if change:
+        with visit.ledger(writable=True) as ledger:
+            plan = ask_to_change_plan(ledger, name, change, visit.actor)
+    if not plan:
+        return visit.done(_NOT_ANSWERED, "loads")
+    text = f"{label} is to have {plan['needs_kwh']:g} kWh by {visit.times.when(plan['ready_by'])}."
+    return visit.done(text + (" It will not be ready in time." if plan["can_meet"] is False else ""), "loads")
+
+
+def _typed_change(plan: Json) -> Json:
+    """Only what differs from the plan, so that a second tap asks for nothing."""
+    change: Json = {}
+    if typed := request.form.get("ready_by"):
+        ready_by = clock_time(typed.strip())
+        if (
+            ready_by != f"{visit.times.local(plan['ready_by']):%H:%M}"
+            or instant(plan["ready_by"]) <= visit.now
+        ):
+            change["ready_by"] = ready_by
+    if request.form.get("needs_kwh"):
+        kwh = request.form.get("needs_kwh", math.nan, type=float)
+        if not 0 <= kwh <= MOST_KWH:
+            raise ValueError(f"the kWh needed is a number from 0 to {MOST_KWH:,}")
+        if kwh != plan["needs_kwh"]:
+            change["needs_kwh"] = kwh
+    return change
 
 
 def _named_load() -> tuple[str, str]:
@@ -64,10 +106,10 @@ def _named_load() -> tuple[str, str]:
     name = request.form.get("load", "")
     if name not in visit.config.loads_of(visit.account):
         abort(404, "There is no such load.")
-    return name, name.replace("_", " ").capitalize()
+    return name, sentence(name.replace("_", " "))
 
 
-def _page(problem: str | None = None, typed: dict[str, str] | None = None) -> str:
+def _page(problem: str | None = None, typed: Mapping[str, str] | None = None) -> str:
     now, loads = visit.now, visit.config.loads_of(visit.account)
     day_start = midnight(visit.times.local(now).date(), visit.plan.timezone)
     with visit.ledger() as ledger:

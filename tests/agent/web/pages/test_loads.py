@@ -6,6 +6,7 @@ import pytest
 
 from agent.ledger.lock import daemon_lock
 from tests.agent.web.served import EVENT, HEATER
+from tests.rig import iso
 
 
 @pytest.fixture
@@ -94,3 +95,52 @@ def test_with_actions_off_the_facts_stay_and_the_buttons_go(running):
     )
     assert "<form" not in site.html(path="/loads") + site.html()
     assert site.post("/loads/override", load="water_heater", minutes=60).status == 403
+
+
+def test_todays_sheds_stand_against_the_limits(running):
+    site = in_event(running, f"{HEATER}\nmax_sheds_per_day = 3\nmax_shed_hours_per_day = 4")
+    assert "Sheds today 1 of at most 3 Hours shed today 0.5 of at most 4" in site.words(path="/loads")
+
+
+def test_a_load_that_can_be_turned_down_shows_its_level(running):
+    site = running(more='[loads.car]\nkw = 7.2\ntopic = "car"\nlevel_topic = "amps"\nmin_kw = 1.44')
+    site.run(60, kw=8)
+    assert "Level 7.20 of 7.20 kW" in site.words("load-car", "/loads")
+
+
+@pytest.fixture
+def garage(running):
+    """With the rider PEV, power is cheapest from 9 pm to 5 am."""
+    car = '[loads.car]\nkw = 6\ntopic = "car"\nneeds_kwh = 12\nready_by = "07:00"\nshed_on = ["event"]'
+    site = running("2026-07-15 19:30", 'tariff = "FD"\nriders = ["PEV"]', car)
+    site.run(120, kw=1)
+    return site
+
+
+def test_a_plan_is_told_in_words_and_drawn(garage):
+    words = garage.words("load-car", "/loads")
+    assert "Waiting Waiting for its planned run, until 9 pm Sheds today 0 Hours shed today 0.0" in words
+    assert "12 kWh by 7 am tomorrow It runs from 9 pm to 11 pm, for about $" in words
+    assert "<title>9\xa0pm to 11\xa0pm: 12.0 kWh</title>" in garage.html(path="/loads")
+
+
+def test_the_ready_by_time_is_changed_once(garage):
+    for _ in range(2):
+        page = garage.post("/loads/plan", load="car", ready_by="22:00", needs_kwh="12")
+        assert page.words("result") == "Done Car is to have 12 kWh by 10 pm."
+    assert garage.broker.last("loads/car/plan")["ready_by"] == iso("2026-07-15 22:00")
+    changes = [action.reason for action in garage.ledger.actions.latest() if action.action == "plan"]
+    assert changes == ["12 kWh by 2026-07-15 22:00, by the page at 127.0.0.1"]
+    page = garage.post("/loads/plan", load="car", ready_by="22:00", needs_kwh="40")
+    assert page.words("result").endswith("40 kWh by 10 pm. It will not be ready in time.")
+
+
+@pytest.mark.parametrize(
+    ("ready_by", "kwh", "cause"), [("25:00", "9", "24-hour clock"), ("06:00", "-3", "a number from 0")]
+)
+def test_a_refused_change_keeps_what_was_typed(garage, ready_by, kwh, cause):
+    page = garage.post("/loads/plan", load="car", ready_by=ready_by, needs_kwh=kwh)
+    assert (page.status, cause in page.words("result")) == (400, True)
+    assert f'name="ready_by" value="{ready_by}"' in page.text
+    assert f'name="needs_kwh" value="{kwh}"' in page.text
+    assert garage.broker.last("loads/car/plan")["ready_by"] == iso("2026-07-16 07:00")
