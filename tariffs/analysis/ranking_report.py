@@ -64,6 +64,7 @@ class Advice(NamedTuple):
     tariff: str
     riders: tuple[str, ...]
     name: str
+    prices_from: str
     yearly_saving: Decimal
     """This is the least: where costs have ranges, it sets the new one's top against the own one's bottom."""
 

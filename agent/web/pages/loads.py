@@ -155,4 +155,5 @@ def _plan_chart(plan: Json) -> Chart | None:
     # These are counted back from the deadline, and keep clear of the first label.
     hours = range(int(deadline), int(visit.now + every * HOUR * 0.7), -every * HOUR)
     ticks = [(visit.now, "Now"), *((at, times.clock(at)) for at in hours)]
-    return Chart((visit.now, deadline), bars, ticks, f"Planned runs. {'; '.join(bar.title for bar in bars)}.")
+    summary = f"Planned runs. {'; '.join(bar.title for bar in bars)}."
+    return Chart((visit.now, deadline), bars, ticks, summary, unit=" kW")

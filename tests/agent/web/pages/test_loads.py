@@ -118,10 +118,12 @@ def garage(running):
 
 
 def test_a_plan_is_told_in_words_and_drawn(garage):
+    # The cheap time before the deadline is just enough.
+    garage.send("loads/car/plan/set", {"ready_by": "23:05", "needs_kwh": 12.5})
     words = garage.words("load-car", "/loads")
     assert "Waiting Waiting for its planned run, until 9 pm Sheds today 0 Hours shed today 0.0" in words
-    assert "12 kWh by 7 am tomorrow It runs from 9 pm to 11 pm, for about $" in words
-    assert "<title>9\xa0pm to 11\xa0pm: 12.0 kWh</title>" in garage.html(path="/loads")
+    assert "12.5 kWh by 11:05 pm It runs from 9 pm to 11:05 pm, for about $" in words
+    assert "<title>9\xa0pm to 11:05\xa0pm: 12.5 kWh</title>" in garage.html(path="/loads")
 
 
 def test_the_ready_by_time_is_changed_once(garage):
