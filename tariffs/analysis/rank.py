@@ -278,7 +278,9 @@ class _ComparedYear:
         if saving < max(_ADVISED_SHARE * own.least, _ADVISED_DOLLARS):
             return None
         schedule = best.candidate.schedule
-        return Advice(schedule.id, best.candidate.rider_codes, schedule.name, best.bills[-1].prices_from, saving)
+        return Advice(
+            schedule.id, best.candidate.rider_codes, schedule.name, best.bills[-1].prices_from, saving
+        )
 
     def _is_like_for_like(self, cost: _Cost, own: _Cost) -> bool:
         rules = cost.cycles[-1]

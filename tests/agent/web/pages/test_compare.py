@@ -34,7 +34,9 @@ def test_a_cheaper_rate_reaches_the_now_page_which_never_waits_for_it(visited, r
         patch.setattr("agent.web.pages.compare.WAIT_SECONDS", 0)
         assert "Working it out" in site.words("ranking", "/compare")
     runs.allowed.set()
-    assert "less over the last year, at the prices of January 2020. Compare rates" in eventually(lambda: site.words("advice"))
+    assert "less over the last year, at the prices of January 2020. Compare rates" in eventually(
+        lambda: site.words("advice")
+    )
 
     page = site.get("/compare")
     assert "From July 2019 to June 2020" in page.words("ranking")

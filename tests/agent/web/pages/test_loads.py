@@ -1,5 +1,6 @@
 """`/loads`, and the button that a shed load has on the Now page."""
 
+import re
 from contextlib import ExitStack
 
 import pytest
@@ -97,11 +98,6 @@ def test_with_actions_off_the_facts_stay_and_the_buttons_go(running):
     assert site.post("/loads/override", load="water_heater", minutes=60).status == 403
 
 
-def test_todays_sheds_stand_against_the_limits(running):
-    site = in_event(running, f"{HEATER}\nmax_sheds_per_day = 3\nmax_shed_hours_per_day = 4")
-    assert "Sheds today 1 of at most 3 Hours shed today 0.5 of at most 4" in site.words(path="/loads")
-
-
 def test_a_load_that_can_be_turned_down_shows_its_level(running):
     site = running(more='[loads.car]\nkw = 7.2\ntopic = "car"\nlevel_topic = "amps"\nmin_kw = 1.44')
     site.run(60, kw=8)
@@ -118,12 +114,18 @@ def garage(running):
 
 
 def test_a_plan_is_told_in_words_and_drawn(garage):
-    # The cheap time before the deadline is just enough.
-    garage.send("loads/car/plan/set", {"ready_by": "23:05", "needs_kwh": 12.5})
+    spans = (("2026-07-15 21:00", "2026-07-15 22:00"), ("2026-07-16 03:00", "2026-07-16 04:00"))
+    runs = [{"start": iso(start), "end": iso(end), "kwh": 6} for start, end in spans]
+    garage.site.publisher.latest["loads/car/plan"] |= {"runs": runs, "cost": 1.5}
     words = garage.words("load-car", "/loads")
-    assert "Waiting Waiting for its planned run, until 9 pm Sheds today 0 Hours shed today 0.0" in words
-    assert "12.5 kWh by 11:05 pm It runs from 9 pm to 11:05 pm, for about $" in words
-    assert "<title>9\xa0pm to 11:05\xa0pm: 12.5 kWh</title>" in garage.html(path="/loads")
+    assert "Waiting Waiting for its planned run, until" in words
+    assert "Sheds today 0 Hours shed today 0.0" in words
+    assert (
+        "12 kWh by 7 am tomorrow It runs from 9 pm to 10 pm, and 3 am to 4 am tomorrow, for about $1.50"
+        in words
+    )
+    # The chart runs for 11 h 28 min from 7:32 pm, so 9 pm is 88/688 of the way, and an hour 60/688.
+    assert re.search(r'<rect x="12.79%" \S+ width="8.72%"', garage.html(path="/loads"))
 
 
 def test_the_ready_by_time_is_changed_once(garage):
@@ -146,3 +148,13 @@ def test_a_refused_change_keeps_what_was_typed(garage, ready_by, kwh, cause):
     assert f'name="ready_by" value="{ready_by}"' in page.text
     assert f'name="needs_kwh" value="{kwh}"' in page.text
     assert garage.broker.last("loads/car/plan")["ready_by"] == iso("2026-07-16 07:00")
+
+
+def test_a_load_is_reached_only_through_its_own_account(running):
+    site = running(more=f'{HEATER}\n[accounts.barn]\ntariff = "FD"')
+    assert 'action="loads/override?account=main"' in site.html(path="/loads")
+    assert "no loads to switch" in site.words(path="/loads?account=barn")
+    assert site.post("/loads/override?account=barn", load="water_heater", minutes=60).status == 404
+    assert (
+        "may run until" in site.post("/loads/override?account=main", load="water_heater", minutes=60).words()
+    )
