@@ -18,8 +18,13 @@ def ingress_proxy(port):
     class Proxy(BaseHTTPRequestHandler):
         def do_GET(self):
             if self.path.startswith(PREFIX):
-                added = {"Host": "home.example.com:8123", "X-Ingress-Path": PREFIX.rstrip("/")}
-                status, headers, text = fetch(port, self.path[len(PREFIX) - 1 :], source=PEER, **added)
+                host = {"Host": "home.example.com:8123", "X-Forwarded-Host": self.headers["Host"]}
+                sent = dict(self.headers) | host | {"X-Ingress-Path": PREFIX.rstrip("/")}
+                body = self.rfile.read(int(sent.get("Content-Length", 0))) or None
+                status, headers, text = fetch(
+                    port, self.path[len(PREFIX) - 1 :], self.command, PEER, body, **sent
+                )
+                headers.replace_header("Referrer-Policy", "no-referrer")  # as Home Assistant does
             else:
                 status, headers, text = 200 if self.path == "/" else 404, {"Content-Type": "text/html"}, FRAME
             self.send_response(status)
@@ -27,6 +32,9 @@ def ingress_proxy(port):
                 self.send_header(name, value)
             self.end_headers()
             self.wfile.write(text.encode())
+
+        def do_POST(self):
+            self.do_GET()
 
         def log_message(self, *_):
             pass

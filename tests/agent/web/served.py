@@ -38,10 +38,10 @@ class Reply(NamedTuple):
         return words_of(self.text if part is None else found[0] if found else "")
 
 
-def fetch(port, path="/", method="GET", source="127.0.0.1", **headers):
+def fetch(port, path="/", method="GET", source="127.0.0.1", body=None, **headers):
     connection = HTTPConnection("127.0.0.1", port, timeout=PATIENCE, source_address=(source, 0))
     try:
-        connection.request(method, path, headers=headers)
+        connection.request(method, path, body, headers)
         response = connection.getresponse()
         return Reply(response.status, response.headers, response.read().decode())
     finally:

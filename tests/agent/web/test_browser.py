@@ -113,6 +113,18 @@ def test_it_updates_in_a_frame_under_ingress(browser, serve, tmp_path, monkeypat
         browser.get("about:blank")
 
 
+def test_an_action_under_ingress_over_plain_http(browser, serve):
+    site = serve(web=f'allow_actions = true\ningress_peer = "{PEER}"')
+    with ingress_proxy(site.port) as url:
+        top = url.replace("127.0.0.1", "meter.test") + PREFIX
+        browser.get(f"{top}events")
+        browser.find_element("css selector", "main form button").send_keys("\n")
+        eventually(lambda: shown(browser, "#result, #error"))
+        assert shown(browser, "#result").startswith("Done")
+        assert browser.current_url.startswith(top)
+        browser.get("about:blank")
+
+
 @pytest.mark.parametrize(("width", "scheme"), [(320, "dark"), (390, "light"), (870, "light"), (1280, "dark")])
 def test_it_fits_the_screen_in_light_and_dark(browser, site, width, scheme):
     set_screen(browser, width, scheme)
