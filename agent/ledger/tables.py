@@ -119,6 +119,10 @@ class Bills(_Table):
         rows = self._table("bills").rows_where(condition, (account, start, end), order_by="start")
         return [ClosedBill(row["start"], row["end"], _parse(row["bill"])) for row in rows]
 
+    def first_start(self, account: str) -> int | None:
+        row = self._db.execute("SELECT min(start) FROM bills WHERE account = ?", (account,)).fetchone()
+        return int(row[0]) if row[0] is not None else None
+
     def close(self, account: str, closed: ClosedBill, now: float) -> None:
         """Fails, rather than overwrite, if that bill is closed already."""
         self._table("bills").insert(

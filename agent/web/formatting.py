@@ -69,6 +69,12 @@ class TimeFormatter:
             return self.when(start).replace(self.clock(start), f"{self.clock(start)} to {self.clock(end)}")
         return f"{self.when(start)} to {self.when(end)}"
 
+    def interval(self, start: int, end: int) -> str:
+        """A demand interval, with its year if that is not this one."""
+        year = self.local(start).year
+        day = self.day(start) + (f", {year}" if year != self.local(self.now).year else "")
+        return f"{self.local(start):%a} {day}, {self.clock(start)} to {self.clock(end)}"
+
     def service(self, bill: dict[str, Any]) -> str:
         last_day = self.local(bill["end"]) - timedelta(days=1)
         return f"{self.day(bill['start'])} to {self.day(last_day.timestamp())}"

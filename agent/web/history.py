@@ -61,7 +61,7 @@ class AccountHistory:
             # Daily too, for a bill that is still open because it waits for prices.
             bills_key = (cycle.start, changes, open_from, now // DAY)
             if bills_key != self._bills_key:
-                self.past_bills = _past_bills(books, cycle.start, span)
+                self.past_bills = past_bills(books, cycle.start, span)
             self._usage_key, self._bills_key = usage_key, bills_key
 
     def _read_usage(self, books: AccountBilling, start: int, now: float, kw: float | None) -> None:
@@ -84,16 +84,15 @@ class AccountHistory:
             start = end
 
 
-def _past_bills(books: AccountBilling, until: int, span: tuple[int, int] | None) -> list[Json]:
+def past_bills(books: AccountBilling, until: int, span: tuple[int, int] | None) -> list[Json]:
     """Closed bills as they were closed. Only the others, such as imported months, are worked out."""
-    closed = [bill for bill in books.ledger.bills.closed(books.account, PAST_BILLS) if bill.end <= until]
+    since = until
+    for _ in range(PAST_BILLS):
+        since = books.plan.cycle_at(since - 1).start
+    closed = books.ledger.bills.between(books.account, since, until)
     bills = {bill.start: bill.bill | {"closed": True} for bill in closed}
     if span:
-        since = until
-        for _ in range(PAST_BILLS):
-            if since > span[0]:
-                since = books.plan.cycle_at(since - 1).start
-        for start, end in _gaps(closed, since, until):
+        for start, end in _gaps(closed, max(since, books.plan.cycle_at(span[0]).start), until):
             worked_out = books.work_out(start, end)
             bills = {bill.start: bill.bill | {"closed": False} for bill in worked_out} | bills
     return [bills[start] for start in sorted(bills, reverse=True)[:PAST_BILLS]]

@@ -32,6 +32,10 @@ class MonthCost(NamedTuple):
     so_far: Decimal
     to_come: Decimal
 
+    @property
+    def in_all(self) -> Decimal:
+        return self.so_far + self.to_come
+
 
 class PeakCost(NamedTuple):
     """`so_far` is in the bills as they stand. `to_come` is expected of the time that has no data yet."""

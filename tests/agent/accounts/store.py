@@ -12,12 +12,12 @@ LPM = 'tariff = "LPM"'
 PEAK = "2020-06-29 15:15"
 
 
-def sub_meter_tables(*names):
-    table = '[meters.{}]\nprofile = "eastron-sdm630"\nurl = "tcp://127.0.0.1:1"\npoll_seconds = 60\n'
-    return "".join(map(table.format, names))
+def sub_meter_tables(url="tcp://127.0.0.1:1"):
+    table = f'profile = "eastron-sdm630"\nurl = "{url}"\npoll_seconds = 60\n'
+    return f"[meters.freezers]\n{table}\n[meters.ovens]\n{table}"
 
 
-SUB_METERS = sub_meter_tables("freezers", "ovens")
+SUB_METERS = sub_meter_tables()
 
 
 def post(ledger, name, usage):
