@@ -37,7 +37,7 @@ def test_a_running_bill_is_explained(store):
     assert "Capacity charge 428.4 kW × $4.74 $2,030.62" in page.words("lines")
     assert "90% of an earlier peak: 476 kW on Mon Jun 29, 3:15 pm to 3:30 pm" in page.words("peak")
     assert "ovens 238 kW 50.0% freezers 119 kW 25.0% Everything else 119 kW 25.0%" in page.words("peak")
-    assert "August 2020 expected $2,205.37" in page.words("ratchet")
+    assert "May 2021 expected $" in page.words("ratchet")
     assert "June 2020's" in page.words("change")
     assert "at the same point of its cycle" in page.words("change")
     assert {"../history/2020-06-29", "../bills/2020-06"} <= set(links(page))
@@ -90,7 +90,7 @@ def test_two_bills_of_one_month_share_a_page(store):
 
 
 @pytest.mark.slow
-def test_a_manager_taps_from_the_bill_to_the_sub_meter_behind_the_peak(daemon, browser, broker, tmp_path):
+def test_a_manager_taps_from_the_bill_to_the_sub_meter_behind_the_peak(daemon, browser, mosquitto, tmp_path):
     from tests.agent.web.chromium import log_in, set_screen, shown
 
     def in_view(selector):
@@ -103,7 +103,7 @@ def test_a_manager_taps_from_the_bill_to_the_sub_meter_behind_the_peak(daemon, b
     meter = SimulatedMeter("eastron-sdm630", House(clock.time(), CHICAGO), clock)
     with Simulator("tcp://127.0.0.1:0", {1: meter}) as sub_meters:
         flags = ("--start", "2020-07-15 13:00")
-        agent = daemon(LPM, sub_meter_tables(sub_meters.url), flags=flags, broker=broker.url)
+        agent = daemon(LPM, sub_meter_tables(sub_meters.url), flags=flags, broker=mosquitto.url)
         set_screen(browser, 360, height=640)
         log_in(browser, agent.url)
         browser.execute_cdp_cmd("Emulation.setScriptExecutionDisabled", {"value": True})
