@@ -227,9 +227,14 @@ class _Explainer:
         same_point = last.start + reached - cycle.start
         to_date = not bill["closed"] and reached < cycle.end and same_point < last.end
         if to_date:
-            so_far = self._tallies(last.start, same_point)
+            # A quarter hour that is still open cannot be held against a whole one, so both bills get it.
+            unfinished = list(self._open.since(reached - QUARTER_HOUR))[:1]
+            so_far = self._tallies(last.start, same_point - len(unfinished) * QUARTER_HOUR)
             if not so_far:
                 return None
+            for interval in unfinished:
+                moved = interval._replace(start=same_point - QUARTER_HOUR, untimed_wh=interval.wh)
+                so_far[0].add(Usage.of([moved]), 0, 1, self._market)
             before = CycleState(so_far[0], before.past)
         last_bill = (None if to_date else self._closed(last)) or bill_cycle(before).to_json()
         parts = change_between(before, after)

@@ -43,6 +43,11 @@ def signed(dollars: Decimal) -> str:
     return f"{'+' if dollars > 0 else ''}{money(dollars)}"
 
 
+def about(dollars: Decimal) -> str:
+    """Write an estimate, without cents unless it is small."""
+    return f"about {money(dollars) if abs(dollars) < 10 else money(round(dollars))[:-3]}"
+
+
 def peak_text(peak: DemandPeak, when: When) -> str:
     size = f"{_number(peak.demand)} {peak.unit}"
     if peak.start is None or peak.end is None:
@@ -98,7 +103,7 @@ def peak_notes(peak: DemandPeak, shares: Sequence[PeakShare]) -> Iterator[str]:
 
 def _sums(cost: PeakCost, so_far: str, to_come: str) -> str:
     text = f"{so_far} {money(cost.so_far) if cost.so_far else 'nothing'} so far"
-    return f"{text}, and {to_come.format(money(cost.to_come))}." if cost.to_come > 0 else f"{text}."
+    return f"{text}, and {to_come.format(about(cost.to_come))}." if cost.to_come > 0 else f"{text}."
 
 
 def saving_text(saving: PeakCost) -> str:
@@ -106,12 +111,12 @@ def saving_text(saving: PeakCost) -> str:
     limit = _number(peak.demand * (100 - LESS_PERCENT) / 100)
     month = _month(peak.billing_month)
     held = f"Staying {LESS_PERCENT}% lower, at {limit} {peak.unit}, for all of the {month} bill"
-    return _sums(saving, f"{held} would have saved", "about {} in bills to come")
+    return _sums(saving, f"{held} would have saved", "{} in bills to come")
 
 
 def ratchet_text(cost: PeakCost, when: When) -> str:
     opening = f"The peak of {peak_text(cost.peak, when)} sets the least demand that later bills charge for."
-    return f"{opening} {_sums(cost, 'That has cost', 'will cost about {} more')}"
+    return f"{opening} {_sums(cost, 'That has cost', 'will cost {} more')}"
 
 
 def bill_share_text(share: BillShare) -> str:

@@ -24,8 +24,8 @@ def _checked(billing_month: str) -> str:
 
 
 def _running_bill() -> Json | None:
-    bill = visit.snapshot.account(visit.account, "bill")
-    return bill and bill | {"closed": False, "running": True}
+    bill: Json | None = visit.snapshot.account(visit.account, "bill")
+    return bill | {"closed": False, "running": True} if bill else None
 
 
 def _first_instant(books: AccountBilling) -> float:

@@ -30,16 +30,16 @@ def links(reply):
 
 def test_a_running_bill_is_explained(store):
     site = store()
-    site.run(60, kw=200)
+    site.run(16 * 60, kw=200)
     assert "bills/2020-07" in links(site.get("/"))
     page = site.get("/bills/2020-07")
     assert "Running" in page.words("lines")
     assert "Capacity charge 428.4 kW × $4.74 $2,030.62" in page.words("lines")
     assert "90% of an earlier peak: 476 kW on Mon Jun 29, 3:15 pm to 3:30 pm" in page.words("peak")
     assert "ovens 238 kW 50.0% freezers 119 kW 25.0% Everything else 119 kW 25.0%" in page.words("peak")
-    assert "May 2021 expected $" in page.words("ratchet")
-    assert "June 2020's" in page.words("change")
+    assert "May 2021 about $" in page.words("ratchet")
     assert "at the same point of its cycle" in page.words("change")
+    assert "and the hours of use $0.00 Peak billing demand of 428.4 kW against 200" in page.words("change")
     assert {"../history/2020-06-29", "../bills/2020-06"} <= set(links(page))
     assert "../bills/2020-08" not in links(page)
     assert not re.search(KEY_OR_COMMAND, page.words())
@@ -81,6 +81,15 @@ def test_a_new_site_has_its_running_bill_and_no_other(visited):
     assert "Base charge" in site.get("/bills/2020-07").words("lines")
     for path in ("/2020-06", "/2020-13", "/0000-01", "/2799-12", "/1970-01", "/٢٠٢٠-07", "?before=x"):
         assert site.get(f"/bills{path}").status == 404, path
+
+
+def test_an_unmetered_account_has_lines_and_nothing_to_explain(visited):
+    site = visited(account='tariff = "TS"\ninventory = [{ item = "ITEM", count = 2 }]')
+    assert "July 2020" in site.get("/bills").words("bills")
+    page = site.get("/bills/2020-07")
+    assert "ITEM" in page.words("lines")
+    assert not page.words("peak")
+    assert site.get("/bills/2020-08").status == 404
 
 
 def test_two_bills_of_one_month_share_a_page(store):
