@@ -84,10 +84,10 @@ def test_a_new_site_has_its_running_bill_and_no_other(visited):
 
 
 def test_an_unmetered_account_has_lines_and_nothing_to_explain(visited):
-    site = visited(account='tariff = "TS"\ninventory = [{ item = "ITEM", count = 2 }]')
+    site = visited(account='tariff = "TS"\ninventory = [{ item = "signal", watts = 100 }]')
     assert "July 2020" in site.get("/bills").words("bills")
     page = site.get("/bills/2020-07")
-    assert "ITEM" in page.words("lines")
+    assert "signal" in page.words("lines")
     assert not page.words("peak")
     assert site.get("/bills/2020-08").status == 404
 
