@@ -104,7 +104,8 @@ def test_a_closed_bill_is_shown_as_it_was_closed(serve):
     site.ledger.db.execute("UPDATE bills SET bill = json_set(bill, '$.total', 1234.5)")
     site.ledger.db.conn.commit()
     assert re.search(
-        r"July 2020 744.0 kWh \$1,234.50 .* Closed\. Explain this bill June 2020 .* Not closed", site.words("past")
+        r"July 2020 744.0 kWh \$1,234.50 .* Closed\. Explain this bill June 2020 .* Not closed",
+        site.words("past"),
     )
 
 
