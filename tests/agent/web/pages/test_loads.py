@@ -98,6 +98,11 @@ def test_with_actions_off_the_facts_stay_and_the_buttons_go(running):
     assert site.post("/loads/override", load="water_heater", minutes=60).status == 403
 
 
+def test_todays_sheds_stand_against_the_limits(running):
+    site = in_event(running, f"{HEATER}\nmax_sheds_per_day = 3\nmax_shed_hours_per_day = 4")
+    assert "Sheds today 1 of at most 3 Hours shed today 0.5 of at most 4" in site.words(path="/loads")
+
+
 def test_a_load_that_can_be_turned_down_shows_its_level(running):
     site = running(more='[loads.car]\nkw = 7.2\ntopic = "car"\nlevel_topic = "amps"\nmin_kw = 1.44')
     site.run(60, kw=8)
