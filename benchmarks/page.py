@@ -4,6 +4,7 @@ The site is a store on LPM, which has a ratchet, with two sub-meters, a weekly e
 Its months are either closed, as the daemon leaves them, or only imported, so that each bill is worked out.
 """
 
+import gc
 import math
 import random
 import sys
@@ -72,6 +73,7 @@ def visitor(config):
     """A new server each time, so that no plan or page is kept. An empty page has compiled the templates."""
     client = PageServer(config, ManualClock(END + HOUR), dict).app.test_client()
     assert client.get("/history/1990-01-01").status_code == 200
+    gc.collect()  # The servers that were thrown away are no cost of the next visit.
     return client
 
 

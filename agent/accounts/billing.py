@@ -82,9 +82,7 @@ class AccountBilling:
     def bill_of(self, state: CycleState) -> ClosedBill:
         start, end, _ = state.rules.cycle
         bill = bill_cycle(state).to_json()
-        if lacking := sum(
-            entry.provisional for entry in self.ledger.intervals.entries(self.source, start, end)
-        ):
+        if lacking := len(self.ledger.intervals.provisional_starts(self.source, start, end)):
             mark_provisional(bill, f"{lacking} quarter hours lack one of the account's meters")
         return ClosedBill(start, end, bill)
 

@@ -1,7 +1,8 @@
 """The intervals of each meter and each account, and which of them the broker has yet to take."""
 
+import json
 from collections.abc import Iterable, Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from functools import partial
 from itertools import compress, takewhile
 from typing import Any, Literal, NamedTuple
@@ -41,19 +42,26 @@ class Intervals:
         return map(_interval, self._select(_INTERVAL, source, start, end))
 
     def usage(self, source: Source, start: int, end: int) -> Usage:
-        """The same as columns. Every start of the daemon reads a year this way, so it takes a short cut."""
-        rows = list(self._select(_INTERVAL, source, start, end))
-        if not rows or rows[-1][0] - rows[0][0] != (len(rows) - 1) * QUARTER_HOUR:
-            return Usage.of(map(_interval, rows))
-        starts, wh, export_wh, varh, quality, untimed_wh = zip(*rows, strict=True)
-        return Usage(
-            starts[0],
-            list(wh),
-            bytearray(quality),
-            list(export_wh) if any(export_wh) else None,
-            [each or 0 for each in varh] if varh.count(None) < len(rows) else None,
-            dict(compress(enumerate(untimed_wh), untimed_wh)),
-        )
+        """The same as columns. Every start of the daemon reads a year this way, so it takes a short cut.
+
+        SQLite joins each column into one text. That is quicker than a tuple for each row, and does
+        not set off the garbage collector, which stops every thread.
+        """
+        count, first, last, reactive, *columns = self._db.execute(
+            "SELECT count(*), min(start), max(start), count(varh), group_concat(wh), group_concat(export_wh),"
+            " group_concat(ifnull(varh, 0)), group_concat(quality), group_concat(untimed_wh)"
+            " FROM (SELECT * FROM intervals WHERE source = ? AND start >= ? AND start < ? ORDER BY start)",
+            (self._id(source), start, end),
+        ).fetchone()
+        if count and last - first == (count - 1) * QUARTER_HOUR:
+            # A damaged value is left to the long way, which treats it as any other reader does.
+            with suppress(ValueError, TypeError):
+                wh, export_wh, varh, quality, untimed_wh = (json.loads(f"[{text}]") for text in columns)
+                if len(wh) == len(export_wh) == len(varh) == len(quality) == len(untimed_wh) == count:
+                    exports = export_wh if any(export_wh) else None
+                    untimed = dict(compress(enumerate(untimed_wh), untimed_wh))
+                    return Usage(first, wh, bytearray(quality), exports, varh if reactive else None, untimed)
+        return Usage.of(self.between(source, start, end))
 
     def entries(self, source: Source, start: int = 0, end: int = END_OF_TIME) -> Iterator[Entry]:
         return map(_entry, self._select(_ENTRY, source, start, end))

@@ -192,6 +192,25 @@ def test_late_meters_and_missing_prices_are_said(visited):
     assert "Not known" in page.words("cost")
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "account",
+    [
+        'tariff = "XGROC-M"\ntimezone = "Asia/Kathmandu"',
+        'tariff = "FD"\nchanges = [{ from = 2020-07-10, tariff = "XFDT" }]',
+        f'tariff = "XRTPD"\nstandard_tariff = "LPM"\nthreshold_kw = {[50] * 12}',
+    ],
+)
+def test_other_schedules_as_one_of_two_accounts(visited, account):
+    history = steady("2020-07-05 00:00", "2020-07-15 00:00", 100)
+    site = visited(account=account, more='[accounts.barn]\ntariff = "FD"', history=history)
+    month = follow(site, "/history/2020", "July 2020")
+    assert month == "/history/2020-07?account=main"
+    assert "24,000 kWh" in site.words("used", month)
+    assert "2,400 kWh" in site.words("used", "/history?date=2020-07-10")
+    assert "Nothing was recorded" in site.words("nothing", "/history/2020-07?account=barn")
+
+
 def test_dates_with_nothing_to_show(visited):
     site = visited(history=steady("2020-07-14 00:00", "2020-07-15 00:00", 1))
     for when in ("2020-07-13", "2020-06", "2019", "1971-01-01", "1971"):
@@ -234,7 +253,7 @@ def test_a_value_by_tap_and_by_keyboard_on_a_phone_with_no_script(serve, browser
     assert shown(browser, ":checked + label + .readout").startswith("3 pm")
     ActionChains(browser).send_keys(Keys.TAB).perform()
     assert browser.switch_to.active_element.text == "See the July 2020 bill"
-    for when in ("2020-07-14", "2020-07", "2020"):
+    for when in ("2020-07-14", "2020-07-14?meter=walk_in", "2020-07", "2020"):
         browser.get(f"{site.url}history/{when}")
         boxes = "[document.documentElement, ...document.querySelectorAll('section')]"
         assert not browser.execute_script(f"return {boxes}.some(box => box.scrollWidth > box.clientWidth)")
