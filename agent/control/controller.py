@@ -287,9 +287,9 @@ class LoadController:
             if not load or action.dry_run != load.dry_run or action.time > now:
                 continue
             time = monotonic - now + action.time
-            if action.action == "shed":
+            if action.action in ("shed", "hold") and not action.reason.startswith("plan:"):
                 began.setdefault(load.name, time)
-            elif action.action in ("restore", "leave") and load.name in began:
+            elif action.action in ("restore", "leave", "hold") and load.name in began:
                 load.today.spans.append((began.pop(load.name), time))
         for name in began.keys() & self.actuator.pending_restores.keys():
             limited[name].today.spans.append((began[name], monotonic))
@@ -354,8 +354,6 @@ class LoadController:
             load.running_since = monotonic
             load.must_run_until = monotonic + change.rest_seconds
             load.must_shed_until = -math.inf
-            if settings.has_daily_limit and load.cause:  # A test has no cause, and does not count.
-                load.today.spans.append((load.shed_at, monotonic))
             load.unanswered_restore_at = monotonic if change.command and not load.dry_run else None
             if monotonic - load.unconfirmed_since < CONFIRM_SECONDS:
                 load.unconfirmed_since = math.inf  # The shed was too short to judge by.
@@ -364,6 +362,12 @@ class LoadController:
         if mode == "shed" and change.cause:
             least = settings.least_shed_seconds(change.cause)
             load.must_shed_until = max(load.must_shed_until, load.shed_at + least)
+        # A test has no cause. Like a hold for a plan, it counts against no daily limit.
+        counted, counts = (cause not in (None, "plan") for cause in (load.cause, change.cause))
+        if counts and not counted:
+            load.counted_from = monotonic
+        elif counted and not counts and settings.has_daily_limit:
+            load.today.spans.append((load.counted_from, monotonic))
         if change.override_seconds:
             load.by_hand_at = monotonic
             self._keep_running(load, change.override_seconds, now, monotonic)

@@ -69,6 +69,8 @@ class Load:
     must_run_until: float = -math.inf
     """The end of its rest after a longest shed."""
     must_shed_until: float = -math.inf
+    counted_from: float = -math.inf
+    """When the present shed began to count against the daily limits, which a hold for a plan does not."""
     today: DailySheds = field(default_factory=DailySheds)
     """This is kept only for a load with a daily limit."""
     override_until: float = -math.inf
@@ -164,7 +166,9 @@ class Load:
     @property
     def daily_deadline(self) -> float:
         """When the present shed will have used up the day's hours."""
-        return max(self.shed_at, self.today.midnight) + self._seconds_left_today
+        if self.cause == "plan":
+            return math.inf
+        return max(self.counted_from, self.today.midnight) + self._seconds_left_today
 
     @property
     def _seconds_left_today(self) -> float:
@@ -172,7 +176,7 @@ class Load:
 
     def daily_limit(self, cause: Cause) -> str | None:
         """Which limit forbids another shed today. One that would have to end too soon is not begun."""
-        if not self.today.spans:
+        if not self.today.spans or cause == "plan":
             return None
         if self.today.count >= (self.settings.max_sheds_per_day or math.inf):
             return "max_sheds_per_day reached"

@@ -38,7 +38,7 @@ class LiveRoom:
 
     def allow_for_hold(self, need: LoadNeed, seconds: float) -> None:
         """It is held after `seconds` or once it has had its kWh, but not within its minimum run."""
-        must_run = need.load.restored_at + need.load.min_run_seconds - self._monotonic
+        must_run = need.load.running_since + need.load.min_run_seconds - self._monotonic
         seconds = max(min(seconds, HOUR * need.to_go_kwh / need.kw), must_run, 0.0)
         self._pausing += need.metered_kw * max(0.0, self._left - seconds)
 

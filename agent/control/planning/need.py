@@ -89,7 +89,7 @@ class LoadNeed:
 
     @property
     def min_shed_seconds(self) -> float:
-        return 60 * max(5, self.load.settings.min_shed_minutes)
+        return self.load.settings.least_shed_seconds("plan")
 
     def slack_seconds(self, now: float) -> float:
         """How much longer it can stay off, and still have its kWh in time."""

@@ -18,9 +18,7 @@ SUB_METER = '[meters.sub]\nprofile = "eastron-sdm630"\nurl = "tcp://127.0.0.1:2"
 
 
 def car(name="car", **more):
-    return load(
-        name, 6, **{"needs_kwh": 6, "ready_by": "20:30", "min_run_minutes": 10, "min_shed_minutes": 5, **more}
-    )
+    return load(name, 6, **{"needs_kwh": 6, "ready_by": "20:30", **more})
 
 
 class Garage(Premises):
@@ -170,6 +168,17 @@ def test_it_is_free_until_hold_from(garage):
     site.until("19:01")
     assert site.switches("car") == [("18:45", "OFF"), ("19:00", "ON")]
     assert site.plan()["had_kwh"] == 0
+
+
+def test_its_holds_count_against_no_daily_limit(garage):
+    site = garage(car(max_sheds_per_day=1, max_shed_hours_per_day=0.25))
+    site.until("19:10")
+    site.kill()
+    site.start()
+    site.until("20:15")
+    assert [command for _, command in site.switches("car")] == ["OFF", "ON", "OFF"]
+    assert site.switches("car")[1] == ("19:00", "ON")
+    assert site.site.controller.loads["car"].today.spans == []
 
 
 def test_an_override_outranks_the_plan_and_counts(garage):
