@@ -26,6 +26,7 @@ class PlanOrder(NamedTuple):
     reason: str
     until: float = math.inf
     """When the hold should end, on the wall clock."""
+    is_urgent: bool = False
 
 
 @dataclass

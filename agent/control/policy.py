@@ -84,6 +84,8 @@ def _by_rule(load: Load, situation: ControlInputs, monotonic: float) -> LoadChan
         return None if load.mode == "running" else LoadChange(load, "running", None, "override")
     wanted = _wanted_shed(load, situation)
     if load.mode == "shed":
+        if load.plan and load.plan.is_urgent and load.may_restore(monotonic):  # It cannot wait its turn.
+            return LoadChange(load, "running", None, _why_over(load, situation))
         if monotonic >= load.daily_deadline:
             return LoadChange(load, "running", None, "max_shed_hours_per_day reached")
         if monotonic >= load.shed_deadline:

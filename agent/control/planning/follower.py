@@ -128,7 +128,7 @@ class PlanFollower:
             start = plan.runs[0][0] if plan.runs else math.inf
             if need.slack_seconds(now) <= least:
                 room.take(need)
-                load.plan = PlanOrder(False, "it must run to be ready in time")
+                load.plan = PlanOrder(False, "it must run to be ready in time", is_urgent=True)
             elif now < start and not (is_on and 0 in plan.kwh):
                 room.allow_for_hold(need, 0)
                 load.plan = PlanOrder(True, "waiting for its planned run", start)

@@ -37,6 +37,7 @@ class NeedRecord:
     """That of the config, where `deadline` has been changed."""
     changed_kwh: float | None = None
     had_kwh: float = 0.0
+    meter: str | None = None
     meter_wh: float | None = None
     measured_kw: float | None = None
     unplugged_at: float | None = None
@@ -51,6 +52,10 @@ class LoadNeed:
         self.meter = None if load.dry_run else meter
         self.record = NeedRecord(**ledger.state.get("plan", load.name) or {})
         self.record.drawn = {int(start): kwh for start, kwh in self.record.drawn.items()}
+        if not (load.settings.plug_topic or load.settings.plug_entity):
+            self.record.unplugged_at = None
+        if self.record.meter != load.settings.meter:
+            self.record.meter, self.record.meter_wh, self.record.measured_kw = load.settings.meter, None, None
         self.idle = False
         self.has_power = False
         self._counted_at: float | None = None

@@ -123,6 +123,21 @@ def test_the_deadline_wins_over_the_peak(garage):
     assert site.car_wh == pytest.approx(6000, abs=150)
 
 
+def test_the_deadline_wins_over_the_stagger(garage):
+    site = garage("[control]\nstagger_seconds = 3600", car(shed_on=[]), car("van", shed_on=[]))
+    site.until("20:29")
+    assert [site.plan(name)["state"] for name in ("car", "van")] == ["done", "done"]
+
+
+def test_a_plug_that_has_left_the_config_is_forgotten(garage):
+    site = garage(car(plug_topic="car/plug"))
+    site.send("/car/plug", "off")
+    site.stop()
+    site.config.path.write_text(site.config.path.read_text().replace('plug_topic = "car/plug"', ""))
+    site.start()
+    assert site.plan()["state"] == "planned"
+
+
 def test_a_car_that_is_plugged_in_late_charges_past_the_deadline(garage):
     site = garage(car(plug_topic="car/plug"), start="19:50")
     site.send("/car/plug", "disconnected")
