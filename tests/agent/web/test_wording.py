@@ -57,7 +57,7 @@ def test_no_page_but_setup_names_a_key_or_command(visited, account, year, action
         if reply.location:
             waiting.append(urljoin(path, reply.location))
             continue
-        assert reply.status_code in (200, 404), path
+        assert reply.status_code == 200, path
         if "text/html" not in reply.headers["Content-Type"]:
             continue
         assert re.findall(TECHNICAL, words_of(reply.text)) == [], path
