@@ -3,6 +3,7 @@
 import argparse
 import hashlib
 import json
+import re
 import tomllib
 from decimal import Decimal
 from typing import NamedTuple
@@ -32,9 +33,19 @@ class _Outcome(NamedTuple):
     """This is the hash of the edited config that was tried."""
 
 
+def typed_figure(text: str) -> Decimal:
+    """Read a figure as it is copied from a bill: with its unit, and a credit as (3.20) or 3.20 CR."""
+    bare = re.sub(r"(?i)\s*(kwh|kw|kva|usd|dollars)$|(?<=[$-])\s+", "", text.strip().replace("\u2212", "-"))
+    credit = re.fullmatch(r"(?i)\((.+)\)|(.+?)\s*(?:cr|-)", bare)
+    try:
+        return parse_figure(f"-{credit[1] or credit[2]}" if credit else bare)
+    except ValueError:
+        raise ValueError(f"{text} is not a figure such as 1234.56") from None
+
+
 def _figure(text: str) -> Decimal:
     try:
-        return parse_figure(text)
+        return typed_figure(text)
     except ValueError as error:
         raise argparse.ArgumentTypeError(str(error)) from None
 
@@ -73,7 +84,8 @@ def _reconcile(args: argparse.Namespace) -> _Outcome:
     paper = PaperBill(start, end, args.kwh, args.total, args.demand, args.fuel, args.fee, args.tax)
     usage, market = usage_and_market(args, config, account, plan)
     found = paper_bills.reconcile(plan.terms, config.base_dir, paper, usage or None, market)
-    unwritten = _Outcome(found.to_json(account) | {"written": False, "changes": []}, found.text(account))
+    proposal = found.to_json(account) | {"doubts": found.doubts, "written": False, "changes": []}
+    unwritten = _Outcome(proposal, found.text(account))
     if not getattr(args, "write", False):
         return unwritten
     try:

@@ -190,6 +190,7 @@ StateKind = Literal[
     "discovery",
     "site",
     "marks",
+    "proposal",
 ]
 
 

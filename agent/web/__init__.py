@@ -19,6 +19,7 @@ To add a page:
   `visit.done(...)` or `visit.refused(...)`. `flask.abort(404, "A sentence.")` gives a plain error page.
 - Mark a view `@heavy` if it can take seconds, and `@upload` if it takes a file. These share one thread, the
   other pages a second, and the health check a third. Keep anything with a rate plan in `visit.kept`.
+- Work that takes much memory or time is left to a command, in a process of its own: see `jobs/`.
 - Outside `/setup`, name no config key or command. The filter `plain` rewords the daemon's own sentences.
 
 `tests/agent/web/conftest.py` has the fixtures.

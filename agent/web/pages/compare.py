@@ -1,24 +1,20 @@
 """`/compare`: the rates that are open to the account, ranked by what its usage would have cost.
 
-The command `compare` works that out, in a process of its own. The daemon then neither shares its time with
-the work nor keeps the memory, of which Python would give little back.
+The command `compare` works that out, in a process of its own.
 """
 
-import json
 import logging
 import math
 import re
-import subprocess
-import sys
 import threading
 from pathlib import Path
 from typing import NamedTuple
 
 from flask import Blueprint, current_app
 
-import agent
 from agent.ledger.intervals import Source
 from agent.ledger.tables import CHANGES, Json
+from agent.web.jobs.command import CommandFailedError, CommandRefusedError, run_command
 from agent.web.visit import heavy, visit
 from agent.web.wording import plain
 from tariffs.model.time_units import DAY
@@ -27,7 +23,6 @@ log = logging.getLogger(__name__)
 blueprint = Blueprint("compare", __name__)
 
 WAIT_SECONDS = 15
-_LONGEST_SECONDS = 600
 _LOOK_SECONDS = 60
 _NEARLY_A_YEAR = 350 * DAY
 _HINT = re.compile(r" \((--\w+|set \w+|\w+_\w+)\)|: name some with --with")
@@ -44,10 +39,8 @@ class UsageVersion(NamedTuple):
 class RateComparison:
     """One account's latest comparison, which a thread brings up to date when asked."""
 
-    _one_at_a_time = threading.Lock()
-
     def __init__(self, config_path: Path, account: str) -> None:
-        self._flags = [f"--config={config_path.absolute()}", f"--account={account}", "--json"]
+        self._config_path, self._account = config_path, account
         self._starting = threading.Lock()
         self._thread = threading.Thread()
         self.result: Json | None = None
@@ -69,18 +62,9 @@ class RateComparison:
         return not thread.is_alive()
 
     def _work_out(self) -> None:
-        command = [sys.executable, "-m", "agent", "compare", *self._flags]
-        # From this folder, `-m` can find no other package of that name.
-        folder = Path(agent.__file__).parents[1]
         try:
-            with self._one_at_a_time:
-                done = subprocess.run(
-                    command, cwd=folder, capture_output=True, timeout=_LONGEST_SECONDS, check=False
-                )
-            if done.returncode:
-                raise ValueError(done.stderr.decode(errors="replace").strip())
-            self.result = json.loads(done.stdout)
-        except (OSError, ValueError, subprocess.TimeoutExpired) as error:
+            self.result = run_command(self._config_path, self._account, "compare").data
+        except (CommandRefusedError, CommandFailedError) as error:
             log.warning("the rates cannot be compared: %s", error)
             self.result = None
 

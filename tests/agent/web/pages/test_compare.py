@@ -21,7 +21,7 @@ def runs(monkeypatch):
         return run(*given, **named)
 
     counted.count, counted.allowed = 0, threading.Event()
-    monkeypatch.setattr("agent.web.pages.compare.subprocess.run", counted)
+    monkeypatch.setattr("agent.web.jobs.command.subprocess.run", counted)
     return counted
 
 
