@@ -65,15 +65,8 @@ class Load:
     repeated_at: float = -math.inf
     site_kw_before: float | None = None
     """What the account drew when this load was last switched."""
-    running_since: float = -math.inf
-    """When its minimum run began, which may be before the agent started."""
     must_run_until: float = -math.inf
     """The end of its rest after a longest shed."""
-    must_shed_until: float = -math.inf
-    counted_from: float = -math.inf
-    """When the present shed began to count against the daily limits, which a hold for a plan does not."""
-    today: DailySheds = field(default_factory=DailySheds)
-    """This is kept only for a load with a daily limit."""
     override_until: float = -math.inf
     state: State | None = None
     """What its state topic or entity last said."""
@@ -99,6 +92,13 @@ class Load:
     testing: bool = False
     """`test-load` has it, and the policy leaves it alone."""
     plan: PlanOrder | None = None
+    running_since: float = -math.inf
+    """When its minimum run began, which may be before the agent started."""
+    must_shed_until: float = -math.inf
+    counted_from: float = -math.inf
+    """When the present shed began to count against the daily limits, which a hold for a plan does not."""
+    today: DailySheds = field(default_factory=DailySheds)
+    """This is kept only for a load with a daily limit."""
 
     def note_state(self, payload: bytes) -> bool:
         """Take a message of its state topic, and say whether it was a report of the state."""

@@ -144,7 +144,8 @@ def test_a_peak_shed_ends_when_the_meter_goes(tmp_path, mosquitto, listener):
     with ExitStack() as serving:
         url = serving.enter_context(Simulator("tcp://127.0.0.1:0", {1: meter})).url
         account = 'tariff = "LPM"\ndemand_target_kw = 100'
-        config = write_config(tmp_path, account, load("heater", 20), broker=mosquitto.url, url=url, poll=0.2)
+        heater = load("heater", 20, min_shed_minutes=0)
+        config = write_config(tmp_path, account, heater, broker=mosquitto.url, url=url, poll=0.2)
         with Agent(config, "--start", start.isoformat()):
             listener.wait("cmnd/heater")
             serving.close()
