@@ -160,9 +160,12 @@ def take_paper_bill() -> ResponseReturnValue:
 def _paper_field(name: str, text: str) -> date | str:
     from agent.commands.reconcile import typed_figure
 
-    if name in ("start", "end"):
+    if name not in ("start", "end"):
+        return f"{typed_figure(text):f}"
+    try:
         return visit.times.local(parse_time(text, visit.plan.timezone)).date()
-    return f"{typed_figure(text):f}"
+    except ValueError:
+        raise ValueError(f"{text} is not a date such as 2026-07-01") from None
 
 
 def _paper_page(job: Job | None, **context: object) -> str:

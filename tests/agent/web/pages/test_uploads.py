@@ -224,6 +224,7 @@ def test_a_paper_bill_is_set_beside_ours_and_only_setup_has_the_settings(visited
     ("wrong", "cause"),
     [
         ({"total": '"><b>', "kwh": ""}, "used: it is needed. This month's charges: \"><b> is not a figure"),
+        ({"start": "0020-06-01"}, "Earlier reading's date: 0020-06-01 is not a date such as"),
         ({"end": "2020-09-01"}, "The second reading must be 1 to 45 days after the first."),
         ({"tax": "5"}, "needs readings from 2020-06-01 to 2020-07-01: upload the utility's download"),
     ],
