@@ -22,6 +22,8 @@ from tests.rig import Agent, steady_file, write_config
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Left to the tests of the installer, or they run until stopped, or search a serial line for minutes.
 ONLY_PARSED = re.compile(r"^(init|simulate|demo|run)\b|/dev/tty")
+# Only the test's own simulator is ever contacted, so an example with any other address is not run.
+NAMES_A_PLACE = re.compile(r"://|--(url|topic|mqtt|home-assistant)\b")
 
 
 def blocks(page, languages):
@@ -48,7 +50,8 @@ def test_the_commands_run(page, cli, tmp_path, mosquitto):
         for command in commands(page):
             words = shlex.split(re.sub(r"tcp://\S+", simulator.url, command), comments=True)
             assert parse(words).command == words[0]
-            if not ONLY_PARSED.search(command):
+            elsewhere = NAMES_A_PLACE.search(re.sub(r"--url tcp://\S+", "", command))
+            if not (elsewhere or ONLY_PARSED.search(command)):
                 result = cli(*words)
                 assert (result.status, bool(result.out or "--output" in words)) == (0, True), (
                     command,
