@@ -19,6 +19,8 @@ from drivers.http import describe_failure, describe_status
 Message = dict[str, Any]
 
 _HANDSHAKE_BYTES = 1 << 20
+# Some replies come after that to a later ping, because Home Assistant reads a file for them.
+_LATE_REPLY_SECONDS = 2.0
 _NOT_ITS_API = "its reply is not that of Home Assistant's WebSocket API"
 _HUNG_UP = "it closed the connection, as it does when it restarts"
 
@@ -136,20 +138,38 @@ class HomeAssistantConnection:
             pass
         return self.result_of(reply, type)
 
+    def request_if_served(self, type: str, /, **fields: object) -> Any:
+        """As `request`, for a command that we can do without. None if it is refused or ignored.
+
+        A part of Home Assistant may not be set up, and a proxy in front of it may pass only some commands.
+        """
+        sent, ping = self.send(type, **fields), self.send("ping")
+        deadline = time.monotonic() + self._seconds
+        is_alive = False
+        while (seconds := deadline - time.monotonic()) > 0:
+            reply = self.receive(seconds)
+            if reply.get("id") == sent:
+                return reply.get("result") if reply.get("success") else None
+            if reply.get("id") == ping and not is_alive:
+                is_alive, deadline = True, time.monotonic() + _LATE_REPLY_SECONDS
+        if not is_alive:
+            raise self.failure(describe_failure(TimeoutError(), self._seconds))
+        return None
+
     def send(self, type: str, /, **fields: object) -> int:
         """Send a command without waiting. Returns the id that its reply will carry."""
         sent = next(self._ids)
         self._write({**fields, "id": sent, "type": type})
         return sent
 
-    def receive(self, seconds: float, wake: socket.socket) -> Message:
+    def receive(self, seconds: float, wake: socket.socket | None = None) -> Message:
         """The next message. It is empty if none begins within `seconds`, or before `wake` can be read."""
         assert self._socket
         raw = self._socket.raw
         if not (isinstance(raw, ssl.SSLSocket) and raw.pending()):
             waiting = select.poll()
             waiting.register(raw, select.POLLIN)
-            waiting.register(wake, select.POLLIN)
+            waiting.register(wake or raw, select.POLLIN)
             if raw.fileno() not in dict(waiting.poll(1000 * max(seconds, 0))):
                 return {}
         return self._read(self._seconds)

@@ -14,7 +14,7 @@ class HomeAssistantLink(EntitySubscription):
         """`wake` is called from its thread when a state or the connection has changed."""
         super().__init__(login, entities, lambda *_: wake(), wake, self._read_unit)
         self.temperature_unit = ""
-        """A thermostat's state does not say it."""
+        """A thermostat's state does not say it. It is empty if Home Assistant does not either."""
 
     def alive(self) -> bool:
         return bool(self._thread and self._thread.is_alive())
@@ -29,4 +29,5 @@ class HomeAssistantLink(EntitySubscription):
         return self.problem_with(entity) or unavailable
 
     def _read_unit(self, connection: HomeAssistantConnection) -> None:
-        self.temperature_unit = str(connection.request("get_config")["unit_system"]["temperature"])
+        if config := connection.request_if_served("get_config"):
+            self.temperature_unit = str(config["unit_system"]["temperature"])

@@ -157,6 +157,9 @@ def _default_payload(entity: str, state: EntityState, unit: str) -> str:
     if word := next((word for word in kind.sheds_to if word in _words(kind, state)), None):
         return word
     if kind.setback:
+        # No room is kept at 50 °C, and no tank at 100 °C.
+        hottest_celsius = 50 if entity.startswith("climate.") else 100
+        unit = unit or ("°F" if (_number(state.attributes.get("max_temp")) or 0) > hottest_celsius else "°C")
         return f"{kind.setback.get(unit, kind.setback['°C'])} degrees"
     least, most, _ = _limits("value", state)
     in_amps = state.attributes.get("unit_of_measurement") == "A"

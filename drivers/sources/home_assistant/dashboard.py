@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-from drivers.home_assistant.connection import ActionRefusedError, HomeAssistantConnection
+from drivers.home_assistant.connection import HomeAssistantConnection
 from drivers.sources.home_assistant import sensors
 
 Json = dict[str, Any]
@@ -44,7 +44,7 @@ class PossibleLoad(NamedTuple):
 
 def propose_meters(connection: HomeAssistantConnection) -> DashboardProposal:
     """The meters of the Energy dashboard. Where it names no power sensor, one on the same device is found."""
-    preferences = _ask(connection, "energy/get_prefs")
+    preferences = connection.request_if_served("energy/get_prefs")
     if not preferences:
         return DashboardProposal(None, [], ["Home Assistant's Energy dashboard is not set up."])
     with _checking_shape(connection):
@@ -84,7 +84,7 @@ class _HomeEntities:
     def __init__(self, connection: HomeAssistantConnection) -> None:
         self._quote = connection.login.quote
         self.attributes = {each["entity_id"]: each["attributes"] for each in connection.request("get_states")}
-        entries = _ask(connection, "config/entity_registry/list") or ()
+        entries = connection.request_if_served("config/entity_registry/list") or ()
         self._registry = {entry["entity_id"]: entry for entry in entries}
         self.notes: list[str] = []
 
@@ -152,16 +152,6 @@ class _HomeEntities:
 
 def _words(entity: str) -> set[str]:
     return set(entity.partition(".")[2].split("_"))
-
-
-def _ask(connection: HomeAssistantConnection, command: str) -> Any:
-    """None where that part of Home Assistant is not set up."""
-    try:
-        return connection.request(command)
-    except ActionRefusedError as error:
-        if error.code not in ("not_found", "unknown_command"):
-            raise
-        return None
 
 
 @contextmanager

@@ -1,9 +1,8 @@
 """Any of Home Assistant's power and energy sensors as a meter."""
 
 import math
-from contextlib import suppress
 
-from drivers.home_assistant.connection import ActionRefusedError, HomeAssistantConnection
+from drivers.home_assistant.connection import HomeAssistantConnection
 from drivers.home_assistant.login import HomeAssistantLogin, is_entity_id
 from drivers.home_assistant.subscription import EntityState, EntitySubscription
 from drivers.model.errors import LinkError, MeterError, ProfileError
@@ -76,9 +75,9 @@ class EntitySource(Source):
         self.on_arrival()
 
     def _look_for_agents_own(self, connection: HomeAssistantConnection) -> None:
-        # A Home Assistant without its `config` integration cannot be asked.
-        with suppress(ActionRefusedError):
-            entries = connection.request("config/entity_registry/get_entries", entity_ids=self._all)
+        if entries := connection.request_if_served(
+            "config/entity_registry/get_entries", entity_ids=self._all
+        ):
             self._agents_own = [entity for entity in self._all if sensors.is_agents_own(entries.get(entity))]
 
     def _quantities(self, states: dict[str, EntityState]) -> dict[str, tuple[str, ...]]:

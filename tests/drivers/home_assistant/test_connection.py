@@ -120,3 +120,26 @@ def test_https_needs_a_certificate_that_is_trusted_for_that_host(tmp_path):
         eventually(lambda: subscription.states)
         subscription.stop()
     assert subscription.states["a.b"].state == "on"
+
+
+PONG = {"id": 2, "type": "pong"}
+
+
+@pytest.mark.parametrize(
+    ("replies", "result"),
+    [
+        ([PONG], None),
+        ([{"id": 1, "type": "result", "success": False, "error": {"code": "unauthorized"}}], None),
+        ([PONG, {"id": 1, "type": "result", "success": True, "result": 7}], 7),
+    ],
+    ids=["ignored", "refused", "late"],
+)
+def test_a_command_that_we_can_do_without_does_not_cost_the_connection(monkeypatch, replies, result):
+    def reply(client):
+        client.recv()
+        for each in replies:
+            client.send(json.dumps(each))
+
+    monkeypatch.setattr("drivers.home_assistant.connection._LATE_REPLY_SECONDS", 2 if result else 0.05)
+    with server(reply) as url, HomeAssistantConnection(HomeAssistantLogin(url, TOKEN)) as connection:
+        assert connection.request_if_served("get_config") == result

@@ -17,6 +17,8 @@ def change(entity, payload="", unit="°F", preparing=False, state=None, **attrib
     ("entity", "given", "expected"),
     [
         (COOLING, {"unit": "°C", "temperature": 23.5, "min_temp": 7}, {"temperature": 25.5}),
+        (COOLING, {"unit": ""}, {"temperature": 79}),
+        (COOLING, {"unit": "", "temperature": 23, "min_temp": 7, "max_temp": 35}, {"temperature": 25}),
         (COOLING, {"temperature": 90}, {"temperature": 92}),
         (COOLING, {"temperature": 92}, None),
         (COOLING, {"temperature": 95}, None),
