@@ -212,6 +212,7 @@ class SourceSchedule:
         self.due = start
         """When to read it, unless it sends something sooner."""
         self._period = meter.poll_seconds
+        self._rest_seconds = meter.source.rest_seconds
         self._is_asked = not meter.source.topics
         self._back_off = 0.0
         self._polled_at = start
@@ -225,6 +226,7 @@ class SourceSchedule:
         self._back_off = 0.0
         if now >= self.due:  # Polls keep to their grid; those that were missed are not made up.
             self.due += self._period * ((now - self.due) // self._period + 1)
+        self.due = max(self.due, now + self._rest_seconds)
 
     def wait_after_arrival(self, now: float) -> float:
         """Return how long to let a burst of messages gather, so that it makes one reading."""

@@ -62,6 +62,8 @@ class Source(ABC):
     sending: Sending
     pace_seconds: float
     """The usual time between its updates. One that has to be asked is polled this often by default."""
+    rest_seconds = 0.0
+    """The least time from the end of one poll to the next."""
     phases_apart = False
     """One channel can count import and export at the same moment, as a sum of phases does."""
     identity = ""

@@ -22,6 +22,8 @@ _QUERY = (
 _COUNTERS = {"import_wh": "zigbee:CurrentSummationDelivered", "export_wh": "zigbee:CurrentSummationReceived"}
 _REST_SECONDS = 1.0
 """The device needs this long between two requests."""
+_answered_at: dict[str, float] = {}
+"""By address, because one command may open the same device several times."""
 
 
 class Eagle(Source):
@@ -29,6 +31,7 @@ class Eagle(Source):
     # It answers every request, but a reply that it has given before counts as silence.
     sending = Sending.REGULARLY
     pace_seconds = 15.0
+    rest_seconds = _REST_SECONDS
 
     def __init__(self, setup: SourceSetup) -> None:
         super().__init__()
@@ -49,13 +52,12 @@ class Eagle(Source):
         self._polls_too_often = settings.poll_seconds < _REST_SECONDS
         self._stop = threading.Event()
         self._client = HttpClient(stop=self._stop)
-        self._answered_at = -math.inf
         self._address: str | None = None
         self._last: tuple[str, list[Sample]] | None = None
 
     def fetch(self) -> list[Sample]:
         self._stop.clear()
-        if self._polls_too_often:
+        if self._polls_too_often or not self._address:
             self._rest()
         if not self._address:
             self._address = self._find_meter()
@@ -79,14 +81,15 @@ class Eagle(Source):
         self._client.abort()
 
     def _rest(self) -> None:
-        if self._stop.wait(max(self._answered_at + _REST_SECONDS - time.monotonic(), 0)):
+        rested_at = _answered_at.get(self.place, -math.inf) + _REST_SECONDS
+        if self._stop.wait(max(rested_at - time.monotonic(), 0)):
             raise NoReplyError(f"cannot read {self.place}: stopped")
 
     def _post(self, command: str) -> Element:
         try:
             reply = ask(self._client, self.place, API_PATH, self._headers, command.encode(), self._seconds)
         finally:
-            self._answered_at = time.monotonic()
+            note_request(self.place)
         if reply.status in (401, 403):
             raise MeterError(
                 f"{self.place} refuses the login: username is the cloud id on its label, "
@@ -141,6 +144,10 @@ class Eagle(Source):
         if unit and given_unit.lower() not in ("", unit.lower()):
             raise MeterError(f"{self.place} gives {text_of(variable, 'Name')} in a unit other than {unit}")
         return float(text)
+
+
+def note_request(place: str) -> None:
+    _answered_at[place] = time.monotonic()
 
 
 def open_source(setup: SourceSetup) -> Source:

@@ -25,6 +25,8 @@ _COUNTERS = {"import_wh": "SummationDelivered", "export_wh": "SummationReceived"
 _MAX_FRAGMENT = 4096
 # A fragment that was cut short is passed over, because no match may hold a second start.
 _FRAGMENT = re.compile(rf"<({'|'.join(_COMMANDS)})>(?:(?!<\1>).){{0,{_MAX_FRAGMENT}}}?</\1>", re.DOTALL)
+# A device that ignores commands still sends its demand, 8 to 11 s apart. This is in timeouts.
+_LONGEST_WAIT = 3
 _NO_TIME = (0, 0xFFFFFFFF)
 
 
@@ -58,6 +60,8 @@ class Emu2(Source):
         self._port = Transport(_UsbPort(device, 115200), self._stop)
         self._port.byte_seconds = 0  # Only Modbus needs a silence before each request.
         self._unread = ""
+        self._ignored: set[str] = set()
+        """The elements whose last command had no answer. Waiting for them would hold up the others."""
         self._spoilt: BadReplyError | None = None
         self._meter_id: str | None = None
         self._last: dict[str, tuple[int, list[Sample]]] = {}
@@ -67,7 +71,7 @@ class Emu2(Source):
             try:
                 latest = {tag: self._stamped_samples(fragment) for tag, fragment in self._ask().items()}
             except MeterError:
-                self._unread, self._meter_id = "", None
+                self._unread, self._meter_id, self._ignored = "", None, set()
                 raise
         fresh = []
         for tag, (stamp, samples) in latest.items():
@@ -86,19 +90,23 @@ class Emu2(Source):
         """The latest fragment of each kind. The device is given one command at a time."""
         heard: dict[str, Element] = {}
         self._spoilt = None
+        give_up_at = time.monotonic() + _LONGEST_WAIT * self._seconds
         for tag, name in _COMMANDS.items():
             command = f"<Command><Name>{name}</Name><Refresh>Y</Refresh></Command>\r\n"
             heard |= self._take(self._port.send(command.encode(), self._seconds))
             deadline = time.monotonic() + self._seconds
-            while data := self._port.receive(deadline):
+            while tag not in self._ignored and (data := self._port.receive(deadline)):
                 arrived = self._take(data, asked_for=tag)
                 heard |= arrived
                 if tag in arrived:
                     break
+        while not (heard or self._spoilt) and (data := self._port.receive(give_up_at)):
+            heard |= self._take(data)
+        self._ignored = _COMMANDS.keys() - heard.keys()
         if not heard:
             self._port.close()  # Opening it again revives a port that has hung.
             raise self._spoilt or NoReplyError(
-                f"no reading from {self.place} in {self._seconds:g} s: "
+                f"no reading from {self.place} in {_LONGEST_WAIT * self._seconds:g} s: "
                 "check that it is an EMU-2 or RAVEn, and that the utility has paired it with the meter"
             )
         return {tag: each for tag, each in heard.items() if self._is_our_meter(each)}

@@ -79,4 +79,5 @@ def _asks_for_login(place: str, seconds: float) -> bool:
         reply = ask(HttpClient(), place, eagle.API_PATH, headers, eagle.LIST_DEVICES.encode(), seconds)
     except NoReplyError:
         return False
+    eagle.note_request(place)
     return reply.status == 401 and reply.headers.get("WWW-Authenticate", "basic").lower().startswith("basic")

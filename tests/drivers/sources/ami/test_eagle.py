@@ -1,11 +1,15 @@
 import json
 import time
+from itertools import pairwise
 from types import SimpleNamespace
 
 import pytest
 
 from drivers.model.errors import MeterError, ProfileError
+from drivers.polling import SourceSchedule
+from drivers.settings import MeterSettings
 from drivers.simulator.devices.http_server import DeviceReply, DeviceServer
+from drivers.sources.meter import SourceMeter
 
 DEVICES = b"""<DeviceList>
 <Device><HardwareAddress>0x01</HardwareAddress><ModelId>smart_plug</ModelId></Device>
@@ -103,6 +107,23 @@ def test_it_rests_between_listing_and_querying_and_lists_only_once(eagle):
     eagle.source.fetch()
     listed, queried, _ = eagle.asked_at
     assert queried - listed >= 1
+
+
+@pytest.mark.slow
+def test_it_rests_although_a_command_opens_it_twice(eagle, source_of):
+    eagle.reply = device(InstantaneousDemand="1.5")
+    eagle.source.fetch()
+    source_of(
+        profile="rainforest-eagle", url=eagle.source.place, username="00ab", password_file="code"
+    ).fetch()
+    assert min(later - earlier for earlier, later in pairwise(eagle.asked_at)) >= 1
+
+
+def test_a_slow_answer_does_not_shorten_its_rest(eagle):
+    settings = MeterSettings(profile="rainforest-eagle", url=eagle.source.place, poll_seconds=1)
+    schedule = SourceSchedule(SourceMeter(settings, eagle.source), start=0)
+    schedule.polled(None, now=0.75)
+    assert schedule.due == 1.75
 
 
 def test_what_is_cached_does_not_look_fresh(simulated, source_of, clock, no_rest):

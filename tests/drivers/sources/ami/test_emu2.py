@@ -130,7 +130,7 @@ def test_only_what_has_a_new_timestamp_is_fresh(port):
         (demand(Divisor="0x00000000"), "Divisor of 0"),
         (demand("many"), "no valid Demand"),
         (demand("<"), "well-formed XML"),
-        ("", "no reading from /dev/pts/.* in 0.4 s"),
+        ("", "no reading from /dev/pts/.* in 1.2 s"),
     ],
     ids=["divisor", "value", "malformed", "silence"],
 )
@@ -160,3 +160,16 @@ def test_unread_fragments_do_not_make_a_reading_old(simulated, source_of, clock)
 def test_a_url_that_is_no_port_is_refused(source_of, url):
     with pytest.raises(ProfileError, match="its port"):
         source_of(profile="rainforest-emu2", url=url)
+
+
+def test_a_device_that_only_streams_is_heard_after_both_commands_have_timed_out(port):
+    port.demand = port.summation = ""
+    threading.Timer(0.9, port.send, [demand()]).start()
+    assert port.values() == {"kw": 0.813}
+
+
+def test_a_command_that_was_ignored_is_still_sent_and_its_answer_taken(port):
+    port.summation = ""
+    assert port.values() == {"kw": 0.813}
+    port.demand, port.summation = summation() + demand("0x64"), summation()
+    assert port.values() == RIGHT | {"kw": 0.1}
