@@ -58,6 +58,9 @@ class SourceMeter:
         """The longest wait between two calls of `read`."""
         self.pace_seconds = self._expected_seconds
         """How long a change of load can take to reach us."""
+        self._least_silence_seconds = _LEAST_SILENCE_SECONDS
+        if source.topics:  # Only for a device that sends by itself does `poll_seconds` tell its pace.
+            self._least_silence_seconds = min(_LEAST_SILENCE_SECONDS, GAP_PACES * self._expected_seconds)
         self._legs = Legs(source.sending, self._expected_seconds)
         self._net = NetSplitter(unseen_kw=LEAST_CEILING_KW / 2)
         self._named = set(settings.channels or ())
@@ -131,6 +134,7 @@ class SourceMeter:
     @contextmanager
     def connected(self, seconds: float = math.inf) -> Iterator[Callable[[], Reading]]:
         """For a command: a function that waits for the next reading, for at most `seconds`."""
+        self._least_silence_seconds = _LEAST_SILENCE_SECONDS  # A command has no time to learn the pace.
         try:
             yield lambda: self._wait_for_reading(seconds)
         finally:
@@ -189,8 +193,7 @@ class SourceMeter:
 
     def _check_silence(self, monotonic: float) -> None:
         seconds = monotonic - self._heard_at
-        least_seconds = min(_LEAST_SILENCE_SECONDS, GAP_PACES * self._expected_seconds)
-        if seconds > max(least_seconds, GAP_PACES * self.pace_seconds):
+        if seconds > max(self._least_silence_seconds, GAP_PACES * self.pace_seconds):
             raise NoReplyError(f"nothing new has come from {self.url} for {seconds:.0f} s")
 
     def _check_channels(self, monotonic: float) -> None:

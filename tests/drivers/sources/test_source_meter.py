@@ -6,6 +6,7 @@ import queue
 import subprocess
 import sys
 import time
+from contextlib import nullcontext
 from itertools import pairwise
 
 import pytest
@@ -253,3 +254,12 @@ def test_the_daemon_takes_no_retained_value_and_says_why_a_poll_failed(tmp_path,
         assert listener.wait("meters/main/usage")["kw"] == 2
         mosquitto.stop()
         agent.says("there is no connection to the broker that carries")
+
+
+@pytest.mark.parametrize("topics", [(), ("one",)], ids=["asked", "heard by a command"])
+def test_a_short_poll_seconds_does_not_make_a_sound_device_silent(topics):
+    meter = fake_meter(topics=topics, poll_seconds=1)
+    with meter.connected() if topics else nullcontext():
+        assert (meter.read(0), meter.read(14)) == (None, None)
+        with pytest.raises(MeterError, match="nothing new"):
+            meter.read(16)
