@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
 
 from agent.config import Config
 from agent.config.home_assistant import HomeAssistantSettings
@@ -42,8 +41,7 @@ def ask_for_login(questions: Questions, draft: ConfigDraft, url: str | None = No
     """Add the table `home_assistant`, unless the draft has it."""
     if "home_assistant" in draft.tables:
         return
-    take = partial(checked, HomeAssistantSettings, "url", token_file="any")
-    url = url or questions.ask("home_assistant", "Home Assistant's address", take, USUAL_URL)
+    url = url or questions.ask("home_assistant", "Home Assistant's address", _address, USUAL_URL)
     token = questions.secret("token_file", "A long-lived access token, from the Security tab of your profile")
     if not token:
         raise ValueError("Home Assistant needs a long-lived access token, in --token-file")
@@ -77,6 +75,14 @@ def entities_table(questions: Questions, draft: ConfigDraft, is_grid: bool) -> T
                 "entities": {role: ids for role, ids in answers.items() if ids},
             }
         say("  a meter needs power or imported energy")
+
+
+def _address(text: str) -> str:
+    """A bare host is taken to have the usual port."""
+    if "://" not in text:
+        text = f"http://{text}" if ":" in text else f"http://{text.rstrip('/')}:8123"
+    url: str = checked(HomeAssistantSettings, "url", text, token_file="any")
+    return url
 
 
 def _entity_list(text: str) -> list[str]:

@@ -173,7 +173,7 @@ def test_init_takes_meters_from_the_dashboard_and_lists_loads(at_a_terminal, tmp
         home.set_state("sensor.oven", "12.5", {"unit_of_measurement": "kWh", "friendly_name": 'Oven "[x]"'})
         home.set_state("switch.heater", "on", {"friendly_name": "Water heater"})
         home.dashboard["device_consumption"] = [{"stat_consumption": "sensor.oven"}]
-        meter = ["ha", home.url, "a wrong token", "ha", home.url, home.token, ""]
+        meter = ["ha", home.url, "a wrong token", "ha", home.url.removeprefix("http://"), home.token, ""]
         car_and_solar = ["", ""]
         sub_meters = ["y", "", ""]
         loads = ["y", "heater", "?", "cmnd/heater/POWER", "switch.heater", "4.5 kW", "heater", ""]

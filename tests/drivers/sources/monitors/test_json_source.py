@@ -181,6 +181,11 @@ def test_another_server_is_not_taken_for_a_monitor(reply):
         assert identify(server.url) is None
 
 
+def test_a_shelly_is_known_by_its_status_alone():
+    with serving(PRO_3EM) as server:
+        assert identify(server.url) == ("shelly-gen2", False)
+
+
 def test_a_digest_login_is_not_talked_down_to_basic():
     with serving(DeviceReply(status=401, headers=(("WWW-Authenticate", 'Basic realm="x"'),))) as server:
         with pytest.raises(MeterError, match="refused the password"):
