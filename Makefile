@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: soak demo test test-slow lint
+.PHONY: soak demo test test-slow lint docs
 
 demo: $(VENV)/.demo
 	@$(BIN)/meter-agent demo $(ARGS)
@@ -25,6 +25,10 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Writes the tables of keys in docs/config.md from the settings models.
+docs: $(VENV)/.dev
+	$(BIN)/python -m docs.config_tables
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "meter-agent needs Python 3.11 or later")'

@@ -40,43 +40,68 @@ class MeterEntities(BaseModel):
     model_config = ConfigDict(defer_build=True, frozen=True, extra="forbid")
 
     power: tuple[str, ...] = ()
+    """The sensors of power, which is negative on export."""
     import_: tuple[str, ...] = Field(default=(), alias="import")
+    """The sensors of energy taken from the grid."""
     export: tuple[str, ...] = ()
+    """The sensors of energy sent back."""
 
 
 class MeterSettings(BaseModel):
     model_config = ConfigDict(defer_build=True, frozen=True, extra="forbid", allow_inf_nan=False)
 
     profile: str = Field(min_length=1)
+    """The kind of meter: a built-in id, or the path of your own profile."""
     url: str
-    """It is empty for a meter that has `topic` or `entities` instead."""
+    """The meter's address or serial port.
+    Default: required, unless there is `topic` or `entities`. See meters.md#connecting"""
     unit: int = Field(default=1, ge=0, le=255)
+    """The Modbus unit id."""
     poll_seconds: float = Field(default=1.0, ge=0.01, le=900)
+    """How often the meter is asked, from 0.01 to 900.
+    Default: 1 on Modbus, or else the device's usual pace. See sources.md#pace"""
     timeout_seconds: float = Field(default=1.0, ge=0.01, le=30)
+    """How long to wait for each reply; a serial line adds the time that the bytes take.
+    Default: 1 on Modbus, or else 5 to 15 by the kind of device."""
     multiplier: float = Field(default=1.0, ge=1e-6, le=1e9)
+    """Multiplies power and energy but not volts or amps, as by CT ratio × PT ratio."""
     reversed: bool = False
+    """For clamps (CTs) that all face the wrong way: swaps import and export, and the signs of kW and kvar."""
     invert_power: bool = False
-    """For a meter whose counters are right but whose power is positive on export."""
+    """For a meter whose counters are right but whose power is positive on export, as on SolarEdge."""
     net_phases: bool | None = None
-    """Set export on one phase against import on another. By default, if the profile counts them apart."""
+    """Whether export on one phase or leg cancels import on another.
+    Default: where they are counted apart. See meters.md#phases-that-flow-opposite-ways"""
     kwh_per_pulse: float | None = Field(default=None, ge=1e-6, le=1e6)
+    """The kWh that one pulse stands for, on a pulse counter. See meters.md#pulse-counters"""
     kvarh_per_pulse: float | None = Field(default=None, ge=1e-6, le=1e6)
+    """The kvarh that one pulse stands for, on the counter's next channel."""
     word_order: Literal["high-first", "low-first"] | None = None
+    """`high-first` or `low-first`, for a meter on which that is a setting. Default: the profile's."""
     function: Literal[3, 4] | None = None
+    """3 to read holding registers, or 4 to read input registers. Default: the profile's."""
     address_offset: int = Field(default=0, ge=-65535, le=65535)
+    """A number added to the address of each of the profile's values."""
     sunspec_meter: int | str | None = None
-    """Which of several SunSpec meters under one unit id: its position, from 1, or one of its names."""
+    """Which of several SunSpec meters under one unit id: its position, from 1, or one of its names.
+    Default: the first. See meters.md#meters-behind-an-inverter"""
     topic: str | None = None
     """Where the device publishes on the site's broker, in place of `url`."""
     channels: tuple[int, ...] | None = Field(default=None, min_length=1)
-    """The device's channels that are added up. By default, all of them."""
+    """A monitor's clamps or phases to add up, counted from 0, so that phases A, B and C are 0, 1 and 2.
+    Default: all. See sources.md#legs"""
     entities: MeterEntities | None = None
     username: str | None = None
+    """The user to log in as; on an EAGLE, its cloud id. Default: `admin` on a monitor."""
     password_file: Path | None = None
+    """A file that holds the device's password; on an EAGLE, its install code."""
     cert_file: Path | None = None
+    """The certificate that is shown to an IEEE 2030.5 meter. See utility-meters.md#ieee-20305"""
     key_file: Path | None = None
+    """That certificate's key."""
     lfdi: str | None = None
-    """The id of an IEEE 2030.5 meter's certificate. By default, the first one seen is pinned."""
+    """The id of an IEEE 2030.5 meter's own certificate.
+    Default: the first one seen. See utility-meters.md#when-the-meters-own-certificate-changes"""
 
     @model_validator(mode="before")
     @classmethod

@@ -14,6 +14,7 @@ from pydantic import BaseModel
 
 from agent.cli import COMMANDS, parse
 from agent.config import Config
+from docs import config_tables
 from drivers.model.clock import Clock
 from drivers.simulator import SimulatedMeter, Simulator, SyntheticLoad
 from tests.needs import ROOT, program
@@ -89,22 +90,54 @@ def test_the_configs_load(text):
     assert [config.plan(name).warnings for name in config.accounts] == [[]] * len(config.accounts)
 
 
-def config_keys(annotation):
-    if (
-        isinstance(annotation, type)
-        and not hasattr(annotation, "__args__")
-        and issubclass(annotation, BaseModel)
-    ):
-        for name, field in annotation.model_fields.items():
-            yield field.alias or name
-            yield from config_keys(field.annotation)
-    for argument in getattr(annotation, "__args__", ()):
-        yield from config_keys(argument)
+def test_the_tables_of_keys_are_up_to_date():
+    page = config_tables.PAGE.read_text()
+    assert config_tables.with_tables(page) == page, "run `make docs`"
 
 
-def test_every_command_key_and_page_is_in_the_manual():
-    words = set(re.findall(r"\w+", " ".join(page.read_text() for page in PAGES)))
-    assert set(config_keys(Config)) - words == set()
+class Lamp(BaseModel):
+    watts: int
+    """What it draws. See lamps.md#power"""
+    colour: str = "white"
+    """Its colour."""
+    hours: int = 0
+    """How long it burns.
+    Default: all night."""
+
+
+class Yard(BaseModel):
+    lamps: dict[str, Lamp] = {}
+
+
+class DimLamp(Lamp):
+    level: int = 1
+
+
+def test_a_marker_gets_the_keys_that_it_names_or_else_the_rest():
+    page = "<!-- keys of lamps.ID -->\n| stale |\n\n<!-- keys of lamps.ID: colour -->\n"
+    assert re.findall(r"\| [`s].*|<.*", config_tables.with_tables(page, Yard)) == [
+        "<!-- keys of lamps.ID -->",
+        "| `watts` | required | What it draws. [More](lamps.md#power) |",
+        "| `hours` | all night | How long it burns |",
+        "<!-- keys of lamps.ID: colour -->",
+        '| `colour` | `"white"` | Its colour |',
+    ]
+
+
+@pytest.mark.parametrize(
+    ("model", "page", "error"),
+    [
+        (DimLamp, "<!-- keys of the top level -->\n", "DimLamp.level needs a docstring"),
+        (Yard, "", "needs the line <!-- keys of lamps.ID -->"),
+        (Yard, "<!-- keys of lamps.ID: color -->\n", "the config lacks.*color"),
+    ],
+)
+def test_a_key_needs_a_meaning_and_a_place(model, page, error):
+    with pytest.raises(ValueError, match=error):
+        config_tables.with_tables(page, model)
+
+
+def test_every_command_and_page_is_in_the_manual():
     assert [name for name in COMMANDS if f"`{name}" not in (ROOT / "docs/commands.md").read_text()] == []
     assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in PAGES[0].read_text()] == []
 

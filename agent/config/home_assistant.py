@@ -13,8 +13,11 @@ class HomeAssistantSettings(BaseModel):
     model_config = ConfigDict(defer_build=True, extra="forbid", frozen=True)
 
     url: str
+    """`http://HOST:8123` or `https://HOST:8123`; inside a Home Assistant app, `http://supervisor/core`."""
     token_file: Path
+    """A file that holds a long-lived access token. See home-assistant.md#the-token"""
     ca_file: Path | None = None
+    """The certificates to trust over `https`. Default: the system's."""
 
     @field_validator("url")
     @classmethod

@@ -37,12 +37,18 @@ Id = Annotated[str, AfterValidator(_check_id)]
 
 class MeterConfig(MeterSettings):
     account: str | None = None
+    """The account that the meter is billed to; without one it is a sub-meter, which is never billed."""
     part_of: str | None = None
+    """The account whose bill a sub-meter helps to explain.
+    Default: the only one. See explaining-the-bill.md#sub-meters"""
     topic: Topic | None = None
+    """In place of `url`: what a monitor's topics start with, on the broker of `[mqtt]`. See monitors.md"""
 
 
 class AccountConfig(AccountSettings):
     demand_target_kw: float | None = Field(default=None, gt=0, allow_inf_nan=False)
+    """The demand to stay under, in kVA on a kVA schedule.
+    Default: what is paid for or coming anyway. See load-control.md#the-default-target"""
     openadr: OpenAdrSettings | None = None
 
 
@@ -50,14 +56,19 @@ class BackupSettings(BaseModel):
     model_config = ConfigDict(defer_build=True, extra="forbid", frozen=True)
 
     folder: Path | None = None
+    """Where the copies go; another disk protects against the loss of the card.
+    Default: `backups` beside the ledger."""
     keep: int = Field(default=7, ge=0)
+    """How many daily copies to keep; `0` makes none."""
 
 
 class Config(BaseModel):
     model_config = ConfigDict(defer_build=True, extra="forbid", frozen=True)
 
     site: Id = "site"
+    """The id in every topic, which must differ between gateways on one broker."""
     database: Path = Path("ledger.db")
+    """The ledger's file, which must be on a local disk. See ledger.md"""
     mqtt: MqttSettings | None = None
     home_assistant: HomeAssistantSettings | None = None
     meters: dict[Id, MeterConfig] = {}

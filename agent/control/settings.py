@@ -46,35 +46,70 @@ SAFE_RUN_MINUTES, SAFE_SHED_MINUTES = 10, 5
 
 class LoadSettings(LevelSettings):
     account: str | None = None
+    """The account whose events, price and demand it answers to. Default: the only one."""
     priority: int = 1
+    """The lowest is shed first and restored last, and equals take turns."""
     shed_on: frozenset[Annotated[ShedOn, BeforeValidator(lambda cause: str(cause).lower())]] = frozenset(
         ("event", "peak")
     )
+    """What it is shed for. Default: `["event", "peak"]`, and `"price"` if there is a `max_price`."""
     max_price: float | None = None
+    """It is shed while the price is above this many dollars a kWh, but never all day.
+    See load-control.md#a-limit-under-every-price"""
     topic: Topic | None = None
+    """The MQTT topic to which its commands are sent."""
     entity: str | None = None
+    """In place of `topic`: its entity in Home Assistant. See home-assistant-loads.md"""
     timer: str | None = None
+    """A timer in Home Assistant that restores the entity if the agent goes silent.
+    See home-assistant-loads.md#a-timer-in-case-the-agent-goes-silent"""
     shed_payload: Payload = "OFF"
+    """What is sent to shed it.
+    Default: `"OFF"`, or what suits the entity. See home-assistant-loads.md#what-each-kind-is-sent"""
     restore_payload: Payload = "ON"
+    """What is sent to restore it. Default: `"ON"`, or what the entity was before."""
     min_run_minutes: Minutes = 0
+    """How long it runs after a restore before it can be shed again.
+    Default: 10, but 0 before an event. See load-control.md#precedence"""
     min_shed_minutes: Minutes = 0
+    """How long it stays shed at the least. Default: 5, or a lower `max_shed_minutes`, but 0 for an event."""
     max_shed_minutes: Annotated[Minutes, Field(gt=0)] | None = None
+    """How long it stays shed at the most, before it runs for the `min_run_minutes` that you set, or else 15.
+    Default: no limit, but a day for a peak."""
     max_shed_hours_per_day: float | None = Field(default=None, gt=0, le=24)
+    """How long it may be shed in a day, all told. See load-control.md#daily-limits"""
     max_sheds_per_day: int | None = Field(default=None, gt=0)
+    """How often it may be shed in a day. See load-control.md#daily-limits"""
     state_topic: Topic | None = None
+    """The topic on which the device reports whether it is on. See load-control.md#state-topic"""
     state_key: str | None = None
+    """The field to read if that report is JSON, with dots to lead into nested objects."""
     state_off_payload: Payload | None = None
+    """The report that means off, in any letter case. Default: `off`, `false` or `0`."""
     availability_topic: Topic | None = None
+    """Where the device says that it is online or offline, which tells a restart from a person's switching.
+    See load-control.md#a-relay-that-restarts"""
     hand_run_minutes: Minutes = 60
+    """How long a shed load is left alone after someone switches it on."""
     prepare_payload: Payload | None = None
+    """What is sent ahead of an event, as to cool the house first. See load-control.md#events"""
     prepare_minutes: Minutes = 60
+    """How long before the event `prepare_payload` is sent."""
     dry_run: bool = False
+    """Decide and record as usual for this load, but send it nothing. See load-control.md#dry-run"""
     needs_kwh: float | None = Field(default=None, gt=0, le=MOST_KWH)
+    """The energy that it needs each day."""
     ready_by: ClockTime | None = None
+    """When it must have had that energy, such as `"07:00"`, on the account's local clock."""
     hold_from: ClockTime | None = None
+    """The time of day from which it is held off for its plan. Default: the last deadline."""
     meter: str | None = None
+    """The id of a sub-meter that measures this load alone, for `test-load` and to count `needs_kwh`.
+    See commands.md#test-load"""
     plug_topic: Topic | None = None
+    """A retained topic that says whether the car is plugged in."""
     plug_entity: str | None = None
+    """In place of `plug_topic`: an entity in Home Assistant that says so."""
 
     @model_validator(mode="before")
     @classmethod
@@ -172,5 +207,9 @@ class ControlSettings(BaseModel):
     model_config = ConfigDict(defer_build=True, extra="forbid", frozen=True, allow_inf_nan=False)
 
     dry_run: bool = False
+    """Decide and record as usual, but send nothing to any load. See load-control.md#dry-run"""
     stagger_seconds: float = Field(default=10, ge=0, le=3600)
+    """The least time between two restores, except at an override, a stop, a start or `release`."""
     repeat_seconds: float = Field(default=60, ge=1, le=86400)
+    """How often a shed command is repeated on MQTT, so that a relay can tell when the agent has died.
+    See load-control.md#failures"""

@@ -23,16 +23,28 @@ class MqttSettings(BaseModel):
     model_config = ConfigDict(defer_build=True, extra="forbid", frozen=True)
 
     url: str
+    """The broker: `mqtt://HOST[:1883]`, or `mqtts://HOST[:8883]` for an encrypted connection."""
     client_id: str | None = None
+    """The id to connect under, for a broker that allows only certain ids.
+    Default: random. See mqtt.md#client-id"""
     username: str | None = None
+    """The user to log in as."""
     password_file: Path | None = None
+    """A file that holds that user's password."""
     ca_file: Path | None = None
+    """The certificates to trust over `mqtts`. Default: the system's. See mqtt.md#security"""
     cert_file: Path | None = None
+    """A client certificate, if the broker asks for one."""
     key_file: Path | None = None
+    """That certificate's key."""
     accept_commands: bool = True
+    """Whether events, prices, overrides and changes of plan are taken on the site's topics."""
     fleet_event_topic: Topic | None = None
+    """A topic, shared by many sites, from which every account also takes events. See mqtt.md#fleets"""
     discovery: bool = True
+    """Whether the site announces its sensors to Home Assistant. See integrations.md#home-assistant"""
     discovery_prefix: Topic = "homeassistant"
+    """What the topics of those announcements start with."""
 
     @field_validator("url")
     @classmethod

@@ -13,8 +13,12 @@ class NotifySettings(BaseModel):
     model_config = ConfigDict(defer_build=True, extra="forbid", frozen=True)
 
     url_file: Path | None = None
+    """A file that holds the address of an ntfy topic. See notifications.md#by-ntfy"""
     action: str | None = None
+    """In place of `url_file`: a notify action or entity in Home Assistant.
+    See notifications.md#through-home-assistant"""
     kinds: frozenset[NoticeKind] = frozenset(get_args(NoticeKind))
+    """What to be told of. See notifications.md#what-is-sent"""
 
     @field_validator("action")
     @classmethod

@@ -20,31 +20,45 @@ class OpenAdrSettings(BaseModel):
     )
 
     version: Literal["2.0b", "3.0", "3.1"]
+    """`"2.0b"`, `"3.0"` or `"3.1"`."""
     url: str
+    """The server's base URL, without `/events` or `/EiEvent`."""
     program: Name | None = None
-    """The program's id in 3.x; the market context in 2.0b."""
+    """The program's id (not its name) in 3.x, or the market context in 2.0b. Default: all."""
     ven_name: Name | None = None
+    """The site's name at the server, which 2.0b requires. See openadr.md#targets"""
     targets: tuple[Name, ...] = ()
+    """The groups or other targets that the site belongs to. See openadr.md#targets"""
     poll_seconds: float | None = Field(None, ge=0.1, le=3600)
-    """By default a minute, or what a 2.0b server asks for."""
+    """How often the server is asked. Default: 60, or what a 2.0b server asks for."""
     min_level: int = Field(1, ge=1, le=3)
-    """The lowest SIMPLE level that counts as an event."""
+    """The lowest `SIMPLE` level, from 1 to 3, that counts as an event."""
     event_kind: Literal["critical-peak", "suspension", "shed"] | None = None
-    """By default critical-peak where the account's tariff has such events, else shed."""
+    """What the server's events count as: `critical-peak`, `suspension` or `shed`.
+    Default: `critical-peak` if the tariff has such events, or else `shed`."""
     prices: bool = False
+    """Whether the server's prices are taken. See openadr.md#prices"""
 
     ca_file: Path | None = None
+    """The only certificates to trust. Default: the system's."""
     cert_file: Path | None = None
+    """A client certificate, in PEM."""
     key_file: Path | None = None
+    """Its key, in PEM without a passphrase, unless `cert_file` holds both."""
 
     client_id: Name | None = None
+    """In 3.x, the OAuth client id, which an open server does not need."""
     client_secret_file: Path | None = None
+    """In 3.x, a file that holds that client's secret; a new secret needs no restart."""
     token_url: str | None = None
+    """In 3.x, where tokens come from. Default: `url` + `/auth/token`. See openadr.md#tokens"""
     scope: Name | None = None
+    """In 3.x, the OAuth scope to ask for."""
 
     ven_id: Name | None = None
+    """In 2.0b, an id that was assigned at enrollment. Default: the server's choice."""
     sign_messages: bool = True
-    """Whether `cert_file` also signs the XML."""
+    """In 2.0b, whether `cert_file` also signs the XML."""
 
     @field_validator("version", mode="before")
     @classmethod

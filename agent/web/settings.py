@@ -43,11 +43,18 @@ class WebSettings(BaseModel):
     model_config = ConfigDict(defer_build=True, extra="forbid", frozen=True)
 
     listen: str = "127.0.0.1:8080"
+    """Where the page is served: `"0.0.0.0:8080"` opens it to the network, and `"[::]:8080"` adds IPv6.
+    Default: `"127.0.0.1:8080"`, this machine alone. See page.md#opening-it-to-a-network"""
     password_file: Path | None = None
+    """A file that holds the page's password on one line, and is read at a start and a reload."""
     allowed_hosts: tuple[Annotated[str, AfterValidator(_check_name)], ...] = ()
+    """Further host names by which the page is reached, such as `["meter.example.com"]`."""
     ingress_peer: Annotated[str, AfterValidator(plain_address)] | None = None
-    """The address of a proxy that has logged its users in itself, as Home Assistant's ingress has."""
+    """The IP address of a proxy that logs its users in itself, as Home Assistant's ingress does.
+    See page.md#ingress"""
     allow_actions: bool = False
+    """Lets whoever has logged in make changes, and so needs `password_file` or `ingress_peer`.
+    See page.md#making-changes"""
 
     @model_validator(mode="after")
     def _check_actions(self) -> Self:

@@ -17,14 +17,23 @@ class LevelSettings(BaseModel):
     model_config = ConfigDict(defer_build=True, extra="forbid", frozen=True, allow_inf_nan=False)
 
     kw: float = Field(gt=0)
+    """What the load draws when it runs flat out."""
     min_kw: float | None = Field(default=None, gt=0)
+    """The least that it can run at, if it can be turned down."""
     level_topic: Topic | None = None
+    """The MQTT topic to which the level is sent."""
     level_entity: str | None = None
+    """In place of `level_topic`: a `number` in Home Assistant that sets the level."""
     level_payload: str = Field(default=PLACEHOLDER, max_length=4096)
+    """The message that sets the level, with `{level}` where the number goes."""
     full_level_payload: str | None = Field(default=None, min_length=1, max_length=4096)
+    """The message that ends the limit. Default: `level_payload` at `kw`."""
     volts: float = Field(default=240, ge=100, le=1000)
+    """The volts at which it draws its amps; with three phases, the volts to neutral."""
     phases: int = Field(default=1, ge=1, le=3)
+    """How many phases it draws its amps on."""
     kw_per_step: float | None = Field(default=None, ge=0.001)
+    """In place of `volts` and `phases`: what one step draws, for a level that is not amps."""
 
     @model_validator(mode="after")
     def _check_level(self) -> Self:
