@@ -22,7 +22,7 @@ COMMANDS = {
     "init": ("init", "probe the meter, pick the tariff and write a first config"),
     "doctor": ("doctor", "check the config, meters, broker, clock and ledger, with remedies"),
     "status": ("status", "meters, price, demand, bill and loads at a glance"),
-    "release": ("run", "restore every load that is shed"),
+    "release": ("release", "restore every load that is shed"),
     "override": ("loads", "let a load run for a time, whatever it would be shed for"),
     "test-load": ("loads", "shed a load for a few seconds, and see whether its relay and meter show it"),
     "bill": ("bill", "itemised bills, of the ledger's usage or a file's"),

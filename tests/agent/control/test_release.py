@@ -86,7 +86,7 @@ def test_release_restores_after_a_crash_and_only_once(config, mosquitto, listene
 
 
 def test_what_release_cannot_restore_the_next_start_does(config, mosquitto, listener, cli, monkeypatch):
-    monkeypatch.setattr("agent.commands.run.RELEASE_SECONDS", 0.2)
+    monkeypatch.setattr("agent.commands.release.RELEASE_SECONDS", 0.2)
     crash_while_shed(config, listener)
     mosquitto.stop()
     outcome = cli("release")
@@ -114,7 +114,7 @@ def test_release_restores_what_is_on_record_when_the_disk_keeps_the_ledger_shut(
     def full(_config):
         raise LedgerError("disk I/O error")
 
-    monkeypatch.setattr("agent.commands.run.open_ledger", full)
+    monkeypatch.setattr("agent.commands.release.open_ledger", full)
     assert cli("release", "--json").json["restored"] == ["heater"]
     assert listener.wait("cmnd/heater") == "ON"
 
