@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable
-from datetime import UTC, date, datetime, time, timedelta, tzinfo
+from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
 from functools import cache
 from typing import NamedTuple
 
@@ -29,6 +29,9 @@ CLOCK = (
 )
 PADDING = " \t\xa0\ufeff'\"="
 """What a spreadsheet may put round a cell's text."""
+_DAYS_AHEAD = {"yesterday": -1, "": 0, "today": 0, "tomorrow": 1}
+_WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
+_DAY_NAME = r"(?:mon|tues?|wed(?:nes|s)?|thu(?:rs?)?|fri|sat(?:ur)?|sun)(?:day)?\.?"
 _MONTH_FIRST_COUNTRIES = ("US", "PR", "VI", "GU", "AS", "MP", "UM")
 """The United States and its territories. Canada writes dates both ways."""
 _OLD_US_ZONES = r"US/.+|America/(?:Indianapolis|Fort_Wayne|Knox_IN|Louisville|Shiprock|Atka|Virgin)"
@@ -57,12 +60,100 @@ def parse_time(text: str, zone: tzinfo, order: str | None = None) -> float:
                 choices = " or ".join(map(str, sorted(_readings(day_text))))
                 raise ValueError(f"the day or the month could be first: write {choices}")
             order = "mdy"
-        seconds, offset, fraction = clock or TimeOfDay(0)
-        wall = datetime.combine(parse_date(day_text, order or "mdy"), time()) + timedelta(
-            seconds=seconds + fraction
-        )
+        day = parse_date(day_text, order or "mdy")
     except ValueError as error:
         raise ValueError(f"{text!r:.60} is not a time such as 2026-07-01T14:00-05:00: {error}") from None
+    return _instant(text, day, clock, zone)
+
+
+def parse_typed_time(
+    text: str, zone: tzinfo, now: float, past: bool = False, start: float | None = None
+) -> float:
+    """As `parse_time`, but the day may also be `tomorrow`, `friday`, `July 16` or left out.
+
+    A weekday is the coming one, or with `past` the latest. The end of a span follows its `start`.
+    """
+    try:
+        return parse_time(text, zone)
+    except ValueError:
+        has_year = re.search(r"\d{4}|\d([-/.])\w+\1\d", text)
+        if len(text) > 100 or (has_year and not re.search(r"\s\d$", text)):
+            raise  # That error says best what is wrong with a whole date.
+    typed = re.sub(r"\b(?:at|on|this)\b|,", " ", text.lower()).strip()
+    if typed == "now":
+        return now
+    day_text, clock = split_stamp(re.sub(r"(?<=\d)\.(?=\d\d\s*[ap])", ":", typed))
+    today = datetime.fromtimestamp(now, zone).date()
+    if start is not None and clock and not day_text:
+        return _end_after(start, typed, clock, zone)
+    base = today if start is None else datetime.fromtimestamp(start, zone).date()
+    day = _named_day(day_text, today, base, past and start is None, zone) if typed else None
+    # Few people mean the small hours by 2:30, and a bare 2 could be anything.
+    hour = re.search(r"(?:^|\s)([1-7]:\d\d)(?![\d:]|\s*[ap])" if day else r"(?:^|\s)(\d\d?)$", typed)
+    if hour and (day or not clock):
+        raise ValueError(
+            f"{text!r} is not clear about the hour: add am or pm, as in 2pm, or write it as 14:00"
+        )
+    if not day:
+        raise ValueError(
+            f"{text!r} is not a time such as 'tomorrow 2pm', 'friday noon' or '2026-07-01 14:00'"
+        )
+    if day_text and "midnight" in typed:
+        raise ValueError(f"{text!r} could be either end of that day: write 00:00 for its start, or 24:00")
+    instant = _instant(text, day, clock, zone)
+    if clock and instant < now and not past and day == today and re.fullmatch(_DAY_NAME, day_text):
+        raise ValueError(f"{text!r} has passed today: write 'today' or {today + timedelta(7)} for the day")
+    return instant
+
+
+def _named_day(text: str, today: date, base: date, past: bool, zone: tzinfo) -> date | None:
+    """A weekday, or a date with no year, is looked for from `base`."""
+    if text in _DAYS_AHEAD:
+        return today + timedelta(_DAYS_AHEAD[text])
+    if named := re.fullmatch(rf"(?:(last|next)\s+)?({_DAY_NAME})", text):
+        weekday = _WEEKDAYS.index(named[2][:3])
+        if named[1] == "last":
+            return today - timedelta((today.weekday() - weekday) % 7 or 7)
+        if named[1] == "next":
+            day = today + timedelta(7 + weekday - today.weekday())
+            if weekday > today.weekday():
+                raise ValueError(f"{text!r} could be either week: write {day - timedelta(7)} or {day}")
+            return day
+        back = (base.weekday() - weekday) % 7
+        return base - timedelta(back) if past else base + timedelta(-back % 7)
+    years = [_readings(f"{text} {base.year + shift}") for shift in (-1, 0, 1)]
+    # Without a figure it is a month alone, and one figure is no date without a month's name.
+    if not any(years) or not re.search(r"\d", text) or text.isdecimal():
+        return None
+    if max(map(len, years)) > 1:
+        if not is_month_first(zone):
+            raise ValueError(f"in {text!r} the day or the month could be first: name the month")
+        years = [{parse_date(f"{text} {base.year + shift}", "mdy")} for shift in (-1, 0, 1)]
+    days = [day for year in years for day in year if day <= base or not past]
+    return min(days, key=lambda day: abs(day - base), default=None)
+
+
+def _end_after(start: float, text: str, clock: TimeOfDay, zone: tzinfo) -> float:
+    """A time of day on the day of `start`, or on the next where the span plainly runs overnight."""
+    if clock.offset is not None:
+        zone = timezone(timedelta(seconds=clock.offset))
+    began = datetime.fromtimestamp(start, zone)
+    hours = clock.seconds / 3600 - began.hour - began.minute / 60
+    if hours > 0:
+        return _instant(text, began.date(), clock, zone)
+    # After 2pm, 6:00 is more likely a slip for 6pm than 06:00 or 6am is.
+    longest = 16 if re.search(r"^0|\d\s*a", text) else 12
+    if clock.seconds and hours + 24 > longest:
+        raise ValueError(
+            f"the end {text!r} is not after the start at {began:%H:%M}: add am or pm, or its day"
+        )
+    return _instant(text, began.date() + timedelta(1), clock, zone)
+
+
+def _instant(text: str, day: date, clock: TimeOfDay | None, zone: tzinfo) -> float:
+    """Refuses a time that the clocks skip or repeat. `text` is for the message."""
+    seconds, offset, fraction = clock or TimeOfDay(0)
+    wall = datetime.combine(day, time()) + timedelta(seconds=seconds + fraction)
     if offset is not None:
         return wall.replace(tzinfo=UTC).timestamp() - offset
     first, second = wall.replace(tzinfo=zone), wall.replace(tzinfo=zone, fold=1)

@@ -18,7 +18,9 @@ from agent.ledger.database import Ledger
 
 
 def backup_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("target", nargs="?", type=Path, metavar="PATH", help="a new file, or a folder")
+    parser.add_argument(
+        "target", nargs="?", type=Path, metavar="PATH", help="the new file, or a folder to put it in"
+    )
     parser.add_argument("--force", action="store_true", help="replace a file that is there")
 
 

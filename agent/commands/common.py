@@ -21,9 +21,17 @@ DEFAULT_ZONE = "America/Chicago"
 def add_shared_arguments(parser: argparse.ArgumentParser) -> None:
     """The flags that every command takes, before or after its own sub-command."""
     keep = argparse.SUPPRESS  # or a sub-command's default would wipe a flag given ahead of it
-    parser.add_argument("--config", type=Path, metavar="PATH", default=keep, help="the config file")
-    parser.add_argument("--account", metavar="ID", default=keep, help="needed if there are several")
-    parser.add_argument("--json", action="store_true", default=keep, help="print JSON")
+    parser.add_argument(
+        "--config",
+        type=Path,
+        metavar="PATH",
+        default=keep,
+        help="the config file, if it is not in the usual place",
+    )
+    parser.add_argument(
+        "--account", metavar="ID", default=keep, help="which account, if the config has several"
+    )
+    parser.add_argument("--json", action="store_true", default=keep, help="print JSON, for a program to read")
 
 
 def report(args: argparse.Namespace, data: object, text: str) -> None:
@@ -72,7 +80,9 @@ def short_span(message: dict[str, str]) -> str:
 def clock_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("a fast clock, for trials")
     group.add_argument("--start", metavar="TIME", help="what the clock reads at first")
-    group.add_argument("--speed", type=positive, metavar="N", help="its seconds in a real second")
+    group.add_argument(
+        "--speed", type=positive, metavar="N", help="how many times faster than real time it runs"
+    )
     group.add_argument(
         "--anchor",
         type=positive,

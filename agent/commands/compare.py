@@ -18,9 +18,11 @@ def compare_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="ID",
         help="also this schedule or file, with any riders, as in FD+PEV",
     )
-    parser.add_argument("--all-trades", action="store_true", help="also the schedules for special trades")
     parser.add_argument(
-        "--prices-of", type=month, metavar="YYYY-MM", help="the prices in force in that month"
+        "--all-trades", action="store_true", help="also rank the schedules for special trades"
+    )
+    parser.add_argument(
+        "--prices-of", type=month, metavar="YYYY-MM", help="compare at the prices of that month"
     )
     parser.add_argument("--excluded", action="store_true", help="say why each other schedule is left out")
 

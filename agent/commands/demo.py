@@ -45,9 +45,15 @@ PREFIX = site_topic("demo", "")
 
 
 def demo_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--speed", type=positive, default=900, metavar="N", help="simulated seconds a second")
-    parser.add_argument("--mqtt-port", type=int, metavar="PORT", help="1883 if it is free")
-    parser.add_argument("--web-port", type=int, metavar="PORT", help="8080 if it is free")
+    parser.add_argument(
+        "--speed", type=positive, default=900, metavar="N", help="times faster than real time (default 900)"
+    )
+    parser.add_argument(
+        "--mqtt-port", type=int, metavar="PORT", help="the broker's port (default 1883, if free)"
+    )
+    parser.add_argument(
+        "--web-port", type=int, metavar="PORT", help="the page's port (default 8080, if free)"
+    )
     parser.add_argument("--stay", action="store_true", help="go on after the day, until interrupted")
 
 

@@ -3,6 +3,7 @@
 import argparse
 import sys
 import time
+from datetime import datetime, tzinfo
 
 from agent.accounts.billing import AccountBilling
 from agent.accounts.events import EventResult, EventStore
@@ -14,23 +15,24 @@ from agent.ledger.daemon_requests import ask_for_live_state, changing
 from agent.ledger.database import Ledger
 from agent.ledger.tables import LIVE, Json
 from agent.mqtt import payloads
+from agent.times import parse_typed_time
 
 
 def event_arguments(parser: argparse.ArgumentParser) -> None:
     verbs = parser.add_subparsers(dest="verb", required=True)
     add = verbs.add_parser("add", help="announce an event, or record a past one")
     add.add_argument(
-        "--start", required=True, metavar="TIME", help="without an offset, the account's local time"
+        "--start", required=True, metavar="TIME", help='such as "tomorrow 2pm" or "2030-07-16 14:00"'
     )
-    add.add_argument("--end", required=True, metavar="TIME")
+    add.add_argument("--end", required=True, metavar="TIME", help="such as 18:00 or 6pm, or a day and a time")
     add.add_argument(
         "--kind", default="critical-peak", help="critical-peak (the default), suspension, shed or fire"
     )
-    add.add_argument("--id", help="the id of a known event changes that event")
+    add.add_argument("--id", help="a name for it; that of a known event changes that event")
     cancel = verbs.add_parser("cancel", help="call an event off; what has elapsed is still billed")
     which = cancel.add_mutually_exclusive_group(required=True)
-    which.add_argument("named", nargs="?", metavar="ID")
-    which.add_argument("--id")
+    which.add_argument("named", nargs="?", metavar="ID", help="the event's id, from `event list`")
+    which.add_argument("--id", help="another way to give the event's id")
     cancel.add_argument("--erase", action="store_true", help="it was a mistake: bill none of it")
     for verb in (add, cancel, verbs.add_parser("list", help="every event, and what the past ones saved")):
         add_shared_arguments(verb)
@@ -46,19 +48,29 @@ def event(args: argparse.Namespace) -> int:
             _list(args, AccountBilling(ledger, config.account(account, plan)), now)
             return 0
         desk = EventStore(ledger, account, plan)
-        answer: EventResult
+        understood = ""
         with changing(ledger):
             if args.verb == "add":
-                answer = desk.take(
-                    {"id": args.id, "kind": args.kind, "start": args.start, "end": args.end}, now
-                )
+                answer, understood = _add(args, desk, plan.timezone, now)
             else:
                 answer = desk.cancel(args.named or args.id, now, args.erase)
     message = payloads.result(now, plan.timezone, answer.accepted, answer.reason, id=answer.id)
-    report(args, message, f"{answer.id}: {answer.reason}" if answer.accepted else "")
+    report(args, message, f"{answer.id}: {answer.reason}{understood}" if answer.accepted else "")
     if not answer.accepted:
-        print(f"meter-agent: refused: {answer.reason}", file=sys.stderr)
+        print(f"meter-agent: refused: {answer.reason}{understood}", file=sys.stderr)
     return 0 if answer.accepted else 2
+
+
+def _add(args: argparse.Namespace, desk: EventStore, zone: tzinfo, now: float) -> tuple[EventResult, str]:
+    """Returns the answer, and how the times were read, to print after it."""
+    try:
+        start = parse_typed_time(args.start, zone, now)
+        end = parse_typed_time(args.end, zone, now, start=start)
+    except ValueError as error:
+        return EventResult(args.id, False, str(error)), ""
+    first, last = (datetime.fromtimestamp(instant, zone) for instant in (start, end))
+    message = {"id": args.id, "kind": args.kind, "start": first.isoformat(), "end": last.isoformat()}
+    return desk.take(message, now), f" (read as {first:%a %Y-%m-%d %H:%M %Z} to {last:%a %Y-%m-%d %H:%M %Z})"
 
 
 def _now(ledger: Ledger) -> float:

@@ -8,6 +8,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime, tzinfo
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import BinaryIO, Literal, TextIO
@@ -22,7 +23,7 @@ from agent.config import Config, load_config
 from agent.ledger.daemon_requests import ask_for_live_state, changing
 from agent.ledger.database import Ledger
 from agent.ledger.intervals import END_OF_TIME, Source
-from agent.times import parse_time
+from agent.times import parse_time, parse_typed_time
 from agent.usage.export import Form, bills_workbook, intervals_workbook, write_bills, write_intervals
 from agent.usage.model.options import hint_arguments, hints_from
 from agent.usage.price_file import read_prices
@@ -54,9 +55,11 @@ _OTHER_FORMATS = (
 
 def import_arguments(parser: argparse.ArgumentParser) -> None:
     files = parser.add_mutually_exclusive_group(required=True)
-    files.add_argument("file", nargs="?", type=Path, metavar="FILE", help="usage, or hourly prices")
-    files.add_argument("--prices", type=Path, metavar="FILE", help="hourly prices, whatever it looks like")
-    parser.add_argument("--meter", metavar="ID", help="a sub-meter's history, which changes no bill")
+    files.add_argument(
+        "file", nargs="?", type=Path, metavar="FILE", help="a file of usage, or of hourly prices"
+    )
+    files.add_argument("--prices", type=Path, metavar="FILE", help="read this file as hourly prices")
+    parser.add_argument("--meter", metavar="ID", help="add it to this sub-meter's history; no bill changes")
     parser.add_argument("--in-parts", action="store_true", help="let the daemon write between parts")
     hint_arguments(parser)
 
@@ -150,14 +153,22 @@ def _warn_of_closed_bills(ledger: Ledger, account: str, since: int) -> None:
 
 
 def export_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("what", nargs="?", choices=("intervals", "bills"), default="intervals")
+    parser.add_argument(
+        "what",
+        nargs="?",
+        choices=("intervals", "bills"),
+        default="intervals",
+        help="what to write (default: intervals, the quarter hours)",
+    )
     parser.add_argument(
         "--format", choices=("csv", "json", "xlsx"), help="csv, unless --output ends in .json or .xlsx"
     )
-    parser.add_argument("--output", type=Path, metavar="FILE", help="in place of standard output")
+    parser.add_argument("--output", type=Path, metavar="FILE", help="the file to write, in place of printing")
     parser.add_argument("--meter", metavar="ID", help="one meter's intervals, not the account's")
-    parser.add_argument("--from", dest="since", metavar="TIME")
-    parser.add_argument("--to", dest="until", metavar="TIME", help="up to, and not including")
+    parser.add_argument(
+        "--from", dest="since", metavar="TIME", help="where to begin, such as 2026-07-01 or yesterday"
+    )
+    parser.add_argument("--to", dest="until", metavar="TIME", help="where to stop; this time is left out")
 
 
 def export_output(args: argparse.Namespace) -> Path | None:
@@ -177,8 +188,9 @@ def export(args: argparse.Namespace) -> None:
     else:
         account = config.account_id(args.account)
     zone = config.plan(account).timezone if account else UTC
-    start = int(parse_time(args.since, zone)) if args.since else 0
-    end = int(parse_time(args.until, zone)) if args.until else END_OF_TIME
+    typed = partial(parse_typed_time, zone=zone, now=time.time(), past=True)
+    start = int(typed(args.since)) if args.since else 0
+    end = int(typed(args.until, start=start or None)) if args.until else END_OF_TIME
     if end <= start:
         raise ValueError("--to is not after --from")
     with Ledger(config.ledger_path, create=False) as ledger:

@@ -25,10 +25,16 @@ def init_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--site", metavar="ID", help="its name in MQTT topics (default: home)")
     meter = parser.add_argument_group("the meter")
     meter.add_argument("--url", help=f"a URL, a host or a serial port; {NONE} for prices alone")
-    meter.add_argument("--unit", metavar="N", help="default: the first of the usual ones to answer")
-    meter.add_argument("--profile", metavar="ID", help="in place of probing, so the meter need not be there")
-    meter.add_argument("--multiplier", metavar="N", help="CT ratio x PT ratio (default: 1)")
-    meter.add_argument("--kwh-per-pulse", metavar="KWH", help="for a pulse counter")
+    meter.add_argument(
+        "--unit", metavar="N", help="its Modbus unit id (default: the first usual one to answer)"
+    )
+    meter.add_argument(
+        "--profile", metavar="ID", help="its model, in place of probing, so it need not be there"
+    )
+    meter.add_argument(
+        "--multiplier", metavar="N", help="what to multiply its readings by: CT ratio x PT ratio (default: 1)"
+    )
+    meter.add_argument("--kwh-per-pulse", metavar="KWH", help="the kWh of one pulse, for a pulse counter")
     meter.add_argument("--sunspec-meter", metavar="WHICH", help="of several under one unit: position or name")
     source = parser.add_argument_group("a meter without Modbus")
     source.add_argument(
@@ -37,32 +43,58 @@ def init_arguments(parser: argparse.ArgumentParser) -> None:
     source.add_argument("--channels", metavar="LIST", help="those to add up, such as 0,1 (default: all)")
     source.add_argument("--username", metavar="NAME", help="an EAGLE's cloud id")
     source.add_argument("--password-file", metavar="FILE", help="holds the device's password or install code")
-    source.add_argument("--cert-file", metavar="FILE", help="from `meter-agent certificate`")
+    source.add_argument("--cert-file", metavar="FILE", help="the certificate from `meter-agent certificate`")
     source.add_argument("--key-file", metavar="FILE", help="the key of --cert-file")
     source.add_argument(
         "--home-assistant", metavar="URL", help="without --url, the meter is the grid of its Energy dashboard"
     )
     source.add_argument("--token-file", metavar="FILE", help="holds Home Assistant's long-lived access token")
     circuits = parser.add_argument_group("sub-meters and loads; each flag can be repeated")
-    circuits.add_argument("--sub-meter", action="append", metavar="NAME=URL", help="it is probed")
+    circuits.add_argument(
+        "--sub-meter",
+        action="append",
+        metavar="NAME=URL",
+        help="a name and an address, such as oven=tcp://192.0.2.8:502",
+    )
     circuits.add_argument(
         "--load", action="append", metavar="NAME=SWITCH,KW", help="SWITCH is a command topic or an entity"
     )
     account = parser.add_argument_group("the account")
-    account.add_argument("--tariff", metavar="ID", help="an id from `tariffs list`, XFDT+CPP, or a path")
-    account.add_argument("--rider", action="append", metavar="ID")
+    account.add_argument(
+        "--tariff", metavar="ID", help="the rate schedule: an id from `tariffs list`, or a path"
+    )
+    account.add_argument(
+        "--rider",
+        action="append",
+        metavar="ID",
+        help="an add-on to the schedule, such as CPP; may be repeated",
+    )
     account.add_argument("--cycle-day", metavar="DAY", help="when the utility reads its meter (default: 1)")
     account.add_argument("--set", action="append", metavar="KEY=VALUE", help="any other key of the account")
     account.add_argument("--generator-kw", metavar="KW", help="the size of a home's solar panels; adds RGB")
     account.add_argument("--export-per-kwh", metavar="DOLLARS", help="what an exported kWh earns")
     paper_arguments(parser, prefix="bill-", required=False)
     output = parser.add_argument_group("the broker and the page")
-    output.add_argument("--mqtt", metavar="URL", help=f"or {NONE} (default: mqtt://127.0.0.1:1883)")
-    output.add_argument("--mqtt-username", metavar="NAME")
-    output.add_argument("--mqtt-password-file", metavar="FILE", help="copied beside the config; - is a pipe")
-    output.add_argument("--mqtt-ca-file", metavar="FILE")
-    output.add_argument("--web", metavar="HOST:PORT", help=f"or {NONE} (default: 127.0.0.1:8080)")
-    output.add_argument("--web-password-file", metavar="FILE", help="likewise")
+    output.add_argument(
+        "--mqtt", metavar="URL", help=f"the broker's address, or {NONE} (default: mqtt://127.0.0.1:1883)"
+    )
+    output.add_argument("--mqtt-username", metavar="NAME", help="the user to log in to the broker as")
+    output.add_argument(
+        "--mqtt-password-file",
+        metavar="FILE",
+        help="holds that user's password, and is copied beside the config; - reads a pipe",
+    )
+    output.add_argument(
+        "--mqtt-ca-file", metavar="FILE", help="the certificate of whoever signed the broker's, for TLS"
+    )
+    output.add_argument(
+        "--web", metavar="HOST:PORT", help=f"where to serve the page, or {NONE} (default: 127.0.0.1:8080)"
+    )
+    output.add_argument(
+        "--web-password-file",
+        metavar="FILE",
+        help="holds the page's password, and is copied beside the config; - reads a pipe",
+    )
     output.add_argument(
         "--allow-actions", action="store_true", help="let the page make changes; it needs the password"
     )

@@ -30,15 +30,28 @@ PROGRESS_AFTER_SECONDS = 1.0
 
 
 def pricing_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--tariff", metavar="ID", help="a built-in id or a path, in place of the account's")
-    parser.add_argument("--rider", action="append", metavar="CODE", help="such as CPP; may be repeated")
-    parser.add_argument("--events", type=Path, metavar="JSON", help="a list of event messages")
-    parser.add_argument("--prices", type=Path, metavar="CSV", help="hourly prices: start,price")
+    parser.add_argument(
+        "--tariff", metavar="ID", help="use this rate schedule: an id from `tariffs list`, or a path"
+    )
+    parser.add_argument(
+        "--rider",
+        action="append",
+        metavar="CODE",
+        help="an add-on to the schedule, such as CPP; may be repeated",
+    )
+    parser.add_argument(
+        "--events", type=Path, metavar="JSON", help="a file that lists events, each with a start and an end"
+    )
+    parser.add_argument(
+        "--prices", type=Path, metavar="CSV", help="a file of hourly prices, with columns start,price"
+    )
     hint_arguments(parser)
 
 
 def billing_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", nargs="?", type=Path, metavar="FILE", help="a usage file; else the ledger")
+    parser.add_argument(
+        "file", nargs="?", type=Path, metavar="FILE", help="a usage file (default: the ledger's usage)"
+    )
     pricing_arguments(parser)
 
 

@@ -27,7 +27,7 @@ LOOK_SECONDS = 0.1
 
 
 def override_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("load", metavar="LOAD", help="its id in the config")
+    parser.add_argument("load", metavar="LOAD", help="the load's name in the config")
     parser.add_argument(
         "--minutes", type=float, required=True, metavar="N", help="how long it may run; 0 ends an override"
     )
@@ -64,7 +64,7 @@ def _override_text(load: str, minutes: float, outcome: OverrideOutcome) -> str:
 
 
 def test_load_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("load", metavar="LOAD", help="its id in the config")
+    parser.add_argument("load", metavar="LOAD", help="the load's name in the config")
     parser.add_argument(
         "--seconds", type=positive, metavar="N", help="how long to shed it; by default, as the meter needs"
     )

@@ -15,7 +15,7 @@ from agent.config import load_config
 from agent.ledger.daemon_requests import ask_for_live_state, changing
 from agent.ledger.marks import Mark
 from agent.ledger.tables import Json
-from agent.times import parse_time, split_stamp
+from agent.times import parse_typed_time, split_stamp
 from tariffs.account.billing_cycles import day_start
 from tariffs.account.rate_plan import RatePlan
 from tariffs.model.formatting import money
@@ -82,10 +82,10 @@ def _check_flags(args: argparse.Namespace) -> None:
 def _span(args: argparse.Namespace, plan: RatePlan) -> tuple[int, int]:
     """Without `--to` it runs to the end of the demand interval, which some tariffs make 30 or 60 minutes."""
     text = " ".join(args.time)
-    at = parse_time(text, plan.timezone)
+    at = parse_typed_time(text, plan.timezone, time.time(), past=True)
     start = quarter_start(at)
     if args.to:
-        until = parse_time(args.to, plan.timezone)
+        until = parse_typed_time(args.to, plan.timezone, time.time(), past=True, start=at)
         if until <= at:
             raise ValueError(f"--to is not after {text}")
         return start, math.ceil(until / QUARTER_HOUR) * QUARTER_HOUR

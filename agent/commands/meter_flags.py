@@ -31,10 +31,14 @@ def source_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("a meter without Modbus")
     group.add_argument("--topic", help="where it publishes, in place of --url")
     group.add_argument("--mqtt", metavar="URL", help="the broker of --topic (default: that of the config)")
-    group.add_argument("--channels", type=parse_channels, metavar="LIST", help="such as 0,1 (default: all)")
+    group.add_argument(
+        "--channels", type=parse_channels, metavar="LIST", help="those to add up, such as 0,1 (default: all)"
+    )
     group.add_argument("--username", metavar="NAME", help="an EAGLE's cloud id")
     group.add_argument("--password-file", type=Path, metavar="FILE", help="holds the device's password")
-    group.add_argument("--cert-file", type=Path, metavar="FILE", help="from `meter-agent certificate`")
+    group.add_argument(
+        "--cert-file", type=Path, metavar="FILE", help="the certificate from `meter-agent certificate`"
+    )
     group.add_argument("--key-file", type=Path, metavar="FILE", help="the key of --cert-file")
     group.add_argument("--token-file", type=Path, metavar="FILE", help="holds Home Assistant's token")
 

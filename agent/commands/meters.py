@@ -31,20 +31,48 @@ def read_arguments(parser: argparse.ArgumentParser) -> None:
         type=_seconds,
         default=2.0,
         metavar="SECONDS",
-        help="how long to hold power against the counters (default 2; longer finds subtler faults)",
+        help="how long to check power against the counters (default 2; longer finds subtler faults)",
     )
     group = parser.add_argument_group("with --url, the keys of a [meters] table")
-    group.add_argument("--profile", metavar="ID", help="a built-in id or a path")
-    group.add_argument("--unit", type=int, metavar="N")
-    group.add_argument("--timeout-seconds", "--timeout", type=float, metavar="SECONDS")
-    group.add_argument("--multiplier", type=float, metavar="N")
-    group.add_argument("--reversed", action="store_true", default=None)
-    group.add_argument("--invert-power", action="store_true", default=None)
-    group.add_argument("--kwh-per-pulse", type=float, metavar="KWH")
-    group.add_argument("--kvarh-per-pulse", type=float, metavar="KVARH")
-    group.add_argument("--word-order", choices=("high-first", "low-first"))
-    group.add_argument("--function", type=int, choices=(3, 4))
-    group.add_argument("--address-offset", type=int, metavar="N")
+    group.add_argument(
+        "--profile", metavar="ID", help="the meter's model: an id that `probe` gives, or a path"
+    )
+    group.add_argument("--unit", type=int, metavar="N", help="its Modbus unit id (default 1)")
+    group.add_argument(
+        "--timeout-seconds", "--timeout", type=float, metavar="SECONDS", help="how long to wait for a reply"
+    )
+    group.add_argument(
+        "--multiplier", type=float, metavar="N", help="what to multiply its readings by: CT ratio x PT ratio"
+    )
+    group.add_argument(
+        "--reversed",
+        action="store_true",
+        default=None,
+        help="all CTs face the wrong way: swap import and export",
+    )
+    group.add_argument(
+        "--invert-power",
+        action="store_true",
+        default=None,
+        help="the counters are right, but power has the wrong sign",
+    )
+    group.add_argument(
+        "--kwh-per-pulse", type=float, metavar="KWH", help="the kWh of one pulse, for a pulse counter"
+    )
+    group.add_argument(
+        "--kvarh-per-pulse", type=float, metavar="KVARH", help="the kvarh of one pulse of reactive energy"
+    )
+    group.add_argument(
+        "--word-order",
+        choices=("high-first", "low-first"),
+        help="which half of a long value the meter sends first",
+    )
+    group.add_argument(
+        "--function", type=int, choices=(3, 4), help="read holding registers (3) or input registers (4)"
+    )
+    group.add_argument(
+        "--address-offset", type=int, metavar="N", help="add this to each register address in the profile"
+    )
     group.add_argument("--sunspec-meter", metavar="WHICH", help="of several under one unit: position or name")
     source_arguments(parser)
 

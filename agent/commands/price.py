@@ -9,21 +9,23 @@ from agent.commands.common import report, short_time, warn
 from agent.commands.inputs import add_to_market, chosen_account, pricing_arguments
 from agent.commands.ledgers import open_ledger
 from agent.mqtt import payloads
-from agent.times import parse_time
+from agent.times import parse_typed_time
 from tariffs.model.formatting import dollars_per_kwh
 from tariffs.signals.price_forecast import quote
 
 
 def price_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--at", metavar="TIME", help="without an offset, the account's local time")
-    parser.add_argument("--kw", type=float, help="the load, which picks an incremental schedule's side")
+    parser.add_argument(
+        "--at", metavar="TIME", help='such as "tomorrow 3pm" or "2030-07-16 15:00" (default: now)'
+    )
+    parser.add_argument("--kw", type=float, help="the site's load, for schedules whose price depends on it")
     pricing_arguments(parser)
 
 
 def price(args: argparse.Namespace) -> None:
     config, name = chosen_account(args)
     plan = config.plan(name)
-    at = parse_time(args.at, plan.timezone) if args.at else time.time()
+    at = parse_typed_time(args.at, plan.timezone, time.time()) if args.at else time.time()
     with open_ledger(config) as ledger:
         account = LiveAccount(AccountBilling(ledger, config.account(name, plan)), [], None, 0)
         account.rebuild(at)

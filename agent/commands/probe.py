@@ -29,10 +29,16 @@ def probe_arguments(parser: argparse.ArgumentParser) -> None:
         type=unit_list,
         default=[1],
         metavar="IDS",
-        help="such as 1, 1-10,126 or all (default 1)",
+        help="the Modbus unit ids to try, such as 1, 1-10,126 or all (default 1)",
     )
     parser.add_argument("--scan-serial", action="store_true", help="also try the usual speeds and parities")
-    parser.add_argument("--timeout-seconds", "--timeout", type=positive, metavar="SECONDS")
+    parser.add_argument(
+        "--timeout-seconds",
+        "--timeout",
+        type=positive,
+        metavar="SECONDS",
+        help="how long to wait for each reply",
+    )
     source_arguments(parser)
 
 

@@ -52,13 +52,30 @@ def _figure(text: str) -> Decimal:
 
 def paper_arguments(parser: argparse.ArgumentParser, prefix: str = "", required: bool = True) -> None:
     add = parser.add_argument_group("the paper bill").add_argument
-    add(f"--{prefix}start", required=required, metavar="DATE", help="the earlier meter reading")
-    add(f"--{prefix}end", required=required, metavar="DATE", help="the later meter reading")
-    add(f"--{prefix}kwh", required=required, type=_figure, metavar="KWH")
-    add(f"--{prefix}total", required=required, type=_figure, metavar="DOLLARS", help="this month's charges")
-    add(f"--{prefix}demand", type=_figure, metavar="KW", help="the billing demand")
+    add(f"--{prefix}start", required=required, metavar="DATE", help="the day of the earlier meter reading")
+    add(f"--{prefix}end", required=required, metavar="DATE", help="the day of the later meter reading")
+    add(
+        f"--{prefix}kwh",
+        required=required,
+        type=_figure,
+        metavar="KWH",
+        help="the energy that it charges for",
+    )
+    add(
+        f"--{prefix}total",
+        required=required,
+        type=_figure,
+        metavar="DOLLARS",
+        help="this month's charges, without any old balance",
+    )
+    add(f"--{prefix}demand", type=_figure, metavar="KW", help="the billing demand, if it shows one")
     for amount in ("fuel", "fee", "tax"):
-        add(f"--{prefix}{amount}", type=_figure, metavar="DOLLARS", help="if it is shown apart")
+        add(
+            f"--{prefix}{amount}",
+            type=_figure,
+            metavar="DOLLARS",
+            help=f"the {amount} amount, if shown apart",
+        )
 
 
 def reconcile_arguments(parser: argparse.ArgumentParser) -> None:

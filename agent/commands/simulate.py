@@ -29,14 +29,28 @@ _SHORTEST_WAIT_SECONDS = 0.002
 
 def simulate_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", nargs="?", type=Path, metavar="FILE", help="a usage file to replay")
-    parser.add_argument("--profile", default="eastron-sdm630", metavar="ID", help="default: %(default)s")
+    parser.add_argument(
+        "--profile", default="eastron-sdm630", metavar="ID", help="the model to act as (default: %(default)s)"
+    )
     parser.add_argument(
         "--url", help=f"where to serve; default: {_MODBUS_URL}, or a free port without Modbus"
     )
-    parser.add_argument("--unit", type=unit_list, default=[1], metavar="IDS", help="such as 1 or 1-32")
+    parser.add_argument(
+        "--unit",
+        type=unit_list,
+        default=[1],
+        metavar="IDS",
+        help="the Modbus unit ids to answer as, such as 1-32 (default 1)",
+    )
     parser.add_argument("--load", choices=("home", "store"), help="the synthetic load (default: home)")
     parser.add_argument("--scale", type=positive, metavar="N", help="multiplies the synthetic load")
-    parser.add_argument("--kwh-per-pulse", type=positive, default=0.01, metavar="KWH", help="default: 0.01")
+    parser.add_argument(
+        "--kwh-per-pulse",
+        type=positive,
+        default=0.01,
+        metavar="KWH",
+        help="the kWh of one pulse, for a pulse counter (default 0.01)",
+    )
     parser.add_argument(
         "--opposed-kw",
         type=positive,
@@ -45,7 +59,12 @@ def simulate_arguments(parser: argparse.ArgumentParser) -> None:
     )
     group = parser.add_argument_group("a meter without Modbus")
     group.add_argument("--topic", help="publish there, in place of serving --url")
-    group.add_argument("--mqtt", default="mqtt://127.0.0.1:1883", metavar="URL", help="default: %(default)s")
+    group.add_argument(
+        "--mqtt",
+        default="mqtt://127.0.0.1:1883",
+        metavar="URL",
+        help="the broker of --topic (default: %(default)s)",
+    )
     group.add_argument(
         "--folder", type=Path, help="keep its password or certificates there (default: a temporary one)"
     )

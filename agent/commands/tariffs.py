@@ -45,11 +45,20 @@ def _import_arguments(
     parser = verbs.add_parser("import", help="write a tariff file from an OpenEI rate record")
     parser.add_argument("file", type=Path, metavar="FILE", help="JSON or CSV from OpenEI, gzipped or not")
     parser.add_argument("--record", metavar="LABEL", help="which of several: its label, or words of its name")
-    parser.add_argument("--output", type=Path, metavar="FILE", help="default: FILE's name with .toml, here")
+    parser.add_argument(
+        "--output",
+        type=Path,
+        metavar="FILE",
+        help="the tariff file to write (default: FILE's name with .toml, here)",
+    )
     parser.add_argument("--force", action="store_true", help="replace a file that is there")
-    parser.add_argument("--timezone", metavar="ZONE", help="the site's, such as America/Denver")
-    parser.add_argument("--holidays", metavar="DAYS", help=_HOLIDAYS)
-    parser.add_argument("--export", choices=(*get_args(Export), "none"), help="in place of the record's rule")
+    parser.add_argument("--timezone", metavar="ZONE", help="the site's time zone, such as America/Denver")
+    parser.add_argument("--holidays", metavar="DAYS", help=f"the off-peak holidays: {_HOLIDAYS}")
+    parser.add_argument(
+        "--export",
+        choices=(*get_args(Export), "none"),
+        help="how exported energy is paid, in place of the record's rule",
+    )
     return parser
 
 

@@ -57,7 +57,7 @@ def hint_arguments(parser: argparse.ArgumentParser) -> None:
         choices=("kwh", "wh", "mwh", "kw", "w", "mw", "usd/kwh", "cents/kwh", "usd/mwh"),
         type=str.lower,
         metavar="UNIT",
-        help="kWh, Wh, MWh, kW, W or MW; for prices usd/kWh, cents/kWh or usd/MWh",
+        help="the unit of its values: kWh, Wh, MWh, kW, W or MW; for prices usd/kWh, cents/kWh or usd/MWh",
     )
     add(
         "--file-timezone",
