@@ -1,11 +1,14 @@
 """`doctor`."""
 
 import argparse
+import errno
 import logging
+import os
 import sqlite3
 import textwrap
 import time
 from collections.abc import Iterator
+from pathlib import Path
 
 from agent.accounts.billing import AccountBilling
 from agent.commands.common import explain, positive, report
@@ -46,8 +49,6 @@ def doctor(args: argparse.Namespace) -> int:
     try:
         config = load_config(args.config)
         Daemon(config, Clock())
-    except PermissionError as error:
-        findings = [_CONFIG.failed(explain(error), _PERMISSION_REMEDY)]
     except (ValueError, OSError) as error:
         findings = [
             _CONFIG.failed(explain(error), "mend that, or write a new config with `meter-agent init`")
@@ -59,6 +60,7 @@ def doctor(args: argparse.Namespace) -> int:
     running = running_config(args.config)
     if running and running.ledger_path != examined:
         findings += _check_reload(_health_of(running))
+    findings = list(map(_with_permission_remedy, findings))
     failed, warnings = (sum(f.status == status for f in findings) for status in ("failed", "warning"))
     summary = f"{failed or 'None'} failed, {warnings or 'no'} warning{'s' * (warnings != 1)}."
     data = {"ok": not failed, "checks": [finding._asdict() for finding in findings]}
@@ -82,9 +84,7 @@ def examine(
         yield from check_files(config)
     except OSError as error:
         # Without knowing whether the daemon runs, the meters must be left alone.
-        yield _LEDGER.failed(
-            explain(error), _PERMISSION_REMEDY if isinstance(error, PermissionError) else "check database"
-        )
+        yield _LEDGER.failed(explain(error), "check database")
         return
     ledger, fault = _open(config)
     with ledger:
@@ -110,6 +110,13 @@ def examine(
             yield from data.check_prices(books, now)
             yield from data.check_history(books, now)
             yield from loads.check_price_limits(config, name, books, now)
+
+
+def _with_permission_remedy(finding: Finding) -> Finding:
+    """Whichever part could not open a file, its message quotes the system's reason."""
+    if finding.remedy and os.strerror(errno.EACCES).lower() in finding.detail.lower():
+        return finding._replace(remedy=_PERMISSION_REMEDY)
+    return finding
 
 
 def _health_of(running: Config) -> Json:
@@ -140,6 +147,7 @@ def _open(config: Config) -> tuple[Ledger, Finding | None]:
     """The ledger or, where there is none to use, an empty one in memory."""
     try:
         if config.ledger_path.exists():
+            _check_access(config.ledger_path)
             find_damage(config.ledger_path)
         return open_ledger(config), None
     except DamagedLedgerError as error:
@@ -148,6 +156,15 @@ def _open(config: Config) -> tuple[Ledger, Finding | None]:
     except (ValueError, OSError, sqlite3.Error) as error:
         remedy = "check database, the file's owner and this program's version"
         return Ledger(None), _LEDGER.failed(explain(error), remedy)
+
+
+def _check_access(ledger: Path) -> None:
+    """SQLite does not say why it cannot open a file. It writes its log beside the ledger, even to read."""
+    real = ledger.resolve()
+    for path in (real, real.parent, Path(f"{real}-wal"), Path(f"{real}-shm")):
+        denied = path.exists() and not os.access(path, os.R_OK | os.W_OK, effective_ids=True)
+        if denied and not os.statvfs(path).f_flag & os.ST_RDONLY:
+            raise PermissionError(errno.EACCES, os.strerror(errno.EACCES), str(path))
 
 
 def _check_daemon(config: Config, running: bool, answered: bool) -> Finding:

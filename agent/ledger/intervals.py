@@ -76,6 +76,12 @@ class Intervals:
         ).fetchone()
         return None if first is None else (first, last + QUARTER_HOUR)
 
+    def metered_span(self, source: Source) -> tuple[int, int] | None:
+        """As `span`, leaving out what was imported."""
+        query = "SELECT min(start), max(start) FROM intervals WHERE source = ? AND NOT imported"
+        first, last = self._db.execute(query, (self._id(source),)).fetchone()
+        return None if first is None else (first, last + QUARTER_HOUR)
+
     def write(self, source: Source, entries: Iterable[Entry]) -> None:
         source_id = self._id(source, create=True)
         self._db.conn.executemany(

@@ -59,7 +59,9 @@ def check_disk(config: Config) -> Iterator[Finding]:
     if disk.f_flag & os.ST_RDONLY:
         yield check.failed(f"{folder} is read-only", "see `sudo dmesg`: a worn SD card does this; replace it")
     elif not (service_of(config.path) or os.access(folder, os.W_OK, effective_ids=True)):
-        yield check.failed(f"this user cannot write in {folder}", "set database to a place where it can")
+        yield check.failed(
+            f"this user cannot write in {folder}", "use sudo, or set database to a place where it can"
+        )
     elif free < _LOW:
         yield (check.failed if free < _FULL else check.warning)(f"only {detail}", remedy)
     else:
@@ -79,7 +81,8 @@ def check_ledger(config: Config, ledger: Ledger, now: float, problem: str | None
     recovery = ledger.state.get("site", RECOVERY)
     if recovery and now - recovery["time"] < 30 * DAY:
         yield check.warning(recovery["notice"], "check the power supply and the SD card")
-    spans = [span for name in config.meters if (span := ledger.intervals.span(Source("meter", name)))]
+    # Imported history says nothing of how long the daemon has run without a backup.
+    spans = [span for name in config.meters if (span := ledger.intervals.metered_span(Source("meter", name)))]
     if config.backup.keep and spans:
         copies = Backups(path, config.backup_folder, config.backup.keep).newest_first()
         saved = max(copy.stat().st_mtime for copy in copies) if copies else min(start for start, _ in spans)
