@@ -1,12 +1,16 @@
-"""`compare` as a whole process, on one year and on ten, beside eeco billing one tariff on the same year."""
+"""`compare` as a whole process, on one year and on ten, beside eeco billing one tariff on the same year.
 
+Also the peak memory of `bill`, `compare` and `import` on ten years.
+"""
+
+import os
 import random
 import resource
 import subprocess
 import sys
 import tempfile
 import time
-from datetime import datetime
+from datetime import datetime, timedelta
 from pathlib import Path
 from statistics import median
 
@@ -14,6 +18,18 @@ from benchmarks.measuring import AGENT, ENVIRONMENT, RIVALS, RIVALS_BIN, verdict
 from tests.rig import CHICAGO, at
 
 ROUNDS = 7
+MOST_MB = 120
+LAYOUTS = {
+    "plain": ("start,kwh", "{start:%FT%T%z},{kwh:.3f}"),
+    "with kvarh and export": (
+        "start,kwh,kvarh,export_kwh",
+        "{start:%FT%T%z},{kwh:.3f},{kvarh:.3f},{sent:.3f}",
+    ),
+    "a utility's": (
+        "Name,A Store\n\nTYPE,DATE,START TIME,END TIME,USAGE (kWh),COST,NOTES",
+        "Electric usage,{start:%F,%R},{end:%R},{kwh:.3f},${cost:.2f},",
+    ),
+}
 
 
 def usage_file(path, first_year):
@@ -30,6 +46,37 @@ def usage_file(path, first_year):
     return path
 
 
+def decade_file(path, heading, row):
+    """Written a row at a time, because a child's peak memory starts at its parent's."""
+    dice = random.Random(2024)
+    with path.open("w") as file:
+        print(heading, file=file)
+        for each in range(at("2015-01-01"), at("2025-01-01"), 900):
+            start, kwh = datetime.fromtimestamp(each, CHICAGO), dice.uniform(30, 90)
+            figures = {"kwh": kwh, "kvarh": dice.uniform(9, 40), "sent": dice.uniform(0, 20), "cost": kwh / 8}
+            print(row.format(start=start, end=start + timedelta(minutes=14), **figures), file=file)
+    return path
+
+
+def peak_mb(command):
+    quiet = subprocess.DEVNULL
+    with subprocess.Popen(command, stdout=quiet, stderr=quiet, env=ENVIRONMENT) as process:
+        _, status, used = os.wait4(process.pid, 0)
+    assert status == 0, command
+    return used.ru_maxrss * 1024 / 1e6
+
+
+def memory_verdict(layout):
+    with tempfile.TemporaryDirectory() as name:
+        (config := Path(name, "site.toml")).write_text('[accounts.main]\ntariff = "LPM"')
+        file = decade_file(Path(name, "decade.csv"), *LAYOUTS[layout])
+        peaks = {
+            verb: peak_mb([*AGENT, verb, file, "--config", config]) for verb in ("bill", "compare", "import")
+        }
+    figures = ", ".join(f"{verb} {peak:.0f} MB" for verb, peak in peaks.items())
+    return verdict(f"ten years, {layout}: {figures}, against under {MOST_MB}", max(peaks.values()) < MOST_MB)
+
+
 def children_cpu():
     return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
 
@@ -42,6 +89,7 @@ def seconds(command):
 
 
 def main():
+    met = [memory_verdict(layout) for layout in LAYOUTS]
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         # With no class or industry given, and every trade, the most schedules are left to bill.
@@ -56,7 +104,7 @@ def main():
     line = "{}: compare, a year {:.2f} s, ten years {:.2f} s; eeco, one tariff and a year, {:.2f} s"
     print(line.format("Elapsed", *clock), line.format("CPU", *cpu), sep="\n")
     one, ten, eeco = clock
-    met = [
+    met += [
         verdict("a year in under a second", one < 1),
         verdict(f"{one / eeco:.2f} of eeco's time, against under 0.5", one < eeco / 2),
         verdict(f"ten years take {ten / one:.1f} times as long, against at most 10", ten <= 10 * one),

@@ -121,12 +121,14 @@ def post_usage(ledger: Ledger, source: Source, usage: Usage, detailed: bool) -> 
     held = {entry.interval.start: entry for entry in ledger.intervals.entries(source, usage.start, usage.end)}
     marks = ledger.marks.of(source.name) if source.kind == "account" else []
     marked = {start: mark for mark in marks if mark.in_force for start in mark.originals}
-    added, improved = [], []
+    # New intervals are written as they are made, as ten years of them would fill a small Pi's memory.
+    added = (Entry(interval, imported=True) for interval in usage if interval.start not in held)
+    ledger.intervals.write(source, added)
+    improved = []
     unchanged = kept = 0
-    for interval in usage:
+    for interval in usage if held else ():
         old = held.get(interval.start)
         if old is None:
-            added.append(Entry(interval, imported=True))
             continue
         mark = marked.get(interval.start)
         original = mark.originals[interval.start] if mark else old.interval
@@ -138,10 +140,11 @@ def post_usage(ledger: Ledger, source: Source, usage: Usage, detailed: bool) -> 
             improved.append(Entry(interval, old.revision + 1, imported=True))
         else:
             kept += 1
-    ledger.intervals.write(source, added + improved)
+    ledger.intervals.write(source, improved)
     if _end_marks(marked, improved):
         ledger.marks.write(source.name, marks)
-    return Imported(len(added), improved, unchanged, kept)
+    given = len(usage) - usage.quality.count(Quality.MISSING)
+    return Imported(given - len(improved) - unchanged - kept, improved, unchanged, kept)
 
 
 def without_displacing_imports(ledger: Ledger, source: Source, closed: Sequence[Interval]) -> list[Interval]:

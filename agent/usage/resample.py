@@ -1,14 +1,15 @@
 """Series of readings into the quarter hours of one account."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
 from datetime import tzinfo
-from itertools import accumulate, chain, pairwise
-from operator import add, sub
+from itertools import accumulate, chain, pairwise, repeat
+from operator import add, eq, sub
 
 from agent.usage.model.directions import is_production, less_production
 from agent.usage.model.options import FileError, Hints
-from agent.usage.model.series import MAX_YEARS, MICRO, Series, joined
+from agent.usage.model.series import MAX_YEARS, MICRO, Series, compact, joined
 from tariffs.model.intervals import Quality, Usage
 from tariffs.model.time_units import QUARTER_HOUR, quarter_start
 
@@ -52,18 +53,20 @@ def chosen_series(
 def quarter_hours(chosen: list[Series]) -> Usage:
     start = quarter_start(min(series.starts[0] for series in chosen))
     count = -((start - max(series.ends[-1] for series in chosen)) // QUARTER_HOUR)
-    totals: dict[str, list[int]] = {}
+    totals: dict[str, Sequence[int]] = {}
     imported: list[bytearray] = []
     exported: list[bytearray] = []
     for series in chosen:
         energy, quality = _spread(series, start, count)
-        totals[series.part] = list(map(add, totals[series.part], energy)) if series.part in totals else energy
+        totals[series.part] = (
+            compact(map(add, totals[series.part], energy)) if series.part in totals else energy
+        )
         if series.part in ("import", "export"):
             (imported if series.part == "import" else exported).append(quality)
     quality, *others = imported or exported
     for other in others:  # A quarter hour that only some of the meters have is not known in full.
         quality = bytearray(a if a == b else Quality.ESTIMATED for a, b in zip(quality, other, strict=True))
-    whole = {part: _whole(energy) for part, energy in totals.items()}
+    whole = {part: _whole(totals.pop(part)) for part in list(totals)}
     wh, export = whole.get("import", [0] * count), whole.get("export")
     if export and Quality.MISSING in quality:
         for other in exported:
@@ -158,8 +161,8 @@ def _best(group: list[Series]) -> list[Series]:
 def _by_sign(series: Series, warnings: list[str]) -> list[Series]:
     if min(series.values) >= 0:
         return [series]
-    positive = replace(series, values=[max(value, 0) for value in series.values])
-    negative = replace(series, part="export", values=[max(-value, 0) for value in series.values])
+    positive = replace(series, values=compact(max(value, 0) for value in series.values))
+    negative = replace(series, part="export", values=compact(max(-value, 0) for value in series.values))
     if series.part == "export":
         if any(positive.values):
             reading = next(reading for reading in series.readings() if reading.value < 0)
@@ -174,16 +177,17 @@ def _by_sign(series: Series, warnings: list[str]) -> list[Series]:
     return [positive, negative]
 
 
-def _spread(series: Series, origin: int, count: int) -> tuple[list[int], bytearray]:
+def _spread(series: Series, origin: int, count: int) -> tuple[Sequence[int], bytearray]:
     """Each quarter hour's energy and quality. A reading is shared evenly over the time it covers."""
-    energy, quality = [0] * count, bytearray(count)
+    quality = bytearray(count)
     exact, estimate = int(Quality.IMPORTED), int(Quality.ESTIMATED)
     first, last = ((instant - origin) // QUARTER_HOUR for instant in (series.starts[0], series.ends[-1]))
-    edges = list(range(origin + first * QUARTER_HOUR, series.ends[-1] + 1, QUARTER_HOUR))
-    if series.starts == edges[:-1] and series.ends == edges[1:]:  # The usual case, in a tenth of the time.
-        energy[first:last] = series.values
+    edges = range(origin + first * QUARTER_HOUR, series.ends[-1] + 1, QUARTER_HOUR)
+    aligned = all(map(eq, series.starts, edges)) and all(map(eq, series.ends, edges[1:]))
+    if aligned and len(series.starts) == len(edges) - 1:  # The usual case, in a tenth of the time.
         quality[first:last] = bytes(series.estimated).translate(bytes([exact, estimate]).ljust(256))
-        return energy, quality
+        return compact(chain(repeat(0, first), series.values, repeat(0, count - last))), quality
+    energy = [0] * count
     covered: Counter[int] = Counter()
     for start, end, value, estimated in zip(
         series.starts, series.ends, series.values, series.estimated, strict=True
@@ -204,10 +208,11 @@ def _spread(series: Series, origin: int, count: int) -> tuple[list[int], bytearr
                 energy[index] += due - given
                 quality[index] = estimate
                 given, index = due, index + 1
-    return energy, quality
+    return compact(energy), quality
 
 
-def _whole(energy: list[int]) -> list[int]:
+def _whole(energy: Sequence[int]) -> list[int]:
     """Whole watt-hours, rounded on the running total so that no error builds up."""
-    totals = [(total + MICRO // 2) // MICRO for total in accumulate(energy, initial=0)]
-    return list(map(sub, totals[1:], totals))
+    totals = (total // MICRO for total in accumulate(energy, initial=MICRO // 2))
+    shared: dict[int, int] = {}  # Equal figures share one object, which is most of a list's memory.
+    return [shared.setdefault(wh := later - earlier, wh) for earlier, later in pairwise(totals)]

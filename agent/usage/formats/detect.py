@@ -72,7 +72,9 @@ def _opened(name: str, file: IO[bytes], size: int, watch: Watch, nested: bool) -
             text = decode(file.read(size), name)
         except ValueError as error:
             raise FileError(str(error)) from None
-        yield text_sheet(name, text)
+        sheet = text_sheet(name, text)
+        del text  # This generator would keep it for as long as the sheet is being read.
+        yield sheet
 
 
 def _unpacked(name: str, file: IO[bytes], watch: Watch, nested: bool) -> Iterator[Sheet | Xml]:

@@ -7,9 +7,10 @@ import re
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from datetime import datetime, time, timedelta
-from itertools import islice
+from itertools import chain, islice
 from typing import IO, NamedTuple
 
+from agent.usage.formats.packed import packed
 from agent.usage.model.options import FileError
 from tariffs.ratebook.syntax import explain_json
 
@@ -21,7 +22,7 @@ MAX_COLUMNS = 2000
 class Sheet(NamedTuple):
     name: str
     """For messages: the file, and the sheet or member within it."""
-    rows: list[list[str]]
+    rows: Sequence[list[str]]
     lines: Sequence[int]
     """The number that the user sees for each row."""
     line_word: str = "line"
@@ -49,15 +50,24 @@ def text_sheet(name: str, text: str) -> Sheet:
     if separator == " ":
         text, separator = re.sub(" {2,}", "\t", text), "\t"
     _check_size(name, text.count("\n"), text.count(separator))
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    reader = csv.reader(chain.from_iterable(_pieces(text)), delimiter=separator, skipinitialspace=True)
     try:
-        rows = list(reader)
+        rows = packed(reader, MAX_COLUMNS)
     except csv.Error:
         raise FileError(
             f"{name}, line {reader.line_num}: a cell is too long; is a quote not closed?"
         ) from None
     lines = range(1, len(rows) + 1) if reader.line_num == len(rows) else _lines(name, rows, separator)
     return Sheet(name, rows, lines, separator=separator)
+
+
+def _pieces(text: str) -> Iterator[IO[str]]:
+    """The text as small files of whole lines, because StringIO takes four bytes for each letter."""
+    start = 0
+    while start < len(text):
+        end = text.find("\n", start + 100_000) + 1 or len(text)
+        yield io.StringIO(text[start:end])
+        start = end
 
 
 def workbook_sheets(name: str, file: IO[bytes], watch: Watch) -> Iterator[Sheet]:
@@ -133,7 +143,7 @@ def _separator(text: str) -> str:
     return next(mark for mark, count in counts.items() if count >= 0.7 * most) if most else " "
 
 
-def _lines(name: str, rows: list[list[str]], separator: str) -> list[int]:
+def _lines(name: str, rows: Sequence[list[str]], separator: str) -> list[int]:
     """Line numbers where quoted cells hold line breaks."""
     lines = [1]
     for row in rows:

@@ -1,10 +1,11 @@
 """A run of readings of one quantity, whatever file it came from, and how overlaps are settled."""
 
+from array import array
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, tzinfo
-from itertools import pairwise
+from itertools import islice, pairwise
 from operator import le
 from typing import NamedTuple, NoReturn
 
@@ -38,9 +39,9 @@ class Series:
     """The meter or usage point, or empty."""
     source: str
     """For the summary: the column and its unit."""
-    starts: list[int]
-    ends: list[int]
-    values: list[int]
+    starts: Sequence[int]
+    ends: Sequence[int]
+    values: Sequence[int]
     estimated: Sequence[int]
     lines: Sequence[int]
     place: Callable[[int], str]
@@ -71,7 +72,7 @@ class Series:
         return self.holding(readings)
 
     def times(self, multiplier: float) -> "Series":
-        values = [round(value * multiplier) for value in self.values]
+        values = compact(round(value * multiplier) for value in self.values)
         return replace(self, values=values, source=f"{self.source} times {multiplier:g}")
 
     def check_size(self) -> None:
@@ -84,6 +85,17 @@ class Series:
                 # Another unit would shrink the sound readings too.
                 remedy = "see --file-unit" if len(large) > len(self.values) / 2 else "correct or delete it"
                 raise FileError(f"{large[0].place}: the reading is too large to believe; {remedy}")
+
+
+def compact(numbers: Iterable[int]) -> Sequence[int]:
+    """An array, which takes a fifth of a list's memory, unless a number is too large for one."""
+    held, rest = array("q"), iter(numbers)
+    while batch := list(islice(rest, 1000)):
+        try:
+            held.fromlist(batch)
+        except OverflowError:
+            return [*held, *batch, *rest]
+    return held
 
 
 def is_rising(values: Sequence[float]) -> bool:

@@ -1,14 +1,16 @@
 """Finds the tables of readings among a sheet's titles, preambles, totals and footnotes."""
 
 import re
+from array import array
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from itertools import zip_longest
+from itertools import accumulate, zip_longest
 from typing import TypeVar
 
 from agent.times import MONTHS, WEEKDAY
+from agent.usage.formats.packed import column_of, picked, widths_of
 from agent.usage.formats.sheets import MAX_COLUMNS, Sheet
 from agent.usage.model.options import FileError, NotUsageError
 from agent.usage.model.vocabulary import other_commodity, says, unit_in
@@ -49,7 +51,7 @@ class Table:
     """The first line of each block of rows that came under the same headings."""
 
     def only(self, rows: list[int]) -> "Table":
-        columns: list[Sequence[str]] = [[cells[row] for row in rows] for cells in self.columns]
+        columns = [picked(cells, rows) for cells in self.columns]
         return replace(self, columns=columns, lines=[self.lines[row] for row in rows])
 
     def error(self, cause: str, row: int | None = None) -> FileError:
@@ -69,10 +71,12 @@ class Table:
 class _Block:
     headings: list[str]
     notes: list[list[str]]
-    rows: list[int] = field(default_factory=list)
+    rows: "array[int]" = field(default_factory=lambda: array("i"))
     strays: list[int] = field(default_factory=list)
     """Rows with figures but no date, below the headings."""
     first_rows: list[int] = field(default_factory=list)
+    continues: bool = False
+    """Whether some rows leave out the date, as it is that of the row above."""
 
 
 def sample(cells: Sequence[T]) -> list[T]:
@@ -81,7 +85,7 @@ def sample(cells: Sequence[T]) -> list[T]:
     return [*cells[:100], *cells[100::stride]]
 
 
-def date_column(rows: list[list[str]]) -> int | None:
+def date_column(rows: Sequence[list[str]]) -> int | None:
     """The column that most rows have a date in; of several, the one that varies most."""
     dates: dict[int, list[str]] = {}
     for row in sample(rows):
@@ -98,7 +102,7 @@ def find_tables(sheet: Sheet) -> list[Table]:
     if key is None:
         cause = "it has no rows with a date and a value" if any(map(any, sheet.rows)) else "it is empty"
         raise NotUsageError(f"{sheet.name} holds no readings: {cause}")
-    if max(map(len, sheet.rows)) > MAX_COLUMNS:
+    if max(widths := widths_of(sheet.rows)) > MAX_COLUMNS:
         raise FileError(f"{sheet.name} has more than the limit of {MAX_COLUMNS:,} columns")
     merged: dict[tuple[object, ...], _Block] = {}
     flow, point, commodity = _title_flow(sheet.title, not sheet.first), "", None
@@ -115,24 +119,21 @@ def find_tables(sheet: Sheet) -> list[Table]:
         if first is not block:
             first.rows += block.rows
             first.strays += block.strays
+            first.continues |= block.continues
     if not merged:
         raise NotUsageError(f"{sheet.name} holds no readings: it has no rows with a date and a value")
     if len(merged) > MAX_TABLES:
         raise FileError(f"{sheet.name} has more than the limit of {MAX_TABLES} separate tables")
-    tables = [_table(sheet, block, *about[id(block)]) for block in merged.values()]
+    tables = [_table(sheet, block, key, widths, *about[id(block)]) for block in merged.values()]
     return sorted(tables, key=lambda table: -len(table.lines))
 
 
 def _blocks(sheet: Sheet, key: int) -> Iterator[_Block]:
     rows = sheet.rows
     # A day's rows mostly begin alike, and so need one test between them.
-    heads = [row[key][:10] if len(row) > key else "" for row in rows]
-    dated = {head for head in set(heads) if DATE.match(f"{head}?")}
-    undated = [
-        index
-        for index, head in enumerate(heads)
-        if head not in dated and not (head and DATE.match(rows[index][key]))
-    ]
+    cells = column_of(rows, key, range(len(rows)))
+    dated = {head for head in {cell[:10] for cell in cells} if DATE.match(f"{head}?")}
+    undated = [index for index, cell in enumerate(cells) if cell[:10] not in dated and not DATE.match(cell)]
     block, above, start = _Block([], []), list[int](), 0
     started = False
     for index in [*undated, len(rows)]:
@@ -153,13 +154,13 @@ def _blocks(sheet: Sheet, key: int) -> Iterator[_Block]:
                     started = True
                 else:
                     block.strays += _strays(rows, above, key)
-                block.rows += run
+                block.rows.extend(run)
                 above = []
         start = index + 1
         if index == len(rows) or not "".join(row := rows[index]).strip():
             continue
         if started and not above and _continues_day(row, key):
-            row[key] = rows[block.rows[-1]][key]
+            block.continues = True
             block.rows.append(index)
         else:
             above.append(index)
@@ -168,7 +169,7 @@ def _blocks(sheet: Sheet, key: int) -> Iterator[_Block]:
         yield block
 
 
-def _heading_rows(rows: list[list[str]], above: list[int], key: int, in_table: bool) -> list[int]:
+def _heading_rows(rows: Sequence[list[str]], above: list[int], key: int, in_table: bool) -> list[int]:
     """The last row above that reads as headings, with the row of units under it if there is one."""
     fallback: list[int] = []
     for position in reversed(range(max(0, len(above) - 8), len(above))):
@@ -199,7 +200,7 @@ def _continues_day(row: list[str], key: int) -> bool:
     return len(row) > key + 2 and not row[key].strip() and bool(TIME_OF_DAY.match(row[key + 1]))
 
 
-def _strays(rows: list[list[str]], between: list[int], key: int) -> list[int]:
+def _strays(rows: Sequence[list[str]], between: list[int], key: int) -> list[int]:
     return [
         index
         for index in between
@@ -235,12 +236,21 @@ def _title_point(note: str) -> str:
     return named[1] if named else ""
 
 
-def _table(sheet: Sheet, block: _Block, flow: str | None, point: str) -> Table:
-    rows = [sheet.rows[index] for index in block.rows]
-    lines = [sheet.lines[index] for index in block.rows]
-    columns: list[Sequence[str]] = list(zip_longest(*rows, fillvalue=""))
-    headings = block.headings + [""] * (len(columns) - len(block.headings))
-    columns += [("",) * len(rows)] * (len(headings) - len(columns))
+def _or_above(above: str, cell: str) -> str:
+    return cell if cell.strip() else above
+
+
+def _table(
+    sheet: Sheet, block: _Block, key: int, widths: Sequence[int], flow: str | None, point: str
+) -> Table:
+    rows: Sequence[int] = range(block.rows[0], block.rows[-1] + 1)
+    lines = sheet.lines[rows[0] : rows[-1] + 1]
+    if len(rows) > len(block.rows):  # Other rows lie between, so a range will not do.
+        rows, lines = block.rows, array("i", map(sheet.lines.__getitem__, block.rows))
+    headings = block.headings + [""] * (max(map(widths.__getitem__, rows)) - len(block.headings))
+    columns = [column_of(sheet.rows, index, rows) for index in range(len(headings))]
+    if block.continues:
+        columns[key] = list(accumulate(columns[key], _or_above))
     table = Table(sheet, headings, columns, lines, block.notes, flow, point)
     table.block_lines = [sheet.lines[index] for index in block.first_rows]
     if block.headings and sheet.separator == ",":
@@ -249,7 +259,9 @@ def _table(sheet: Sheet, block: _Block, flow: str | None, point: str) -> Table:
                 raise table.error(
                     "it has more cells than there are headings; is a decimal comma not quoted?", row
                 )
-    filled = Counter(index for row in sample(rows) for index, cell in enumerate(row) if is_number(cell))
+    filled = Counter(
+        index for row in sample(rows) for index, cell in enumerate(sheet.rows[row]) if is_number(cell)
+    )
     for index in block.strays:
         row_cells = sheet.rows[index]
         if not any(is_number(cell) for column, cell in enumerate(row_cells) if filled[column]):

@@ -1,10 +1,12 @@
 """From what a file's clock read to the instants at which each reading starts and ends."""
 
+from array import array
+from bisect import bisect_left
 from calendar import monthrange
 from collections import Counter
 from collections.abc import Callable, Sequence
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
-from itertools import groupby, pairwise
+from itertools import groupby, pairwise, repeat
 from math import gcd
 from operator import add, gt, lt, sub
 from typing import NamedTuple
@@ -19,14 +21,14 @@ _RUN = 8
 
 
 class Stamps(NamedTuple):
-    walls: list[int]
+    walls: Sequence[int]
     """What the clock read, as seconds since it read 1970-01-01 00:00."""
     offsets: list[int | None]
 
     def of(self, rows: Sequence[int]) -> "Stamps":
         if rows == range(len(self.walls)):
             return self
-        return Stamps([self.walls[row] for row in rows], [self.offsets[row] for row in rows])
+        return Stamps(array("q", map(self.walls.__getitem__, rows)), [self.offsets[row] for row in rows])
 
 
 class RowTimes(NamedTuple):
@@ -42,8 +44,8 @@ class RowTimes(NamedTuple):
 
 class Spans(NamedTuple):
     rows: Sequence[int]
-    starts: list[int]
-    ends: list[int]
+    starts: Sequence[int]
+    ends: Sequence[int]
     warnings: list[str]
 
 
@@ -94,7 +96,7 @@ def spans(
                 "interval. If they are starts, give --stamps start."
             )
         if edge == "end":
-            marks = marks._replace(walls=[_past_last_minute(wall) for wall in walls])
+            marks = marks._replace(walls=array("q", map(_past_last_minute, walls)))
     instants, padding = _instants(marks, times.zone, rows, size)
     if times.ends and not (times.timed and times.ends == times.marks):
         starts, ends = instants, _stated_ends(marks, times.ends.of(rows), instants, times)
@@ -104,13 +106,14 @@ def spans(
             and any(instant % 60 for instant in instants[:200])
             and usual_spacing(instants) > 240
         ):
-            instants = [(instant + 30) // 60 * 60 for instant in instants]  # A logger's few seconds of delay.
+            # A logger stamps its rows a few seconds late.
+            instants = array("q", ((instant + 30) // 60 * 60 for instant in instants))
         if edge == "end" and not times.timed and usual_spacing(instants) < 2 * DAY and len(instants) > 1:
             edge = "start"  # The day that a day's reading ends on is that day.
         starts, ends = _worked_out(instants, times._replace(edge=edge), usual_step)
     if padding:
-        kept = [position for position in range(len(rows)) if position not in padding]
-        rows, starts, ends = ([column[position] for position in kept] for column in (rows, starts, ends))
+        kept = array("q", (position for position in range(len(rows)) if position not in padding))
+        rows, starts, ends = (array("q", map(column.__getitem__, kept)) for column in (rows, starts, ends))
     if not all(map(lt, starts, ends)):
         row = next(row for row, start, end in zip(rows, starts, ends, strict=True) if end <= start)
         raise TimeError("the reading does not end after it starts", row)
@@ -141,18 +144,18 @@ def _steady_offset(day: int, zone: tzinfo) -> int | None:
     return offset if offset == _offset((day + 1) * DAY + 2 * HOUR, zone) else None
 
 
-def usual_spacing(points: list[int]) -> int:
+def usual_spacing(points: Sequence[int]) -> int:
     ordered = sorted(set(points[:2000]))
     return Counter(map(sub, ordered[1:], ordered)).most_common(1)[0][0] if len(ordered) > 1 else 0
 
 
-def _closing_midnights(walls: list[int]) -> list[int]:
+def _closing_midnights(walls: Sequence[int]) -> Sequence[int]:
     """Moves a 00:00 that follows 23:45 of the same date to the end of that day."""
-    previous = [walls[0], *walls]
-    return [
-        wall + DAY if wall % DAY == 0 and DAY - HOUR <= before - wall < DAY else wall
-        for wall, before in zip(walls, previous, strict=False)
-    ]
+    moved = array("q", walls)
+    for position, (before, wall) in enumerate(pairwise(walls), 1):
+        if wall % DAY == 0 and DAY - HOUR <= before - wall < DAY:
+            moved[position] += DAY
+    return moved
 
 
 def _past_last_minute(seconds: int) -> int:
@@ -162,13 +165,13 @@ def _past_last_minute(seconds: int) -> int:
 
 def _instants(
     stamps: Stamps, zone: tzinfo, rows: Sequence[int], size: Callable[[int], object]
-) -> tuple[list[int], set[int]]:
+) -> tuple[Sequence[int], set[int]]:
     """The instant of each stamp, and the positions of rows that only pad out the skipped hour."""
     walls, offsets = stamps
     if None not in offsets:
-        return list(map(sub, walls, offsets)), set()
+        return array("q", map(sub, walls, offsets)), set()
     steady = {day: _steady_offset(day, zone) for day in {wall // DAY for wall in walls}}
-    instants: list[int] = []
+    instants = array("q")
     changing: dict[int, list[int]] = {}
     for wall, offset in zip(walls, offsets, strict=True):
         if offset is None and (offset := steady[wall // DAY]) is None:
@@ -196,12 +199,12 @@ def _instants(
     return instants, padding
 
 
-def _stated_ends(marks: Stamps, ends: Stamps, starts: list[int], times: RowTimes) -> list[int]:
-    lengths = list(map(sub, ends.walls, marks.walls))
+def _stated_ends(marks: Stamps, ends: Stamps, starts: Sequence[int], times: RowTimes) -> Sequence[int]:
+    lengths: Sequence[int] = array("q", map(sub, ends.walls, marks.walls))
     if None not in ends.offsets and None not in marks.offsets:
-        lengths = list(map(sub, map(sub, ends.walls, ends.offsets), starts))
+        lengths = array("q", map(sub, map(sub, ends.walls, ends.offsets), starts))
         if min(lengths) > 0 and not any(length % 300 for length in set(lengths)):
-            return list(map(add, starts, lengths))
+            return array("q", map(add, starts, lengths))
     if not times.timed and all(length % DAY == 0 for length in lengths):
         # The last day is included unless it is also the first day of the next period.
         if min(lengths) == 0 or len(set(ends.walls) & set(marks.walls)) < max(1, len(lengths) // 2):
@@ -211,7 +214,7 @@ def _stated_ends(marks: Stamps, ends: Stamps, starts: list[int], times: RowTimes
         fixed = {n: _past_last_minute(n + DAY if -DAY < n < -DAY / 2 else n) for n in set(lengths)}
         lengths = [fixed[length] for length in lengths]
     step = Counter(lengths).most_common(1)[0][0]
-    found = list(map(add, starts, lengths))
+    found = array("q", map(add, starts, lengths))
     for position, length in enumerate(lengths):
         if length != step or length >= _LONG:
             wall = marks.walls[position]
@@ -226,24 +229,30 @@ def _stated_ends(marks: Stamps, ends: Stamps, starts: list[int], times: RowTimes
     return found
 
 
-def _worked_out(instants: list[int], times: RowTimes, usual_step: int | None) -> tuple[list[int], list[int]]:
+def _worked_out(
+    instants: Sequence[int], times: RowTimes, usual_step: int | None
+) -> tuple[Sequence[int], Sequence[int]]:
     """Starts and ends from one time a row, by the spacing of the rows."""
     sign = -1 if times.edge == "end" else 1
     spacings = set(map(sub, instants[1:], instants))
     step = times.step or (spacings.pop() if len(spacings) == 1 and 0 < min(spacings) <= HOUR else 0)
     if step:
-        others = [instant + sign * step for instant in instants]
+        others = array("q", map(add, instants, repeat(sign * step)))
     else:
-        points = sorted({sign * instant for instant in instants})
-        lengths = dict(zip(points, _lengths(points, sign, times, usual_step), strict=True))
-        others = [instant + sign * lengths[sign * instant] for instant in instants]
+        points = array("q", (point for point, _ in groupby(sorted(sign * instant for instant in instants))))
+        lengths = _lengths(points, sign, times, usual_step)
+        if points == instants:  # They are in order and none repeats, so none needs to be looked up.
+            others = array("q", (point + length for point, length in zip(points, lengths, strict=True)))
+        else:
+            places = (bisect_left(points, sign * instant) for instant in instants)
+            others = array("q", (sign * (points[place] + lengths[place]) for place in places))
     return (instants, others) if sign > 0 else (others, instants)
 
 
-def _lengths(points: list[int], sign: int, times: RowTimes, usual_step: int | None) -> list[int]:
+def _lengths(points: Sequence[int], sign: int, times: RowTimes, usual_step: int | None) -> list[int]:
     """How long the reading at each point is. The step may change, as when a meter is replaced."""
-    gaps = [later - earlier for earlier, later in pairwise(points)]
-    runs = [(gap, len(list(run))) for gap, run in groupby(gaps)]
+    gaps = array("q", map(sub, points[1:], points))
+    runs = [(gap, sum(1 for _ in run)) for gap, run in groupby(gaps)]
     steps = [gap for gap, count in runs if count >= _RUN]
     least = min(gaps, default=DAY)
     dated = not times.timed and (len(points) > 1 or not usual_step)
@@ -251,7 +260,7 @@ def _lengths(points: list[int], sign: int, times: RowTimes, usual_step: int | No
         dated or steps or (gaps and (not usual_step or _midnights(points, sign, times.zone)))
     ):
         return _calendar_lengths(points, gaps, sign, times)
-    common = gcd(*gaps)
+    common = gcd(*set(gaps))
     if steps:
         step = steps[0]
     elif least <= HOUR:
@@ -271,11 +280,11 @@ def _lengths(points: list[int], sign: int, times: RowTimes, usual_step: int | No
     return [*lengths, step]
 
 
-def _midnights(points: list[int], sign: int, zone: tzinfo) -> bool:
+def _midnights(points: Sequence[int], sign: int, zone: tzinfo) -> bool:
     return all(_wall(sign * point, zone) % DAY == 0 for point in points)
 
 
-def _calendar_lengths(points: list[int], gaps: list[int], sign: int, times: RowTimes) -> list[int]:
+def _calendar_lengths(points: Sequence[int], gaps: Sequence[int], sign: int, times: RowTimes) -> list[int]:
     usual = round(sorted(gaps)[(len(gaps) - 1) // 2] / DAY) if gaps else 1
     if usual < 7 and gaps and min(gaps) < DAY + 2 * HOUR:
         usual = 1

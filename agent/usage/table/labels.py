@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from agent.usage.formats.packed import text_of
 from agent.usage.model.options import Hints, MissingUnitError
 from agent.usage.model.vocabulary import UNITS, Unit, flow_in, other_commodity, says, unit_in, words
 from agent.usage.table.find import Table
@@ -36,8 +37,8 @@ class Label(NamedTuple):
 def row_groups(table: Table, layout: ValueColumns) -> dict[Label, Sequence[int]]:
     """The rows of each meter, direction and unit."""
     indexes = [*layout.points, *layout.labels]
-    keys = list(zip(*(table.columns[index] for index in indexes), strict=True)) or [()]
-    distinct = set(keys)
+    columns = [table.columns[index] for index in indexes]
+    distinct = set(zip(*columns, strict=True)) or {()}
     too_many = table.error(f"{listed(table, indexes)} name more than {MAX_GROUPS} meters or kinds of reading")
     if len(distinct) > 50 * MAX_GROUPS:
         raise too_many
@@ -61,9 +62,9 @@ def row_groups(table: Table, layout: ValueColumns) -> dict[Label, Sequence[int]]
     if len(set(labels.values())) > MAX_GROUPS:
         raise too_many
     if len(set(labels.values())) == 1:
-        return {labels[keys[0]]: range(len(table.lines))}
+        return {labels[distinct.pop()]: range(len(table.lines))}
     groups: dict[Label, list[int]] = {}
-    for row, key in enumerate(keys):
+    for row, key in enumerate(zip(*columns, strict=True)):
         groups.setdefault(labels[key], []).append(row)
     return {label: rows for label, rows in groups.items() if not label.other} or dict(groups)
 
@@ -99,7 +100,7 @@ def unit_of(table: Table, index: int, label: Label, hints: Hints) -> Unit:
             raise table.error(f"--file-unit {hints.file_unit} is not a unit of energy or power")
         return UNITS[hints.file_unit]
     cells = table.columns[index]
-    lettered = set(cells) if re.search("[WwVv]", "".join(cells)) else ()  # Every unit has a W or a V.
+    lettered = set(cells) if re.search("[WwVv]", text_of(cells)) else ()  # Every unit has a W or a V.
     in_cells = {unit for cell in lettered if cell[-1:].isalpha() and (unit := unit_in(cell))}
     if len(in_cells) > 1:
         raise table.error(f"{listed(table, [index])} mixes {' and '.join(sorted(u.name for u in in_cells))}")

@@ -1,10 +1,12 @@
 """A column of numbers, whatever its decimal mark, grouping, sign and unit."""
 
 import re
-from collections.abc import Collection
+from array import array
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 
 from agent.times import PADDING
+from agent.usage.formats.packed import text_of
 
 _NUMBER = re.compile(
     r"(?P<before>[-+−–(]?\s*[$€£]?\s*[-−]?)"
@@ -34,11 +36,11 @@ def is_number(cell: str) -> bool:
     return len(cell) < 60 and bool(_NUMBER.fullmatch(cell.strip(PADDING)))
 
 
-def floats(cells: Collection[str], mark: str | None, separator: str) -> list[float | None]:
+def floats(cells: Collection[str], mark: str | None, separator: str) -> Sequence[float | None]:
     """Each cell's number, or None for a blank."""
-    if mark != "comma" and separator != ";" and _BARE.fullmatch("".join(cells)) and max(map(len, cells)) < 30:
+    if mark != "comma" and separator != ";" and _BARE.fullmatch(text_of(cells)) and max(map(len, cells)) < 30:
         with suppress(ValueError):  # The usual case, much faster.
-            return list(map(float, cells))
+            return array("d", map(float, cells))
     plain = plain_numbers(cells, mark, separator)
     values = {cell: float(spelling) for cell, spelling in plain.items()}
     return [values.get(cell) for cell in cells]

@@ -1,6 +1,7 @@
 """Brings other layouts to the usual one: a row for each reading, with its date and time as text."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from itertools import pairwise, zip_longest
@@ -18,7 +19,7 @@ _HEADING_ROWS = 60
 
 def tables_of(sheet: Sheet) -> list[Table]:
     sheet = _dates_from_titles(_days_down(sheet))
-    _spell_dates(sheet.rows)
+    sheet = sheet._replace(rows=_spelled_dates(sheet.rows))
     tables = (
         _whole_clocks(_bare_counts(_without_totals(_slots_down(table)))) for table in find_tables(sheet)
     )
@@ -128,29 +129,35 @@ def _days_down(sheet: Sheet) -> Sheet:
     return sheet
 
 
-def _spell_dates(rows: list[list[str]]) -> None:
+def _spelled_dates(rows: Sequence[list[str]]) -> Sequence[list[str]]:
     """Writes out dates that are bare numbers or in three columns. Only their headings give them away."""
-    for index, (row, below) in enumerate(pairwise(rows[:_HEADING_ROWS])):
+    for index in range(min(len(rows), _HEADING_ROWS) - 1):
+        row, below = rows[index : index + 2]
         if any(map(DATE.match, below)) or any(map(is_number, row)) or sum(map(is_number, below)) < 2:
             continue
         names = [words(cell) for cell in row]
         if {"year", "month", "day"} <= set(names):
             year, month, day = (names.index(name) for name in ("year", "month", "day"))
-            row[day], row[month] = "date", "month number"
+            rows = list(rows)  # Packed rows cannot be changed.
+            rows[index][day], rows[index][month] = "date", "month number"
             for cells in rows[index + 1 :]:
                 if len(cells) > max(year, month, day) and cells[year].strip().isdecimal():
                     cells[day] = "-".join(cells[part].strip().zfill(2) for part in (year, month, day))
-            return
+            return rows
         for column, (heading, first) in enumerate(zip(row, below, strict=False)):
             if not says(heading, "time") or says(heading, "not time") or unit_in(heading):
                 continue
             dated = "date" in words(heading)
             if is_number(first) and (dated or not says(heading, "usage")):
+                if not dated and _spelled(first) == first:
+                    continue
+                rows = list(rows)
                 below_heading = [cells for cells in rows[index + 1 :] if len(cells) > column]
                 packed = dated and _are_packed({cells[column].strip() for cells in below_heading})
                 if packed or _spelled(first) != first:
                     for cells in below_heading:
                         cells[column] = (_unpacked if packed else _spelled)(cells[column])
+    return rows
 
 
 def _are_packed(cells: set[str]) -> bool:

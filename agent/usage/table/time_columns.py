@@ -1,10 +1,12 @@
 """Which of a table's columns tell the time, and what their clocks read."""
 
 import re
+from array import array
 from collections.abc import Iterable, Sequence
 from datetime import date, tzinfo
 from functools import cache
 from itertools import pairwise
+from operator import add, itemgetter
 from typing import NamedTuple
 
 from agent.times import TimeOfDay, is_date, is_dotted, is_month_first, parse_clock, parse_date, split_stamp
@@ -184,6 +186,7 @@ def _split(table: Table, column: _Column) -> tuple[list[str], list[TimeOfDay]]:
     cells = table.columns[column.number]
     cached_clock = cache(parse_clock)
     cached_split = cache(split_stamp)
+    shared: dict[str, str] = {}  # A day's rows share one string.
     days: list[str] = []
     clocks: list[TimeOfDay] = []
     for cell in cells:
@@ -196,7 +199,7 @@ def _split(table: Table, column: _Column) -> tuple[list[str], list[TimeOfDay]]:
                 day, clock = cached_split(cell[:100])
         except ValueError as error:
             raise table.error(f"{cell!r:.60} is not a time: {error}", cells.index(cell)) from None
-        days.append(day)
+        days.append(shared.setdefault(day, day))
         clocks.append(clock or _MIDNIGHT)
     return days, clocks
 
@@ -331,6 +334,6 @@ def _midnights(table: Table, column: _Column, days: list[str], order: str) -> li
 
 
 def _stamps(midnights: list[int], clocks: list[TimeOfDay], offsets: Sequence[int | None] | None) -> Stamps:
-    walls = [midnight + clock[0] for midnight, clock in zip(midnights, clocks, strict=True)]
+    walls = array("q", map(add, midnights, map(itemgetter(0), clocks)))
     own = [clock[1] for clock in clocks]
     return Stamps(walls, list(offsets) if offsets and own[0] is None else own)

@@ -1,14 +1,16 @@
 """Series of readings from the tables of a sheet."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from datetime import tzinfo
+from itertools import compress
 from typing import TypeVar
 
 from agent.usage.formats.sheets import Sheet
 from agent.usage.model.directions import unlabelled_directions
 from agent.usage.model.options import Hints, NotUsageError, OtherCommodityError
-from agent.usage.model.series import MICRO, Series, is_rising
+from agent.usage.model.series import MICRO, Series, compact, is_rising
 from agent.usage.model.vocabulary import Unit, flow_in, says, words
 from agent.usage.table.energy_columns import PER_DAY, energy_columns
 from agent.usage.table.find import Table
@@ -193,8 +195,8 @@ class _Figures:
                 filled.ends,
                 self._energy(part, unit, filled),
                 self.flags if whole else bytes(map(self.flags.__getitem__, filled.rows)),
-                table.lines if whole else [table.lines[row] for row in filled.rows],
-                table.sheet.place,
+                table.lines if whole else compact(map(table.lines.__getitem__, filled.rows)),
+                table.sheet._replace(rows=[]).place,  # The series outlives the rows.
                 from_power=unit.power,
                 net=flow == "net",
                 wording=self._wording(part, label),
@@ -236,11 +238,11 @@ class _Figures:
             if blank:
                 place = self.table.sheet.place(self.table.lines[min(blank)])
                 self.warnings.append(f"Rows with no value were left out ({len(blank):,}, from {place}).")
-        kept = [position for position, row in enumerate(timed.rows) if column[row] is not None]
-        rows, starts, ends = ([run[position] for position in kept] for run in timed[:3])
+        kept = [column[row] is not None for row in timed.rows]
+        rows, starts, ends = (compact(compress(run, kept)) for run in timed[:3])
         return Spans(rows, starts, ends, [])
 
-    def _energy(self, part: str, unit: Unit, timed: Spans) -> list[int]:
+    def _energy(self, part: str, unit: Unit, timed: Spans) -> Sequence[int]:
         column, scale = self.values[part], unit.scale * MICRO
         heading = self.table.headings[self.parts[part][0]]
         if not unit.power and PER_DAY.search(heading) and timed.ends[0] - timed.starts[0] > 7 * DAY:
@@ -250,14 +252,14 @@ class _Figures:
                 for row, start, end in zip(*timed[:3], strict=True)
             ]
         if not unit.power:
-            return [round((column[row] or 0) * scale) for row in timed.rows]
+            return compact(round((column[row] or 0) * scale) for row in timed.rows)
         if timed.ends[0] - timed.starts[0] > HOUR and not says(heading, "average"):
             name = self.table.sheet.name
             raise NotUsageError(f"{name} holds the demand of long periods in {unit.name}, not their energy")
-        return [
+        return compact(
             round((column[row] or 0) * scale * (end - start) / HOUR)
             for row, start, end in zip(*timed[:3], strict=True)
-        ]
+        )
 
     def _is_register(self, rows: Sequence[int]) -> bool:
         """Whether the values are a meter's running total, by their heading or by never falling."""
@@ -267,7 +269,10 @@ class _Figures:
         if self.times.ends and not says(heading, "register"):
             return False
         # One value for each time on the clock, so that the repeated hour does not look like a fall.
-        by_clock = {self.times.marks.walls[row]: value for row in rows if (value := column[row]) is not None}
+        walls = self.times.marks.walls
+        if _falls([(walls[row], value) for row in rows[:500] if (value := column[row]) is not None], walls):
+            return False
+        by_clock = {walls[row]: value for row in rows if (value := column[row]) is not None}
         values = [by_clock[wall] for wall in sorted(by_clock)]
         if not is_rising(values):
             return False
@@ -275,6 +280,14 @@ class _Figures:
         if says(heading, "register"):
             return far_from_zero or len(values) > 12
         return far_from_zero and len(set(values)) > 12
+
+
+def _falls(some: list[tuple[int, float]], walls: Sequence[int]) -> bool:
+    """Whether a few (time, value) pairs show a fall, which spares sorting all the rows to find one."""
+    times = {wall for wall, _ in some}
+    rows_at = Counter(filter(times.__contains__, walls))
+    values = [value for wall, value in sorted(some) if rows_at[wall] == 1]
+    return values != sorted(values)
 
 
 def _readings(table: Table, index: int, hints: Hints) -> Values:
@@ -307,6 +320,7 @@ def _short_rows(columns: list[Values]) -> set[int]:
 def _flags(table: Table, layout: ValueColumns, values: dict[str, Values], estimates: list[Values]) -> bytes:
     """Which rows are estimated. A zero that is flagged as missing becomes a blank."""
     flags = bytearray(map(any, zip(*estimates, strict=True))) or bytearray(len(table.lines))
+    blanked = set()
     for index in layout.qualities:
         cells = table.columns[index]
         missing = {cell for cell in set(cells) if says(cell, "missing")}
@@ -314,8 +328,9 @@ def _flags(table: Table, layout: ValueColumns, values: dict[str, Values], estima
         for row in (row for row, cell in enumerate(cells) if cell in doubtful) if doubtful else ():
             flags[row] = 1
             if cells[row] in missing and not any(column[row] for column in values.values()):
-                for column in values.values():
-                    column[row] = None
+                blanked.add(row)
+    for part, column in values.items() if blanked else ():
+        values[part] = [None if row in blanked else value for row, value in enumerate(column)]
     return bytes(flags)
 
 

@@ -11,7 +11,7 @@ from agent.usage.table.numbers import floats, is_blank, is_number
 from agent.usage.table.time_columns import time_columns
 
 _PART_OF_SITE = re.compile(r"(?:phase|circuit|device|premises?|site|submeter)(?: (?:id|name|number|no))?")
-Values = list[float | None]
+Values = Sequence[float | None]
 
 
 class ValueColumns(NamedTuple):
