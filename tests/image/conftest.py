@@ -52,7 +52,7 @@ def image(build_flags):
 def app_image(build_flags):
     name = "localhost/meter-agent-test-app"
     run("make", "ha-app")
-    given = ["--build-arg=BUILD_VERSION=0.1.0", "--build-arg=BUILD_ARCH=amd64"]
+    given = ["--build-arg=BUILD_VERSION=0.2.0", "--build-arg=BUILD_ARCH=amd64"]
     run("buildah", "bud", *build_flags, *given, "--tag", name, "build/ha-app/meter_agent")
     return name
 
