@@ -60,8 +60,8 @@ class Emu2(Source):
         self._port = Transport(_UsbPort(device, 115200), self._stop)
         self._port.byte_seconds = 0  # Only Modbus needs a silence before each request.
         self._unread = ""
-        self._ignored: set[str] = set()
-        """The elements whose last command had no answer. Waiting for them would hold up the others."""
+        self._missed: tuple[set[str], set[str]] = (set(), set())
+        """The elements that the last two polls lacked. Waiting for them would hold up the others."""
         self._spoilt: BadReplyError | None = None
         self._meter_id: str | None = None
         self._last: dict[str, tuple[int, list[Sample]]] = {}
@@ -71,7 +71,7 @@ class Emu2(Source):
             try:
                 latest = {tag: self._stamped_samples(fragment) for tag, fragment in self._ask().items()}
             except MeterError:
-                self._unread, self._meter_id, self._ignored = "", None, set()
+                self._unread, self._meter_id, self._missed = "", None, (set(), set())
                 raise
         fresh = []
         for tag, (stamp, samples) in latest.items():
@@ -90,19 +90,20 @@ class Emu2(Source):
         """The latest fragment of each kind. The device is given one command at a time."""
         heard: dict[str, Element] = {}
         self._spoilt = None
+        ignored = set.union(*self._missed)
         give_up_at = time.monotonic() + _LONGEST_WAIT * self._seconds
         for tag, name in _COMMANDS.items():
             command = f"<Command><Name>{name}</Name><Refresh>Y</Refresh></Command>\r\n"
             heard |= self._take(self._port.send(command.encode(), self._seconds))
             deadline = time.monotonic() + self._seconds
-            while tag not in self._ignored and (data := self._port.receive(deadline)):
+            while tag not in ignored and (data := self._port.receive(deadline)):
                 arrived = self._take(data, asked_for=tag)
                 heard |= arrived
                 if tag in arrived:
                     break
         while not (heard or self._spoilt) and (data := self._port.receive(give_up_at)):
             heard |= self._take(data)
-        self._ignored = _COMMANDS.keys() - heard.keys()
+        self._missed = (self._missed[1], _COMMANDS.keys() - heard.keys())
         if not heard:
             self._port.close()  # Opening it again revives a port that has hung.
             raise self._spoilt or NoReplyError(
