@@ -136,7 +136,7 @@ class FreezeWatch:
         """Return the watch that begins at a reading whose counts have moved by `wh` and been placed."""
         count = reading.counters.get("import_wh")
         export = reading.counters.get("export_wh")
-        prompt = not self.polls and 0 < span.poll_seconds <= PROMPT_SECONDS / 2
+        prompt = count is not None and not self.polls and 0 < span.poll_seconds <= PROMPT_SECONDS / 2
         return FreezeWatch(
             since=cursor,
             import_count=count.value if count else None,

@@ -295,3 +295,10 @@ def test_two_hours_of_the_benchmark_on_a_counter_that_restarts_at_boot():
     # Power comes every 5 s, in which this house's 14 kW at most would use 20 Wh.
     assert abs(result.import_error_wh) <= 20
     assert (result.keeps_peak, result.warnings) == (True, [])
+
+
+def test_power_that_comes_before_the_first_count_does_not_make_the_counter_look_frozen(house, caplog):
+    home = house(power=10, counts=240)
+    home.start()
+    home.run(600, kw=2)
+    assert doubts(caplog) == []
