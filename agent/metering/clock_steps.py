@@ -355,17 +355,17 @@ class ClockStepTracker:
         ]
 
     def saved(self) -> list[Any]:
-        return [self.doubt, self.leaps, self.fell_back_to]
+        return [self.doubt, self.leaps]
 
     @classmethod
     def restored(cls, saved: list[Any]) -> "ClockStepTracker":
-        saved_point, saved_jumps, *fell_back_to = saved  # Older ledgers lack the last.
+        saved_point, saved_jumps = saved
         point = None
         if saved_point:
             cursor, direction, until = saved_point
             point = RollbackPoint(IntervalCursor.restored(cursor), direction, until)
         jumps = [ForwardJump(IntervalCursor.restored(cursor), landed) for cursor, landed in saved_jumps]
-        return cls(point, jumps, *fell_back_to)
+        return cls(point, jumps)
 
 
 def _fell_back_to(cursor: IntervalCursor, time: float, stepped: float) -> float:

@@ -243,7 +243,8 @@ class EnergyRegister:
             "former": counter.former,
             "unclaimed": counter.unclaimed,
             "suspects": counter.suspects,
-            "missed": self._missed,
+            "missed": self._missed and self._missed[:-1],
+            "skipped_seconds": self._missed.skipped_seconds if self._missed else 0.0,
             "counted": self.counted,
             "level": self.level,
             "withheld": self.withheld,
@@ -260,7 +261,8 @@ class EnergyRegister:
         unclaimed = Unclaimed(*saved["unclaimed"]) if saved["unclaimed"] else None
         counter = Counter(saved["raw"], saved["offset"], saved["former"], unclaimed, saved["suspects"])
         register = cls(counter, saved["counted"], saved["level"])
-        register._missed = Span(*saved["missed"]) if saved["missed"] else None
+        if saved["missed"]:
+            register._missed = Span._make([*saved["missed"], saved.get("skipped_seconds", 0.0)])
         if "witness" in saved:  # Older ledgers have none of these.
             register.withheld = saved["withheld"]
             register.witness = PowerWitness.restored(saved["witness"])

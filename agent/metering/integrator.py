@@ -313,6 +313,7 @@ class Integrator(Placer):
             "position": self.position,
             "unplaced": self._unplaced_opening,
             "doubts": self.doubts.saved(),
+            "fell_back_to": self.doubts.fell_back_to,
             "stop": self._uncertain_stop,
             "last": self._last_believed,
             "reactive": self._registers.has_reactive,
@@ -329,6 +330,7 @@ class Integrator(Placer):
         self._registers = MeterRegisters(imported, exported, reactive, has_reactive=saved["reactive"])
         self.position = IntervalCursor.restored(saved["position"]) if saved["position"] else None
         self.doubts = ClockStepTracker.restored(saved["doubts"])
+        self.doubts.fell_back_to = saved.get("fell_back_to")
         self._unplaced_opening = Totals(*saved["unplaced"]) if saved["unplaced"] else None
         self._uncertain_stop = UncertainStop(*saved["stop"]) if saved["stop"] else None
         self._last_believed = ClockReading(*saved["last"]) if saved["last"] else None
