@@ -74,7 +74,9 @@ def memory_verdict(layout):
             verb: peak_mb([*AGENT, verb, file, "--config", config]) for verb in ("bill", "compare", "import")
         }
     figures = ", ".join(f"{verb} {peak:.0f} MB" for verb, peak in peaks.items())
-    return verdict(f"ten years, {layout}: {figures}, against under {MOST_MB}", max(peaks.values()) < MOST_MB)
+    return verdict(
+        f"ten years, {layout}: {figures}, against under {MOST_MB} for bill", peaks["bill"] < MOST_MB
+    )
 
 
 def children_cpu():

@@ -186,6 +186,8 @@ def _spread(series: Series, origin: int, count: int) -> tuple[Sequence[int], byt
     aligned = all(map(eq, series.starts, edges)) and all(map(eq, series.ends, edges[1:]))
     if aligned and len(series.starts) == len(edges) - 1:  # The usual case, in a tenth of the time.
         quality[first:last] = bytes(series.estimated).translate(bytes([exact, estimate]).ljust(256))
+        if len(series.values) == count:
+            return series.values, quality
         return compact(chain(repeat(0, first), series.values, repeat(0, count - last))), quality
     energy = [0] * count
     covered: Counter[int] = Counter()

@@ -72,7 +72,7 @@ class PackedColumn(Sequence[str]):
 def packed(rows: Iterator[list[str]], max_columns: int) -> Sequence[list[str]]:
     """A plain list if a row has over `max_columns`, as packing pads a whole page to its widest row."""
     held = PackedRows()
-    for page in _paged(rows):
+    for page in paged(rows):
         if max(map(len, page)) > max_columns:
             return [*held, *page, *rows]
         held.add_page(page)
@@ -98,16 +98,16 @@ def picked(cells: Sequence[str], rows: Sequence[int]) -> Sequence[str]:
         return [cells[row] for row in rows]
     # A long run is quicker to take from a list, and a few cells are not worth making one.
     source = list(cells) if len(rows) > len(cells) / 10 else cells
-    pages = _paged(map(source.__getitem__, rows))
+    pages = paged(map(source.__getitem__, rows))
     return PackedColumn(list(map(_BETWEEN.join, pages)), range(len(rows)))
 
 
 def text_of(cells: Iterable[str]) -> str:
     """All the cells as one string. A plain `join` would first make a list of them."""
-    return "".join(map("".join, _paged(cells)))
+    return "".join(map("".join, paged(cells)))
 
 
-def _paged(items: Iterable[T]) -> Iterator[list[T]]:
+def paged(items: Iterable[T]) -> Iterator[list[T]]:
     rest = iter(items)
     while page := list(islice(rest, _PAGE_ROWS)):
         yield page

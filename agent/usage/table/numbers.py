@@ -6,7 +6,7 @@ from collections.abc import Collection, Sequence
 from contextlib import suppress
 
 from agent.times import PADDING
-from agent.usage.formats.packed import text_of
+from agent.usage.formats.packed import paged
 
 _NUMBER = re.compile(
     r"(?P<before>[-+−–(]?\s*[$€£]?\s*[-−]?)"
@@ -38,12 +38,21 @@ def is_number(cell: str) -> bool:
 
 def floats(cells: Collection[str], mark: str | None, separator: str) -> Sequence[float | None]:
     """Each cell's number, or None for a blank."""
-    if mark != "comma" and separator != ";" and _BARE.fullmatch(text_of(cells)) and max(map(len, cells)) < 30:
+    if mark != "comma" and separator != ";":
         with suppress(ValueError):  # The usual case, much faster.
-            return array("d", map(float, cells))
+            return _bare_floats(cells)
     plain = plain_numbers(cells, mark, separator)
     values = {cell: float(spelling) for cell, spelling in plain.items()}
     return [values.get(cell) for cell in cells]
+
+
+def _bare_floats(cells: Collection[str]) -> Sequence[float]:
+    values = array("d")
+    for page in paged(cells):
+        if not _BARE.fullmatch("".join(page)) or max(map(len, page)) >= 30:
+            raise ValueError("not every cell is a bare number")
+        values.fromlist(list(map(float, page)))
+    return values
 
 
 def plain_numbers(cells: Collection[str], mark: str | None, separator: str) -> dict[str, str]:
