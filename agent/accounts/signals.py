@@ -69,6 +69,7 @@ class AccountSignals:
         # These three are on the monotonic clock.
         self._costs_at = self._bill_at = self._demand_at = -math.inf
         self._projection: Projection | None = None
+        self._guessed_load: tuple[float, float] | None = None
         self._kw: float | None = None
         self._threshold_kw: float | None = None
         self._demand_unit = "kW"
@@ -118,8 +119,12 @@ class AccountSignals:
 
     def _update_money(self, now: float, monotonic: float, all_due: bool) -> None:
         costs_due = all_due and monotonic - self._costs_at >= self._pace.outlook_seconds
-        if costs_due or self.account.is_new or self.target_is_guess:
-            self._update_costs(now, monotonic)
+        # A new account's costs rest on its present load. They are slow to work out, so wait for a change.
+        guess = self._projection if self.account.is_new else None
+        guessed_load = (round(guess.kw, 2), round(guess.kvar, 2)) if guess else None
+        if costs_due or (all_due and self.account.is_new) or guessed_load != self._guessed_load:
+            self._update_costs(now, monotonic, guess)
+            self._guessed_load = guessed_load
         running = self.account.running()
         # The price follows the bill, since the usage may have passed into the next block.
         new_quote = quote(running, now, self._kw)
@@ -128,14 +133,14 @@ class AccountSignals:
         self.quote = new_quote
         self.update_bill(now, monotonic, running)
 
-    def _update_costs(self, now: float, monotonic: float) -> None:
+    def _update_costs(self, now: float, monotonic: float, guess: Projection | None) -> None:
         known = self.account.outlook(now)
         self.costs = known
         self.target_is_guess = False
         self._costs_at = monotonic
-        if self.account.is_new and self._projection:
+        if guess:
             # With no history, the present load stands in for the load profile.
-            self.costs = self.account.outlook(now, self._projection)
+            self.costs = self.account.outlook(now, guess)
             self.target_is_guess = known.target_kw is None
             if not self.target_is_guess:
                 self.costs = self.costs._replace(target_kw=known.target_kw)

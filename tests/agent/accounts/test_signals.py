@@ -22,6 +22,14 @@ def test_a_new_site_goes_by_its_present_load_and_sheds_nothing_for_a_guess(tmp_p
     assert rig.broker.payloads("fan/switch") == []
 
 
+def test_a_new_sites_guess_follows_a_change_of_load_within_the_quarter_hour(tmp_path):
+    with Rig(write_config(tmp_path, LPM), "2026-07-01 00:00") as rig:
+        rig.run(300, kw=360)
+        rig.run(300, kw=180)
+    # Five minutes at 360 kW and ten at 180 kW average 240 kW.
+    assert rig.broker.last("demand")["target_kw"] == pytest.approx(240, abs=0.1)
+
+
 def test_a_new_site_is_held_to_the_ratchet_of_its_past_peaks_at_once(tmp_path):
     account = LPM + '\npast_peaks = { "2026-07" = 400 }'
     with Rig(write_config(tmp_path, account, FAN), "2026-12-10 12:00") as rig:
