@@ -8,6 +8,7 @@ from datetime import datetime
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
+from agent.accounts.signals import PublishIntervals
 from agent.config import load_config
 from agent.ledger.database import Ledger
 from agent.mqtt.protocol import Message, site_topic
@@ -18,6 +19,8 @@ from drivers.polling import Poll
 from tests.broker import PATIENCE, eventually
 
 CHICAGO = ZoneInfo("America/Chicago")
+# The pace for a test that only fills the ledger, where the running bill would take most of the time.
+SELDOM = PublishIntervals(demand_seconds=900, bill_seconds=900, outlook_seconds=86400)
 
 
 def at(text):

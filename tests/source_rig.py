@@ -4,7 +4,6 @@ import math
 
 import tomlkit
 
-from agent.accounts.signals import PublishIntervals
 from agent.config import load_config
 from agent.ledger.database import Ledger
 from agent.ledger.intervals import Source
@@ -12,9 +11,7 @@ from agent.mqtt.meter_topics import MeterTopics
 from agent.mqtt.protocol import Message
 from agent.service.site import Site
 from drivers.polling import SourceSchedule, poll_source
-
-# The bill's running total has no part in metering, and would take most of the time.
-SELDOM = PublishIntervals(demand_seconds=900, bill_seconds=900, outlook_seconds=86400)
+from tests.rig import SELDOM
 
 
 class SourceRig:

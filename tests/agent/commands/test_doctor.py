@@ -17,7 +17,7 @@ from tests.broker import Mosquitto
 from tests.drivers.support import LOOPBACK, Steady, Words, cable
 from tests.needs import ROOT, free_port, program
 from tests.refusing import refusing
-from tests.rig import Agent, Rig, at, steady_file, write_config
+from tests.rig import SELDOM, Agent, Rig, at, steady_file, write_config
 from tests.systemd.support import as_root
 
 ADJUSTED = """
@@ -246,7 +246,7 @@ def test_a_ledger_that_was_recovered_is_newer_or_is_damaged(site, doctor, tmp_pa
 
 @pytest.mark.slow
 def test_backups_that_have_stopped(site, doctor, set_clock):
-    with Rig(site(poll=900), "2026-07-01 00:00") as rig:
+    with Rig(site(poll=900), "2026-07-01 00:00", SELDOM) as rig:
         rig.run("2026-07-04 00:00", kw=4)
     set_clock("2026-07-04 00:00")
     assert "over two days behind" in doctor()["ledger"]

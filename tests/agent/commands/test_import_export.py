@@ -8,7 +8,7 @@ import openpyxl
 import pytest
 
 from agent.commands import import_export
-from tests.rig import Rig, iso, steady_file, write_config
+from tests.rig import SELDOM, Rig, iso, steady_file, write_config
 
 LPM = 'tariff = "LPM"'
 
@@ -40,7 +40,7 @@ def test_an_import_that_fails_part_way_leaves_nothing(cli, tmp_path):
 
 
 def test_an_import_improves_estimates_and_never_replaces_measurements(cli, tmp_path):
-    with Rig(write_config(tmp_path), "2026-07-01 00:00") as rig:
+    with Rig(write_config(tmp_path), "2026-07-01 00:00", SELDOM) as rig:
         rig.run("2026-07-01 01:00", kw=4)
         rig.away.add("main")
         rig.run("2026-07-01 01:59:50", kw=4)
@@ -93,7 +93,7 @@ def test_hourly_prices_are_imported_and_priced(cli, tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["out.csv", "out.json", "out.xlsx"])
 def test_an_export_reads_back(cli, tmp_path, name):
-    with Rig(write_config(tmp_path, LPM), "2026-11-01 00:00") as rig:
+    with Rig(write_config(tmp_path, LPM), "2026-11-01 00:00", SELDOM) as rig:
         rig.run("2026-11-01 03:00", kw=33.3, kvar=9)
         rig.stop()
     assert cli("export", "--output", name).status == 0
@@ -144,7 +144,7 @@ def test_nothing_is_written_over_the_ledger(cli, tmp_path):
 def closed_june(tmp_path):
     """FD at 10 kW, from the last day of June into July. June is $14.50 and 240 kWh at 10.0511¢: $38.62."""
     config = write_config(tmp_path, 'tariff = "FD"', poll=300)
-    with Rig(config, "2020-06-30 00:00") as rig:
+    with Rig(config, "2020-06-30 00:00", SELDOM) as rig:
         rig.run("2020-07-04 00:00", kw=10)
         rig.stop()
     return config
