@@ -234,9 +234,10 @@ def test_a_peak_is_told_early_and_once_with_its_cost(store):
     assert site.messages == [message]
     # A kW costs $4.74, and moves 250 kWh from 8.077 to 10.0433 cents: $10.042 with 4% tax.
     # This bill has 40 kW more. The ratchet holds eleven more at 90% of 90 kW, which is 31 kW more.
+    # August, September and June are expected to peak 3%, 6% and 9% over 50 kW, which takes 9 kW off the 341.
     assert message.text == (
         "Demand is heading for a new peak of 90.0 kW, which would add about $402 to this bill "
-        "and $3,424 to later bills. Switch off what you can until 12:30 am."
+        "and $3,334 to later bills. Switch off what you can until 12:30 am."
     )
     assert (message.urgent, message.expires) == (True, at("2026-07-16 00:30"))
 

@@ -32,7 +32,8 @@ def test_an_event_is_priced_and_shed_for_until_the_server_deletes_it(tmp_path, m
     vtn.events = [event("hot", at("2026-07-15 14:00"), [1, 1]), event("night", at("2026-07-15 23:00"))]
     config = write_config(tmp_path, broker=mosquitto.url, more=openadr("3.1", vtn.url))
     with Agent(config, "--start", "2026-07-15 14:30"):
-        assert listener.wait("price", lambda price: price["period"] == "critical-peak")["price"] == 0.328961
+        price = listener.wait("price", lambda price: price["period"] == "critical-peak")
+        assert price["price"] == 0.40074632  # 35.6541¢, with 2.8792¢ of fuel and 4% tax
         assert listener.wait("heater/switch") == "OFF"
         vtn.events = vtn.events[1:]
         listener.wait("heater/switch", lambda command: command == "ON")
@@ -68,7 +69,8 @@ def test_prices_become_an_hourly_schedules_forecast(tmp_path, mosquitto, listene
     )
     with Agent(config, "--start", "2026-07-15 14:30"):
         forecast = listener.wait("forecast", bool)
-    assert [slot["value"] for slot in forecast] == [0.04] * 2 + [0.09] * 4
+    # 4¢ and 9¢, each with 2.8792¢ of fuel and 4% tax.
+    assert [slot["value"] for slot in forecast] == [0.07154368] * 2 + [0.12354368] * 4
 
 
 @pytest.mark.filterwarnings("ignore:It is recommended to use web.AppKey")
