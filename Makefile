@@ -12,9 +12,10 @@ test: $(VENV)/.dev
 	@.ci/packages
 	$(BIN)/pytest -n auto -m "not slow" $(ARGS)
 
+# Many of these wait for a daemon or a browser, so two cores can keep four workers busy.
 test-slow: $(VENV)/.dev
 	@.ci/packages
-	$(BIN)/pytest -n auto -m slow $(ARGS)
+	$(BIN)/pytest -n 4 -m slow $(ARGS)
 
 # Seeded storms of faults on a simulated site, then real kills. docs/soak.md has the options for ARGS.
 soak: $(VENV)/.dev

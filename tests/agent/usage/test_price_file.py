@@ -153,6 +153,7 @@ ANY = (
 TIMES = ANY | st.datetimes().map(str) | st.just(SLOTS[0]["start"]) | st.just(SLOTS[1]["end"])
 
 
+@pytest.mark.slow
 @settings(derandomize=True, max_examples=200, deadline=None)
 @given(st.lists(ANY | st.fixed_dictionaries({"start": TIMES, "end": TIMES, "value": ANY}), max_size=2))
 def test_any_message_gives_prices_or_a_value_error(slots):
