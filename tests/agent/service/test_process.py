@@ -63,7 +63,8 @@ def test_the_price_goes_out_at_the_boundary_without_a_poll(tmp_path, mosquitto, 
     config = write_config(tmp_path, broker=mosquitto.url, poll=900)
     with Agent(config, "--start", "2026-07-15 11:59:56"):
         price = listener.wait("price", lambda price: price["period"] == "on-peak")
-    assert (price["price"], price["valid_until"]) == (0.153961, iso("2026-07-15 19:00"))
+    # 18.1541¢, with 2.8792¢ of fuel and 4% tax.
+    assert (price["price"], price["valid_until"]) == (0.21874632, iso("2026-07-15 19:00"))
     assert listener.payloads("usage") == []
 
 
