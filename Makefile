@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: soak demo test test-slow lint docs
+.PHONY: soak demo test test-slow lint docs pictures
 
 demo: $(VENV)/.demo
 	@$(BIN)/meter-agent demo $(ARGS)
@@ -30,6 +30,11 @@ lint: $(VENV)/.dev
 # Writes the tables of keys in docs/config.md from the settings models.
 docs: $(VENV)/.dev
 	$(BIN)/python -m docs.config_tables
+
+# Follows each guide on a simulated site, and keeps its screenshots of the page in docs/.
+pictures: $(VENV)/.dev
+	@.ci/packages
+	PICTURES=$(CURDIR)/docs $(BIN)/pytest tests/guides/test_guides.py $(ARGS)
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "meter-agent needs Python 3.11 or later")'

@@ -1,6 +1,7 @@
 """The manual's commands run, its configs load, and its links lead somewhere.
 
-Installing, restoring a backup, recipes, profiles and tariff files are tried beside their own code.
+Installing, restoring a backup, recipes, profiles and tariff files are tried beside their own code, and the
+guides in tests/guides/.
 """
 
 import json
@@ -21,6 +22,7 @@ from tests.needs import ROOT, program
 from tests.rig import Agent, steady_file, write_config
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+REFERENCE = [page for page in PAGES if not page.name.startswith("guide-")]
 # Left to the tests of the installer, or they run until stopped, or search a serial line for minutes.
 ONLY_PARSED = re.compile(r"^(init|simulate|demo|run)\b|/dev/tty")
 # Only the test's own simulator is ever contacted, so an example with any other address is not run.
@@ -37,7 +39,7 @@ def commands(page, name="meter-agent"):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", list(filter(commands, PAGES)), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(commands, REFERENCE)), ids=lambda page: page.name)
 def test_the_commands_run(page, cli, tmp_path, mosquitto):
     for name in ("usage.csv", "pge_electric_usage.csv"):
         steady_file(tmp_path / name, "2026-07-01 00:00", "2026-08-01 00:00", kw=2)
@@ -74,7 +76,7 @@ def test_the_documented_event_message_is_accepted(tmp_path, mosquitto, listener)
 
 CONFIGS = [
     pytest.param(text, id=f"{page.name}-{number}")
-    for page in PAGES
+    for page in REFERENCE
     for number, text in enumerate(blocks(page, "toml"), 1)
     if page.name not in ("meter-profiles.md", "tariff-files.md") and not text.startswith("format = 1")
 ]
