@@ -12,8 +12,8 @@ from agent.metering.meter_state import LiveMeter
 from tariffs.engine.biller import Biller
 from tariffs.model.events import Event
 from tariffs.model.intervals import Interval, Quality, Usage
-from tariffs.model.time_units import QUARTER_HOUR, quarter_start
-from tariffs.signals.load_profile import LoadProfile
+from tariffs.model.time_units import DAY, QUARTER_HOUR, quarter_start
+from tariffs.signals.load_profile import KEPT_DAYS, LoadProfile
 from tariffs.signals.marginal_cost import CostProjection, cost_of_peak, project_costs
 
 
@@ -38,6 +38,11 @@ class LiveAccount:
         self.market = self.books.market(self._history_start)
         self.biller = Biller(self.plan, self.market)
         self._pattern = LoadProfile(self.plan)
+        # The bill may look back on less than the load profile does, as on the first day of a cycle.
+        profile_start = quarter_start(latest) - KEPT_DAYS * DAY
+        if profile_start < self._history_start:
+            for usage in self.books.usage(profile_start, self._history_start):
+                self._pattern.add(self._without_partial_start(usage))
         self._latest.clear()
         self.catch_up(now)
 

@@ -4,13 +4,16 @@ from contextlib import ExitStack
 
 import pytest
 
+from agent.accounts.aggregation import post_file
 from agent.commands.status import _describe_plan
 from agent.config import load_config
+from agent.ledger.database import Ledger
 from drivers.model.reading import Count, Reading
 from drivers.polling import Poll
+from tariffs.model.intervals import Interval, Usage
 from tests import schemas
 from tests.agent.control.premises import DAY, Premises, load
-from tests.rig import at, iso, write_config
+from tests.rig import Rig, at, iso, write_config
 
 NEXT = "2026-07-16"
 RTA = 'tariff = "RTA"\ndemand_target_kw = 10'
@@ -234,6 +237,19 @@ def test_the_deadline_is_on_the_local_clock(garage, evening, hours):
     need = garage(car(ready_by="07:00")).site.controller.needs["car"]
     need.follow_deadline(at(evening))
     assert need.record.deadline - at(evening) == 3600 * hours
+
+
+def test_a_restart_on_a_cycles_first_day_keeps_the_target_below_the_cars_rating(tmp_path):
+    config = write_config(tmp_path, 'tariff = "RTA"', car(), "discovery = false")
+    with Ledger(load_config(config).ledger_path) as ledger, ledger.transaction():
+        post_file(
+            ledger,
+            "main",
+            Usage.of(Interval(t, 500) for t in range(at("2026-06-20"), at("2026-07-01"), 900)),
+            detailed=True,
+        )
+    with Rig(config, "2026-07-01 00:00") as site:
+        assert site.broker.last("demand")["target_kw"] == 2
 
 
 def test_home_assistant_is_told_of_the_plan(garage):
