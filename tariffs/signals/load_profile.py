@@ -106,9 +106,13 @@ class LoadProfile:
 
     def _open_day(self, at: int) -> None:
         if self._today:
-            usage = Usage.of(self._today)
+            # After a change of time zone a cycle can end within a day, and determinants hold only one.
+            rules = self.plan.rules_at(self._today[len(self._today) // 2].start)
+            usage = Usage.of(
+                each for each in self._today if rules.cycle.start <= each.start < rules.cycle.end
+            )
             self._today = []
-            determinants = Determinants(self.plan, self.plan.rules_at(usage.start))
+            determinants = Determinants(self.plan, rules)
             determinants.add(usage, 0, len(usage), Market())
             self._days[-1].peaks = {
                 measure: peak for (measure, tou_period), peak in determinants.peaks.items() if not tou_period
