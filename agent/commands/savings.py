@@ -65,6 +65,8 @@ def _month_lines(saved: MonthSavings) -> Iterator[str]:
     for load in saved.loads:
         causes = ", ".join(f"{cause} {hours:,.1f}" for cause, hours in load.hours_by_cause.items())
         cycles = f"{load.cycles:,} cycle{'' if load.cycles == 1 else 's'}"
-        yield f"  {load.load}: {cycles}, shed for {load.hours:,.1f} h" + (f" ({causes})" if causes else "")
+        shed = f"shed for {load.hours:,.1f} h" + (f" ({causes})" if causes else "")
+        down = f", turned down for {load.hours_turned_down:,.1f} h" if load.hours_turned_down else ""
+        yield f"  {load.load}: {cycles}, {shed}{down}"
     for note in saved.notes:
         yield f"  Note: {note}"

@@ -55,6 +55,13 @@ class Shed:
         return sum(part.hours_within(start, end) for part in self.parts if part.cause == cause)
 
 
+def read_turn_downs(books: AccountBilling, actions: Iterable[Action], until: float) -> list[Shed]:
+    """The spans in which a load's level was below full, each as if it were a shed."""
+    verbs = {"turn_down": "shed", "turn_up": "restore"}
+    as_sheds = (action._replace(action=verbs[action.action]) for action in actions if action.action in verbs)
+    return read_sheds(books, as_sheds, until)
+
+
 def read_sheds(books: AccountBilling, actions: Iterable[Action], until: float) -> list[Shed]:
     """The account's sheds, oldest first. One that has no restore is counted up to `until`."""
     ratings = RatingHistory(books.ledger, books.loads)

@@ -10,10 +10,11 @@ from agent.accounts.savings_report.estimate import Estimate, total
 from agent.accounts.savings_report.event import EventSaving, event_saving
 from agent.accounts.savings_report.peak import PeakComparison
 from agent.accounts.savings_report.price import price_savings
-from agent.accounts.savings_report.sheds import Shed, read_sheds
+from agent.accounts.savings_report.sheds import Shed, read_sheds, read_turn_downs
 from tariffs.account.billing_cycles import Cycle
 from tariffs.engine.biller import Biller
 from tariffs.model.events import Event
+from tariffs.model.time_units import HOUR
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,8 @@ class LoadCost:
     hours: float
     hours_by_cause: dict[str, float]
     cycles: int
+    hours_turned_down: float
+    """These are not among `hours`, in which it was off."""
 
 
 @dataclass(frozen=True)
@@ -63,10 +66,12 @@ def monthly_savings(books: AccountBilling, billing_month: str | None = None) -> 
     ledger, zone = books.ledger, books.plan.timezone
     since = ledger.actions.complete_since()
     first_recorded, until = ledger.intervals.span(books.source) or (0, 0)
-    sheds = read_sheds(books, ledger.actions.between(first_recorded, until), until) if until else []
+    actions = list(ledger.actions.between(first_recorded, until)) if until else []
+    sheds = read_sheds(books, actions, until)
+    turn_downs = [each for each in read_turn_downs(books, actions, until) if not each.dry_run]
     events = [event for event in _events(books, until) if event.start >= max(since, first_recorded)]
-    starts = [shed.start for shed in sheds] + [event.start for event in events]
-    months = _months(books, sheds, events, min(starts), until, billing_month) if starts else []
+    starts = [shed.start for shed in sheds + turn_downs] + [event.start for event in events]
+    months = _months(books, sheds, turn_downs, events, min(starts), until, billing_month) if starts else []
     return AccountSavings(
         books.account, datetime.fromtimestamp(int(since), zone) if since else None, list(months)
     )
@@ -82,7 +87,13 @@ def _events(books: AccountBilling, until: int) -> Iterator[Event]:
 
 
 def _months(
-    books: AccountBilling, sheds: list[Shed], events: list[Event], start: float, until: int, only: str | None
+    books: AccountBilling,
+    sheds: list[Shed],
+    turn_downs: list[Shed],
+    events: list[Event],
+    start: float,
+    until: int,
+    only: str | None,
 ) -> Iterator[MonthSavings]:
     cycle = books.plan.cycle_at(start)
     biller = books.biller(cycle.start)
@@ -92,10 +103,22 @@ def _months(
             biller.add(usage)
             peaks.add(usage)
         if only in (None, cycle.billing_month):
-            within = [shed for shed in sheds if shed.start < cycle.end and shed.end >= cycle.start]
             own_events = [event for event in events if cycle.start <= event.start < cycle.end]
-            yield _month(books, biller, peaks, cycle, within, own_events, until)
+            yield _month(
+                books,
+                biller,
+                peaks,
+                cycle,
+                _within(cycle, sheds),
+                _within(cycle, turn_downs),
+                own_events,
+                until,
+            )
         cycle = books.plan.cycle_at(cycle.end)
+
+
+def _within(cycle: Cycle, sheds: list[Shed]) -> list[Shed]:
+    return [shed for shed in sheds if shed.start < cycle.end and shed.end >= cycle.start]
 
 
 def _month(
@@ -104,6 +127,7 @@ def _month(
     peaks: PeakComparison,
     cycle: Cycle,
     sheds: list[Shed],
+    turn_downs: list[Shed],
     events: list[Event],
     until: int,
 ) -> MonthSavings:
@@ -122,6 +146,8 @@ def _month(
         notes.append(f"Events judged by the meter alone, where a light day passes for a saving: {uncapped}")
     if unrated := sorted({shed.load for shed in real if shed.kw is None}):
         notes.append(f"No kW or account is known, so no price or peak saving, for: {', '.join(unrated)}")
+    if turned_down := ", ".join(sorted({each.load for each in turn_downs})):
+        notes.append(f"The peak saving leaves out turning down, as levels are not recorded: {turned_down}")
     if dry_runs := len(sheds) - len(real):
         notes.append(f"Sheds that were dry runs, which save and cost nothing: {dry_runs}")
     return MonthSavings(
@@ -137,7 +163,7 @@ def _month(
         peak_kw=peak_kw.rounded(3),
         peak=peak.rounded(2),
         total=total((for_events, for_price, peak)).rounded(2),
-        loads=list(_load_costs(real, cycle)),
+        loads=list(_load_costs(real, turn_downs, cycle)),
         notes=notes,
     )
 
@@ -146,9 +172,9 @@ def _estimate(report: EventSaving, name: str) -> Estimate:
     return Estimate(*(getattr(report, name + ending) for ending in ("", "_low", "_high")))
 
 
-def _load_costs(sheds: list[Shed], cycle: Cycle) -> Iterator[LoadCost]:
+def _load_costs(sheds: list[Shed], turn_downs: list[Shed], cycle: Cycle) -> Iterator[LoadCost]:
     """Hours go to the month in which they fell, and a cycle to the month in which it began."""
-    for load in sorted({shed.load for shed in sheds}):
+    for load, kw in sorted({shed.load: shed.kw for shed in turn_downs + sheds}.items()):
         own = [shed for shed in sheds if shed.load == load]
         hours: dict[str, float] = defaultdict(float)
         for shed in own:
@@ -156,5 +182,13 @@ def _load_costs(sheds: list[Shed], cycle: Cycle) -> Iterator[LoadCost]:
                 hours[part.cause] += part.hours_within(cycle.start, cycle.end)
         by_cause = {cause: round(each, 3) for cause, each in sorted(hours.items()) if each}
         cycles = sum(shed.start >= cycle.start and shed.parts[0].cause != "plan" for shed in own)
-        if by_cause or cycles:
-            yield LoadCost(load, own[-1].kw, round(sum(hours.values()), 3), by_cause, cycles)
+        down = sum(_hours_running(each, own, cycle) for each in turn_downs if each.load == load)
+        if by_cause or cycles or down:
+            yield LoadCost(load, kw, round(sum(hours.values()), 3), by_cause, cycles, round(down, 3))
+
+
+def _hours_running(turn_down: Shed, sheds: list[Shed], cycle: Cycle) -> float:
+    """A load keeps its low level while it is shed, and that time is counted as shed."""
+    start, end = max(turn_down.start, cycle.start), min(turn_down.end, cycle.end)
+    off = sum(part.hours_within(start, end) for shed in sheds for part in shed.parts)
+    return max(0.0, (end - start) / HOUR - off)

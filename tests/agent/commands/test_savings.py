@@ -130,7 +130,14 @@ def test_dry_runs_unknown_actions_and_unknown_loads_save_nothing(site, savings):
     (july,) = savings(site(catching_up, actions), "--json")["months"]
     assert july["total"]["high"] == 0
     assert july["loads"] == [
-        {"load": "gone", "kw": None, "hours": 7, "hours_by_cause": {"price": 7}, "cycles": 1}
+        {
+            "load": "gone",
+            "kw": None,
+            "hours": 7,
+            "hours_by_cause": {"price": 7},
+            "cycles": 1,
+            "hours_turned_down": 0,
+        }
     ]
     assert [note.rpartition(": ")[2] for note in july["notes"]] == ["gone", "1"]
 
@@ -177,3 +184,11 @@ def test_the_controllers_own_actions_are_understood_after_the_load_has_left_the_
     (heater,) = savings(config, "--json")["months"][0]["loads"]
     assert (heater["kw"], set(heater["hours_by_cause"])) == (4, {"event", "peak", "price"})
     assert heater["hours_by_cause"]["event"] == heater["hours_by_cause"]["price"] == 0.5
+
+
+def test_hours_turned_down_are_counted_apart_from_hours_shed(site, savings):
+    down, up = ("07-15 10:00", "heater", "turn_down", PEAK), ("07-15 15:00", "heater", "turn_up", "room")
+    config = site(lambda _: 2, [down, *shed("07-15 11:00", "07-15 13:00", PEAK), up], "07-16 00:00")
+    printed = savings(config)
+    assert "heater: 1 cycle, shed for 2.0 h (peak 2.0), turned down for 3.0 h" in printed
+    assert "leaves out turning down, as levels are not recorded: heater" in printed
