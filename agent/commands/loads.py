@@ -128,9 +128,9 @@ def _test(config: Config, ledger: Ledger, request: LoadRequest) -> LoadTestResul
 
 
 def _wait_for_answer(ledger: Ledger, request: LoadRequest, is_gone: Callable[[], bool]) -> None:
-    """The daemon notes a test as begun when it takes the request, unless it has no such load."""
+    """No answer comes from a daemon that has no such load, or cannot write to the ledger."""
     while not (request.answer_in(ledger) or is_gone()):
-        if request.age_seconds > STALE_SECONDS and request.answer_in(ledger) is None:
+        if request.age_seconds > STALE_SECONDS + request.seconds_to_wait(ledger):
             return
         time.sleep(LOOK_SECONDS)
 

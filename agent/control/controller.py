@@ -123,6 +123,8 @@ class LoadController:
         owed = {name.partition(".")[0] for name in self.actuator.pending_restores}
         for name in owed - self.loads.keys():  # no longer in the config
             self._publisher.retain(f"loads/{name}/state", payloads.load_state(now, self._zone))
+        for name in self._ledger.state.all("plan").keys() - self.needs.keys():
+            self._publisher.retain(f"loads/{name}/plan", "")  # The broker then drops the old plan.
         self._recall_sheds(now, monotonic)
         self.actuator.restore_pending(now, "the agent started")
         self.take_requests(now, monotonic)
@@ -270,8 +272,8 @@ class LoadController:
         elif self.test:
             request.answer(self._ledger, {"refused": f"{self.test.load.name} is being tested"})
         elif request.age_seconds < STALE_SECONDS:
-            request.answer(self._ledger, {})  # It has begun.
             self.test = LoadTest(request, load, self.meters_seeing.get(load.name, ()), self.actuator, switch)
+            request.answer(self._ledger, self.test.longest_seconds)
 
     def _end_test(self, load: Load, why: str, now: float, monotonic: float) -> None:
         if self.test and self.test.load is load:

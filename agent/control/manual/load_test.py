@@ -65,6 +65,12 @@ class LoadTest:
         self._now = self._monotonic = 0.0
         self._stages = self._run()
 
+    @property
+    def longest_seconds(self) -> float:
+        """No test lasts longer than this, with its waits for the relay and the meter."""
+        length = max(self.request.seconds or 0, 60 * self.load.settings.min_shed_minutes)
+        return READY_SECONDS + 2 * length + (1 + 2 * PATIENCE) * self._settle_seconds()
+
     def step(self, now: float, monotonic: float) -> bool:
         """Says whether the test goes on."""
         self._now, self._monotonic = now, monotonic

@@ -37,16 +37,21 @@ class LoadRequest(NamedTuple):
     def is_waiting(self, ledger: Ledger) -> bool:
         return ledger.state.get("request", self.key) is not None
 
-    def answer(self, ledger: Ledger, result: Json) -> None:
-        """Only a test is answered: with nothing when it begins, and then with its result."""
+    def answer(self, ledger: Ledger, result: Json | float) -> None:
+        """Only a test is answered: with the most seconds that it can take, and then with its result."""
         try:
             ledger.state.put("test", self.key, result)
         except sqlite3.OperationalError as error:
             log.error("the test of load %s cannot be written to the ledger: %s", self.load, error)
 
     def answer_in(self, ledger: Ledger) -> Json | None:
-        result: Json | None = ledger.state.get("test", self.key)
-        return result
+        answer = ledger.state.get("test", self.key)
+        return answer if isinstance(answer, dict) else None
+
+    def seconds_to_wait(self, ledger: Ledger) -> float:
+        """This is 0 unless the test is under way."""
+        answer = ledger.state.get("test", self.key)
+        return answer if isinstance(answer, int | float) else 0
 
     def remove_from(self, ledger: Ledger) -> None:
         try:

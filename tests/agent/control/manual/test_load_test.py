@@ -9,6 +9,7 @@ from contextlib import nullcontext
 import pytest
 
 from agent.cli import main
+from agent.commands.loads import _wait_for_answer
 from agent.control.manual.load_test import LoadTestResult
 from agent.control.manual.requests import LoadRequest
 from agent.ledger.database import Ledger
@@ -89,6 +90,24 @@ def test_it_is_restored_whatever_happens(premises, fault):
         site.start()
     site.until("10:06")
     assert [command for _, command in site.switches("heater")] == ["OFF", "ON"]
+
+
+@pytest.mark.parametrize("seconds", [None, 40])
+def test_the_command_stops_waiting_once_the_result_is_overdue(premises, monkeypatch, seconds):
+    site = premises(load("heater", 4.5))
+    site.draws["heater"] = 0  # It is never seen, so the test takes as long as it can.
+    request, began = ask(site, seconds), site.clock.now
+    site.run(1, 1)
+    answer = site.ledger.state.get("test", request.key)
+    while site.site.controller.test:
+        site.run(10, 1)
+    took = site.clock.now - began
+    site.ledger.state.put("test", request.key, answer)  # It is as if the result had not been written.
+    ages = iter(range(0, 600, 10))
+    monkeypatch.setattr(LoadRequest, "age_seconds", property(lambda _: next(ages)))
+    monkeypatch.setattr(time, "sleep", lambda _: None)
+    _wait_for_answer(site.ledger, request, lambda: False)
+    assert took < next(ages)
 
 
 class Heater:

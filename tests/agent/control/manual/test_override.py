@@ -54,6 +54,18 @@ def test_it_says_so_when_a_crash_has_left_the_load_shed(site, capsys):
     assert "still shed" in capsys.readouterr().out
 
 
+def test_it_is_taken_while_the_broker_is_away_and_the_restore_follows(site):
+    site.broker.connected = False
+    with Ledger(site.config.ledger_path) as ledger:
+        LoadRequest("override", "heater", 1800, "command", time.time()).leave_in(ledger)
+    site.until("10:05")
+    assert ("restore", "override") in site.actions("heater")
+    assert site.ledger.state.get("load", "heater") is not None
+    site.broker.connected = True
+    site.site.connected()
+    assert site.switches("heater")[1:] == [("10:05", "ON")]
+
+
 @pytest.mark.parametrize(
     ("name", "minutes"), [("heater", -1), ("heater", "nan"), ("heater", 10081), ("car", 5)]
 )
