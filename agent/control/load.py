@@ -27,6 +27,8 @@ class PlanOrder(NamedTuple):
     until: float = math.inf
     """When the hold should end, on the wall clock."""
     is_urgent: bool = False
+    over_kw: float = math.inf
+    """How far above the target, or below it, a level may take the site."""
 
 
 @dataclass
@@ -89,6 +91,9 @@ class Load:
     """When its last restore was sent, while nothing shows that the relay heard it."""
     level: int | None = None
     """Where it has one, in steps such as amps."""
+    level_set_at: float = -math.inf
+    kw_range: tuple[float, float] = (math.inf, math.inf)
+    """The least and the most that its level can give it now."""
     testing: bool = False
     """`test-load` has it, and the policy leaves it alone."""
     plan: PlanOrder | None = None

@@ -75,6 +75,7 @@ def project_costs(
 
     `target_kw` is the user's own, and `sheddable_kw` how far a controller can bring a peak down.
     `load` is what the site is taken to draw at `at`, where its latest quarter hour is no guide.
+    Today's use is then no guide to the target either.
     """
     if not biller.plan.metered:
         return CostProjection(biller.bill(at).total, None, ZERO, ZERO, None, [])
@@ -87,7 +88,7 @@ def project_costs(
         marginal_price=sum(future.cost_of(with_kwh), ZERO) if with_kwh else None,
         next_kw_this_bill=this_bill,
         next_kw_later_bills=later,
-        target_kw=future.target(target_kw, Decimal(sheddable_kw)),
+        target_kw=future.target(target_kw, Decimal(sheddable_kw), by_today=load is None),
         ratchet=future.later.floors(future.so_far),
         earns_credit=future.earns_credit(),
     )
@@ -198,7 +199,7 @@ class _Future:
         # Adding zero turns -0 into 0.
         return round(this_bill, _PLACES) + 0, round(later, _PLACES) + 0
 
-    def target(self, own_kw: float | None, sheddable: Decimal) -> float | None:
+    def target(self, own_kw: float | None, sheddable: Decimal, by_today: bool = True) -> float | None:
         """Return the demand to stay under now, or None if a higher one would cost nothing."""
         rules = self.rules
         demand_by_period = any(charge.timed for charge in rules.main.rates.demand)
@@ -212,7 +213,8 @@ class _Future:
         if not (earlier or seen or self.lookback.ratchet or rules.terms.contract_capacity):
             return None
         target = min(
-            max(self._paid_for(window), self._coming(window, earlier, sheddable)) for window in costly
+            max(self._paid_for(window), self._coming(window, earlier, sheddable, by_today))
+            for window in costly
         )
         if not (earlier or self.load_profile.finished_days):
             target = max(target, sheddable, _MIN_FIRST_TARGET_KW)
@@ -243,7 +245,9 @@ class _Future:
         stand_in = peaks.get(latest, ZERO) if self.load_profile.finished_days < _KNOWN_DAYS else ZERO
         return peaks.get(month_name(self.rules.index - MONTHS_A_YEAR), stand_in)
 
-    def _coming(self, window: TouPeriod | None, earlier: Decimal, sheddable: Decimal) -> Decimal:
+    def _coming(
+        self, window: TouPeriod | None, earlier: Decimal, sheddable: Decimal, by_today: bool
+    ) -> Decimal:
         """Return the peak that the rest of the cycle will bring whatever is shed.
 
         It errs low: a low target soon rises to the real peak, while a high one is paid for.
@@ -268,7 +272,7 @@ class _Future:
             average = Decimal(profile.average_kw) if days else ZERO
             levels.append(held_to(usual, min(usual, average)))
         # A new peak shows that the target could not be held, so the rest of today is allowed for.
-        peak = self.so_far.peaks.get((self.unit, None))
+        peak = self.so_far.peaks.get((self.unit, None)) if by_today else None
         if peak and self.quarter - peak.at <= _GIVE_WAY_SECONDS and (today := profile.today_if_it_goes_on()):
             per_wh = Decimal(peak.size / peak.wh if peak.wh else 1) / WH_PER_KW_QUARTER  # kVA go with the kW.
             levels.append(held_to(*(Decimal(wh) * per_wh for wh in today)))

@@ -2,6 +2,7 @@
 
 The policy knows nothing of levels. It takes each load at its present level, and `LevelFollower.around`
 turns loads down before the policy looks, so that it sheds only for what is still short.
+A load that follows a plan gives way before any other, whatever its priority.
 """
 
 import math
@@ -53,6 +54,7 @@ class LevelFollower:
         self._count_dry_runs(inputs)
         for level in levels:
             level.follow_entity(monotonic)
+            level.note_range()
         if following := self._sort_out(levels, inputs, monotonic):
             self._turn_down(following, loads, inputs, monotonic)
         yield self._for_policy(following, loads, inputs, monotonic)
@@ -79,7 +81,7 @@ class LevelFollower:
                 self._set(level, level.full, reason, inputs, monotonic)
             elif level.can_be_set:
                 following.append(level)
-        return following
+        return sorted(following, key=lambda level: _rank(level.load))
 
     def _come_back(
         self, levels: Sequence[Level], loads: Sequence[Load], inputs: ControlInputs, monotonic: float
@@ -87,7 +89,7 @@ class LevelFollower:
         """A load that has just been restored is told at once what there is room for."""
         for level in self._were_shed.intersection(levels):
             self._were_shed.remove(level)
-            room_kw = self._room(loads, inputs, monotonic).kw
+            room_kw = self._room(loads, inputs, monotonic).kw + _over_kw(level.load, inputs)
             steps = max(0, math.floor(room_kw / level.load.settings.step_kw - SPARE_STEPS))
             reason = _ROOM if level.value + steps >= level.full else _short(inputs)
             self._set(level, level.value + steps, reason, inputs, monotonic)
@@ -97,8 +99,8 @@ class LevelFollower:
     ) -> None:
         for level in levels:
             room, settings = self._room(loads, inputs, monotonic), level.load.settings
-            shed_first = (each for each in room.sheddable() if each.settings.priority < settings.priority)
-            short_kw = -room.kw - sum(each.kw for each in shed_first)
+            shed_first = (each for each in room.sheddable() if each.settings.priority < _rank(level.load))
+            short_kw = -room.kw - _over_kw(level.load, inputs) - sum(each.kw for each in shed_first)
             if short_kw > 0 and level.value > level.least:
                 steps = math.ceil(short_kw / settings.step_kw + SPARE_STEPS)
                 self._set(level, level.value - steps, _short(inputs), inputs, monotonic)
@@ -111,9 +113,10 @@ class LevelFollower:
         if not room.settled or monotonic < self._seen_by or inputs.projection.seconds_left < RISE_SECONDS:
             return
         for level in reversed(levels):
-            steps = math.floor(room.kw / level.load.settings.step_kw - SPARE_STEPS)
+            room_kw = room.kw + _over_kw(level.load, inputs)
+            steps = math.floor(room_kw / level.load.settings.step_kw - SPARE_STEPS)
             is_worth_it = steps >= min(RISE_STEPS, level.full - level.value)
-            if level.is_down and is_worth_it and monotonic - level.changed_at >= RISE_SECONDS:
+            if level.is_down and is_worth_it and monotonic - level.load.level_set_at >= RISE_SECONDS:
                 steps = min(steps, math.ceil(RISE_SHARE * (level.full - level.least)))
                 self._set(level, level.value + steps, _ROOM, inputs, monotonic)
                 return
@@ -128,15 +131,17 @@ class LevelFollower:
         waiting = [load for load in loads if load.cause == "peak" and load.may_restore(monotonic)]
         if room.kw < 0 or not waiting:
             return expected
+        # One whose deadline takes it over the target has nothing to give.
+        levels = [level for level in levels if _over_kw(level.load, inputs) <= 0]
         for load in waiting:
-            giving = (level for level in levels if level.load.settings.priority <= load.settings.priority)
+            giving = (level for level in levels if _rank(level.load) <= load.settings.priority)
             spare_kw = sum(
                 max(0, level.value - level.least) * level.load.settings.step_kw for level in giving
             )
             if spare_kw and room.fits(load, with_kw=spare_kw):
                 return _with_more_load(expected, -spare_kw)
         first = max(load.settings.priority for load in waiting)
-        if any(level.is_down and level.load.settings.priority > first for level in levels):
+        if any(level.is_down and _rank(level.load) > first for level in levels):
             return expected._replace(headroom_kw=(expected.headroom_kw or 0) - room.kw + 0.001)
         return expected
 
@@ -183,11 +188,24 @@ def _why_full(load: Load, inputs: ControlInputs, monotonic: float) -> str | None
         return "override"
     if not inputs.projection:
         return "meter lost"
-    if inputs.headroom_kw is None or not load.guards_peak:
+    if inputs.headroom_kw is None or "peak" not in load.settings.shed_on:
         return "no target to hold"
+    if load.plan and load.plan.over_kw == math.inf:
+        return f"plan: {load.plan.reason}"
     if not load.is_on and monotonic - load.restored_at >= RETURN_SECONDS:
         return "switched off"
     return None
+
+
+def _rank(load: Load) -> float:
+    return -math.inf if load.plan else load.settings.priority
+
+
+def _over_kw(load: Load, inputs: ControlInputs) -> float:
+    """What its plan adds to the headroom."""
+    if not (load.plan and (projection := inputs.projection)):
+        return 0.0
+    return load.plan.over_kw * projection.seconds / max(projection.seconds_left, MIN_SECONDS_LEFT)
 
 
 def _short(inputs: ControlInputs) -> str:

@@ -37,7 +37,7 @@ class Level:
         self.full = load.level = self._settings.full_level
         self._owners_level: float = self.full
         """What an entity was set to before it was turned down."""
-        self.changed_at = self.sent_at = -math.inf
+        self.sent_at = -math.inf
         self._restore: AnyRestore | None = None
         """What is on record, while it is turned down."""
         self._call: Future[str] | None = None
@@ -88,6 +88,13 @@ class Level:
         if value > self._owners_level or monotonic - self._turned_up_at >= CONFIRM_SECONDS:
             self._take_owners_level(value)
 
+    def note_range(self) -> None:
+        """Tell its plan, if it has one, what to count on."""
+        settings = self._settings
+        ends = (min(self.least, self.full), self.full) if self.can_be_set else (self.value, self.value)
+        least, most = (settings.kw if end == settings.full_level else end * settings.step_kw for end in ends)
+        self.load.kw_range = least, most
+
     def set(self, value: int, reason: str, now: float, monotonic: float) -> None:
         """`reason` is recorded if this turns it down from full, or up to full."""
         load = self.load
@@ -101,7 +108,7 @@ class Level:
                 return
             self._send(value, monotonic)
         if value != load.level:
-            load.level, self.changed_at = value, monotonic
+            load.level, load.level_set_at = value, monotonic
 
     def keep_up(self, monotonic: float) -> None:
         """Send the level again if it may have been lost."""

@@ -33,6 +33,12 @@ STATES = {
     "late": "it is catching up after its deadline",
     "no price": "the price is unknown",
 }
+# Shedding a load that draws nothing would only use up its minimum times.
+ORDERS = {
+    "done": PlanOrder(True, STATES["done"], over_kw=0),
+    "unplugged": PlanOrder(False, STATES["unplugged"]),
+    "idle": PlanOrder(False, STATES["idle"]),
+}
 
 
 class PlanFollower:
@@ -69,7 +75,7 @@ class PlanFollower:
             inputs.event,
             inputs.target_kw,
             [
-                (state, need.record.deadline, need.needs_kwh, need.load.state == "off")
+                (state, need.record.deadline, need.needs_kwh, need.load.state == "off", need.load.kw_range)
                 for need, state in states.items()
             ],
         )
@@ -79,9 +85,7 @@ class PlanFollower:
             self._make_plans([need for need, state in states.items() if not state], inputs)
         for need, state in states.items():
             if state:
-                # Shedding a load that draws nothing would only use up its minimum times.
-                has_order = state in ("done", "unplugged", "idle")
-                need.load.plan = PlanOrder(state == "done", STATES[state]) if has_order else None
+                need.load.plan = ORDERS.get(state)
         inputs = self._give_orders(inputs, monotonic)
         if is_new:
             for need, state in states.items():
@@ -108,9 +112,22 @@ class PlanFollower:
         coming = self._outlook.quarters(now, until, [need.record.drawn for need in self.needs], rest_kw)
         under_way = {need for need, plan in before.items() if need.load.mode != "shed" and 0 in plan.kwh}
         for need in sorted(needs, key=lambda need: (need.record.deadline, need not in under_way)):
-            quarters = [_as_seen_by(need, each, now) for each in coming if each.start < need.record.deadline]
-            least = need.load.min_run_seconds, need.min_shed_seconds
-            plan = self._plans[need] = make_plan(quarters, need.to_go_kwh, need.kw, need in under_way, *least)
+            quarters = [
+                _as_seen_by(need, each, inputs) for each in coming if each.start < need.record.deadline
+            ]
+            plan = make_plan(
+                quarters,
+                need.to_go_kwh,
+                need.kw,
+                need in under_way,
+                need.load.min_run_seconds,
+                need.min_shed_seconds,
+                need.least_kw,
+                _least_slack(need, inputs, is_on=True),
+            )
+            # The plan's own target may be lower than that of the headroom.
+            lower_kw = max(0.0, (inputs.target_kw or 0) - coming[0].target_kw)
+            self._plans[need] = plan._replace(over_kw=plan.over_kw - lower_kw)
             for index, kwh in plan.kwh.items():
                 kw = HOUR * kwh / (quarters[index].end - quarters[index].start)
                 coming[index] = coming[index]._replace(usual_kw=coming[index].usual_kw + kw)
@@ -123,19 +140,17 @@ class PlanFollower:
         for need, plan in self._plans.items():
             load, now = need.load, inputs.now
             is_on = load.mode != "shed"
-            # A hold that could not end in time is not begun.
-            least = LAST_SECONDS + inputs.settle_seconds + is_on * need.min_shed_seconds
             start = plan.runs[0][0] if plan.runs else math.inf
-            if need.slack_seconds(now) <= least:
+            if need.slack_seconds(now) <= _least_slack(need, inputs, is_on):
                 room.take(need)
                 load.plan = PlanOrder(False, "it must run to be ready in time", is_urgent=True)
             elif now < start and not (is_on and 0 in plan.kwh):
                 room.allow_for_hold(need, 0)
-                load.plan = PlanOrder(True, "waiting for its planned run", start)
+                load.plan = PlanOrder(True, "waiting for its planned run", start, over_kw=plan.over_kw)
             elif "peak" in load.settings.shed_on and not room.admits(need, plan.over_kw):
-                load.plan = PlanOrder(True, "waiting for room under the target")
+                load.plan = PlanOrder(True, "waiting for room under the target", over_kw=plan.over_kw)
             else:
-                load.plan = PlanOrder(False, "its planned run")
+                load.plan = PlanOrder(False, "its planned run", over_kw=plan.over_kw)
         return room.for_guard()
 
     def _publish(self, need: LoadNeed, state: str | None, now: float) -> None:
@@ -153,13 +168,18 @@ class PlanFollower:
             "to_go_kwh": number(need.to_go_kwh, 2),
             "can_meet": None if is_unknown else can_meet,
             "cost": None if state and state != "done" else number(plan.cost, 2),
-            "over_target_kw": number(plan.over_kw, 1),
+            "over_target_kw": number(max(0.0, plan.over_kw), 1),
             "runs": [
                 {"start": iso_time(start, zone), "end": iso_time(end, zone), "kwh": number(kwh, 2)}
                 for start, end, kwh in plan.runs
             ],
         }
         self._publisher.retain_if_changed(f"loads/{need.load.name}/plan", message)
+
+
+def _least_slack(need: LoadNeed, inputs: ControlInputs, is_on: bool) -> float:
+    """With no more seconds to spare it runs flat out. A hold that could not end in time is not begun."""
+    return LAST_SECONDS + inputs.settle_seconds + is_on * need.min_shed_seconds
 
 
 def _state(need: LoadNeed, inputs: ControlInputs, monotonic: float) -> str | None:
@@ -176,15 +196,18 @@ def _state(need: LoadNeed, inputs: ControlInputs, monotonic: float) -> str | Non
     return next((state for state, is_so in holds.items() if is_so), None)
 
 
-def _as_seen_by(need: LoadNeed, coming: ComingQuarter, now: float) -> Quarter:
+def _as_seen_by(need: LoadNeed, coming: ComingQuarter, inputs: ControlInputs) -> Quarter:
     settings = need.load.settings
     from_surplus = min(1.0, max(0.0, -coming.usual_kw) / need.kw)
     limit = settings.price_limit
     too_dear = limit is not None and coming.price is not None and coming.price > limit
+    # A load is switched only at a reading, so a quarter hour loses half the time between two.
+    lost_kw = need.least_kw * inputs.settle_seconds / 4 / QUARTER_HOUR
+    room_kw = (1 - RESERVE) * coming.target_kw - coming.usual_kw - lost_kw
     return Quarter(
-        max(now, coming.start),
+        max(inputs.now, coming.start),
         min(need.record.deadline, coming.start + QUARTER_HOUR),
         from_surplus * coming.surplus_price + (1 - from_surplus) * coming.marginal_price,
-        (1 - RESERVE) * coming.target_kw - coming.usual_kw if "peak" in settings.shed_on else math.inf,
+        room_kw if "peak" in settings.shed_on else math.inf,
         too_dear or (coming.in_event and "event" in settings.shed_on),
     )

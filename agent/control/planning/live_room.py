@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from agent.accounts.demand_projection import MIN_SECONDS_LEFT
 from agent.control.inputs import ControlInputs
+from agent.control.levels.follower import RESPONSE_SECONDS
 from agent.control.planning.need import LoadNeed
 from tariffs.model.time_units import HOUR, QUARTER_HOUR
 
@@ -36,26 +37,35 @@ class LiveRoom:
         self.allow_for_hold(need, math.inf)
         self._spend(need)
 
-    def allow_for_hold(self, need: LoadNeed, seconds: float) -> None:
-        """It is held after `seconds` or once it has had its kWh, but not within its minimum run."""
+    def allow_for_hold(self, need: LoadNeed, seconds: float, kw: float = math.inf) -> None:
+        """It is held after `seconds` or once it has had its kWh, but not within its minimum run.
+
+        By then it will have been turned down to `kw`.
+        """
         must_run = need.load.running_since + need.load.min_run_seconds - self._monotonic
-        seconds = max(min(seconds, HOUR * need.to_go_kwh / need.kw), must_run, 0.0)
-        self._pausing += need.metered_kw * max(0.0, self._left - seconds)
+        seconds = max(min(seconds, HOUR * need.to_go_kwh / min(need.kw, need.load.kw)), must_run, 0.0)
+        self._pausing += min(kw, need.metered_kw) * max(0.0, self._left - seconds)
 
     def _spend(self, need: LoadNeed) -> None:
         self._room -= need.kw * self._left
         self._next_room -= need.kw * self._seconds
 
     def admits(self, need: LoadNeed, over_kw: float) -> bool:
-        """A load starts once it can run to the end of the interval, and goes on until the room is spent."""
-        load, over = need.load, over_kw * self._seconds
-        min_run = load.min_run_seconds
-        seconds = (self._room + over) / need.kw
+        """A load starts once it can run to the end of the interval, and goes on until the room is spent.
+
+        One with a level is judged at its least.
+        """
+        load, over, kw = need.load, over_kw * self._seconds, need.least_kw
+        min_run, settle = load.min_run_seconds, self._inputs.settle_seconds
+        seconds = (self._room + over) / kw
         if load.mode == "shed":
-            fits = seconds >= self._left and (self._next_room + over) / need.kw >= min_run - self._left
+            fits = seconds >= self._left and (self._next_room + over) / kw >= min_run - self._left
         else:
-            fits = seconds >= min(self._left, self._inputs.settle_seconds)
-            self.allow_for_hold(need, seconds)
+            # Until the meter shows a new level, the room looks smaller than it is.
+            is_turning = self._monotonic - load.level_set_at < settle + RESPONSE_SECONDS
+            # The next reading, and so the next chance to pause, is half of the settling time away.
+            fits = is_turning or seconds >= min(self._left, settle / 2)
+            self.allow_for_hold(need, seconds, kw if kw < need.kw else math.inf)
         if fits:
             self._spend(need)
         return fits

@@ -75,6 +75,15 @@ class LoadNeed:
     @property
     def kw(self) -> float:
         """A car may take less than its charger's rating."""
+        return min(self._measured_kw, self.load.kw_range[1])
+
+    @property
+    def least_kw(self) -> float:
+        """Less than `kw` only where it can be turned down."""
+        return min(self.kw, self.load.kw_range[0])
+
+    @property
+    def _measured_kw(self) -> float:
         return (self.meter and self.record.measured_kw) or self.load.settings.kw
 
     @property
@@ -224,7 +233,7 @@ class LoadNeed:
             self.idle, self._drew_at = False, monotonic
             # An average over about a quarter hour, at its full level, so that a slow start does not upset it.
             weight = min(1.0, seconds / QUARTER_HOUR) if self.load.kw == rating else 0.0
-            self.record.measured_kw = self.kw + weight * (self.present_kw - self.kw)
+            self.record.measured_kw = (1 - weight) * self._measured_kw + weight * self.present_kw
         else:
             self._drew_at = min(self._drew_at, monotonic)
             self.idle |= monotonic - self._drew_at >= IDLE_SECONDS

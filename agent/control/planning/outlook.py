@@ -25,6 +25,7 @@ class ComingQuarter(NamedTuple):
     surplus_price: float
     """What a kWh costs that would otherwise be exported."""
     target_kw: float
+    """Without the default's rise after a new peak, which a planned run would set off and then fill."""
     usual_kw: float
     """Without the planned loads. It is negative where the site usually exports."""
     in_event: bool

@@ -16,6 +16,9 @@ from tariffs.model.time_units import HOUR, QUARTER_HOUR
 
 # The last minutes before the deadline are used only to keep out of a peak or an event.
 MARGIN_SECONDS = 15 * 60
+# A long run over the target leaves this share of its time free, not counting its last two hours. A late
+# shortfall is made up in little time, and so at a much higher peak.
+OVER_MARGIN_SHARE = 0.1
 # A run leaves equally cheap time after it, in case it is held up: this long, and this share of its length.
 SPARE_SECONDS, SPARE_SHARE = 30 * 60, 0.5
 # Prices that agree to a tenth of a cent are not worth another start.
@@ -40,7 +43,7 @@ class Plan(NamedTuple):
     kwh: dict[int, float]
     """By position in the list of quarter hours."""
     runs: list[tuple[float, float, float]]
-    """The start, end and kWh of each. Where the room is tight, the load pauses within a run."""
+    """The start, end and kWh of each. Where the room is tight, the load slows or pauses within a run."""
     cost: float
     over_kw: float
     """How far above the target the deadline makes it go."""
@@ -53,29 +56,44 @@ def make_plan(
     running: bool = False,
     min_run_seconds: float = 0,
     min_shed_seconds: float = 0,
+    least_kw: float = math.inf,
+    least_margin: float = 0,
 ) -> Plan:
-    """Where `kwh` does not fit, the margin goes first, then the target, and last the events."""
+    """Where `kwh` does not fit, the margin goes first, then the target, and last the events.
+
+    It can be turned down to `least_kw`. With only `least_margin` seconds to spare it would run flat out,
+    so those are kept for as long as a lower peak is to be had.
+    """
+    least_kw = min(kw, least_kw)
     whole = [kw * (quarter.end - quarter.start) / HOUR for quarter in quarters]
 
-    def capacity(over_kw: float, margin: float = 0) -> list[float]:
-        return [
-            0.0
-            if quarter.avoid or quarter.end > quarters[-1].end - margin
-            else most * _share((quarter.room_kw + over_kw) / kw, min_run_seconds, min_shed_seconds)
-            for quarter, most in zip(quarters, whole, strict=True)
-        ]
+    def most_kwh(quarter: Quarter, over_kw: float, margin: float) -> float:
+        room_kw = min(kw, quarter.room_kw + over_kw)
+        if room_kw < least_kw:
+            room_kw = least_kw * _share(room_kw / least_kw, min_run_seconds, min_shed_seconds)
+        before_margin = max(0.0, quarters[-1].end - margin - quarter.start)
+        # A run that starts in the last quarter hour has all of its minimum there.
+        if quarter is quarters[-1] and room_kw * QUARTER_HOUR < least_kw * min(min_run_seconds, QUARTER_HOUR):
+            return 0.0
+        return min(room_kw * (quarter.end - quarter.start), kw * before_margin) / HOUR
+
+    def capacity(over_kw: float, margin: float = least_margin) -> list[float]:
+        return [0.0 if quarter.avoid else most_kwh(quarter, over_kw, margin) for quarter in quarters]
 
     over_kw = 0.0
-    limits = capacity(0, MARGIN_SECONDS)
+    limits = capacity(0, max(MARGIN_SECONDS, least_margin))
     if sum(limits) < kwh:
         limits = capacity(0)
-    if sum(limits) < kwh:
+    if quarters and sum(limits) < kwh:
+        margin = max(least_margin, OVER_MARGIN_SHARE * (quarters[-1].end - quarters[0].start - 2 * HOUR))
         too_low = 0.0
         over_kw = max([0.0, *(kw - quarter.room_kw for quarter in quarters)])
         for _ in range(_HALVINGS):
             middle = (too_low + over_kw) / 2
-            too_low, over_kw = (middle, over_kw) if sum(capacity(middle)) < kwh else (too_low, middle)
+            too_low, over_kw = (middle, over_kw) if sum(capacity(middle, margin)) < kwh else (too_low, middle)
         limits = capacity(over_kw + TINY_KWH)
+    if sum(limits) < kwh:
+        limits = capacity(over_kw + TINY_KWH, 0)
     chosen: dict[int, float] = {}
     in_events = [most if quarter.avoid else 0.0 for quarter, most in zip(quarters, whole, strict=True)]
     for allowed in (limits, in_events):
@@ -94,8 +112,6 @@ def _share(fits: float, min_run_seconds: float, min_shed_seconds: float) -> floa
 
     It runs through the end of one quarter hour and the start of the next, so a run and a pause take two.
     """
-    if fits >= 1:
-        return 1.0
     share = min(fits, 1 - min_shed_seconds / (2 * QUARTER_HOUR))
     return share if 2 * QUARTER_HOUR * share >= min_run_seconds else 0.0
 

@@ -18,6 +18,7 @@ from tests.rig import Rig, at, iso, write_config
 NEXT = "2026-07-16"
 RTA = 'tariff = "RTA"\ndemand_target_kw = 10'
 SUB_METER = '[meters.sub]\nprofile = "eastron-sdm630"\nurl = "tcp://127.0.0.1:2"\npoll_seconds = 60'
+LEVEL = {"min_kw": 1.44, "level_topic": "car/amps"}  # The car's 6 kW are 25 A.
 
 
 def car(name="car", **more):
@@ -28,6 +29,15 @@ class Garage(Premises):
     """Its sub-meter, if it has one, is on the car."""
 
     car_wh = 0.0
+
+    def amps(self):
+        return [int(sent.text) for sent in self.broker.sent if sent.topic == "car/amps"]
+
+    def _kw(self):
+        for sent in self.broker.sent[self._read :]:
+            if sent.topic == "car/amps":
+                self.draws["car"] = 0.24 * int(sent.text)
+        return super()._kw()
 
     def _poll(self, kw, _kvar):
         clock, car_kw = self.clock, kw - self.fixed_kw
@@ -49,6 +59,18 @@ class Garage(Premises):
 
     def runs(self, name="car"):
         return [(run["start"][11:16], run["end"][11:16]) for run in self.plan(name)["runs"]]
+
+
+def post(config, intervals):
+    with Ledger(load_config(config).ledger_path) as ledger, ledger.transaction():
+        post_file(ledger, "main", Usage.of(intervals), detailed=True)
+
+
+def with_history(folder, table, until):
+    """A house on RTA with the default target, which has drawn 2 kW for ten days."""
+    config = write_config(folder, 'tariff = "RTA"', table, "discovery = false", poll=60)
+    post(config, (Interval(t, 500) for t in range(at(until) - 10 * 86400, at(until), 900)))
+    return config
 
 
 @pytest.fixture
@@ -120,10 +142,68 @@ def test_it_gives_way_to_the_house_before_any_other_load_is_shed(garage):
     assert site.switches("pump") == []
 
 
-def test_the_deadline_wins_over_the_peak(garage):
+def test_a_level_follows_the_headroom_and_gives_way_whatever_its_priority(garage):
+    site = garage(car(ready_by="22:00", priority=2, **LEVEL), load("pump", 1))
+    site.until("19:30", fixed_kw=5)
+    site.until("20:00", fixed_kw=7)
+    site.until("21:59", fixed_kw=5)
+    assert [command for _, command in site.switches("car")] == ["OFF", "ON", "OFF"]
+    assert site.switches("pump") == []
+    assert site.car_wh == pytest.approx(6000 + 3483, abs=150)  # The pump has had 1 kW for 209 minutes.
+    assert 9.5 < max(site.quarters()) <= 10
+
+
+def test_a_level_goes_over_the_target_by_little_more_than_its_deadline_needs(garage):
+    # From 18:30 to 20:30, 6 kWh need 3 kW on top of the house's 9. Flat out would be 15 kW.
+    site = garage(car(**LEVEL))
+    site.until("20:30", fixed_kw=9)
+    assert site.car_wh == pytest.approx(6000, abs=100)
+    assert max(site.quarters()) < 13
+
+
+@pytest.mark.slow
+def test_its_own_run_does_not_raise_the_peak_that_it_keeps_to(tmp_path):
+    # By 05:00, 15 kWh need 3 kW on top of the house's 2, and a little more for the pauses' timing.
+    config = with_history(tmp_path, car(needs_kwh=15, ready_by="05:00"), f"{DAY} 00:00")
+    with Garage(config, "00:00", 2.0) as site:
+        site.until("05:00")
+        assert site.car_wh == pytest.approx(15000, abs=150)
+        assert max(site.quarters()) < 5.7
+
+
+def test_a_dry_run_plans_and_counts_and_sends_nothing(garage):
+    site = garage(car(dry_run=True, **LEVEL))
+    site.until("20:15")
+    assert [action for action, _ in site.actions("car")] == ["shed", "restore", "shed"]
+    assert (site.plan()["state"], site.commands("car"), site.amps()) == ("done", [], [])
+
+
+def test_solar_power_that_would_be_exported_comes_before_cheap_hours(tmp_path):
+    account = f'{RTA}\n[[accounts.main.adjustments]]\nfrom = "2026-01"\nexport_per_kwh = 0.03'
+    config = write_config(tmp_path, account, car(ready_by="23:00"), "discovery = false", poll=60)
+    sunny = range(at("2026-07-14 14:00"), at("2026-07-14 15:00"), 900)
+    day = range(at("2026-07-14 00:00"), at(f"{DAY} 00:00"), 900)
+    post(config, (Interval(t, 0, export_wh=1750) if t in sunny else Interval(t, 250) for t in day))
+    with Garage(config, "09:00", 1.0) as site:
+        site.until("09:01")
+        assert site.runs() == [("14:00", "15:00")]
+        assert site.plan()["cost"] == pytest.approx(6 * 0.03, abs=0.011)
+
+
+def test_the_plan_is_withdrawn_when_ready_by_leaves_the_config(garage):
     site = garage(car())
+    site.stop()
+    write_config(site.config.path.parent, RTA, load("car", 6), "discovery = false")
+    site.start()
+    last = [sent for sent in site.broker.sent if sent.topic.endswith("loads/car/plan")][-1]
+    assert (last.text, last.retain) == ("", True)
+
+
+@pytest.mark.parametrize("level", [{}, LEVEL])
+def test_the_deadline_wins_over_the_peak(garage, level):
+    site = garage(car(**level))
     site.until("20:29", fixed_kw=12)
-    assert site.car_wh == pytest.approx(6000, abs=150)
+    assert 6000 <= round(site.car_wh) < 7000  # Its last minimum run is 1 kWh, needed or not.
 
 
 def test_the_deadline_wins_over_the_stagger(garage):
@@ -240,14 +320,7 @@ def test_the_deadline_is_on_the_local_clock(garage, evening, hours):
 
 
 def test_a_restart_on_a_cycles_first_day_keeps_the_target_below_the_cars_rating(tmp_path):
-    config = write_config(tmp_path, 'tariff = "RTA"', car(), "discovery = false")
-    with Ledger(load_config(config).ledger_path) as ledger, ledger.transaction():
-        post_file(
-            ledger,
-            "main",
-            Usage.of(Interval(t, 500) for t in range(at("2026-06-20"), at("2026-07-01"), 900)),
-            detailed=True,
-        )
+    config = with_history(tmp_path, car(), "2026-07-01 00:00")
     with Rig(config, "2026-07-01 00:00") as site:
         assert site.broker.last("demand")["target_kw"] == 2
 

@@ -43,6 +43,17 @@ def test_a_peak_that_cannot_be_avoided_is_as_low_as_can_be():
     assert plan.over_kw == pytest.approx(2, abs=0.01)
 
 
+def test_it_goes_further_over_the_target_so_as_not_to_end_flat_out():
+    # The last 10 minutes are kept, which leaves 1/3 kWh for the last quarter hour and 2.25 for the others.
+    plan = make_plan(quarters([0.1] * 4, [1] * 4), 2.25 + 1 / 3, 4, least_margin=600)
+    assert plan.over_kw == pytest.approx(2, abs=0.01)
+
+
+def test_a_level_uses_room_that_is_too_small_for_a_minimum_run():
+    plan = make_plan(quarters([0.1] * 4 + [0.2] * 2, [1] * 4 + [4] * 2), 1, 4, False, 600, 300, least_kw=1)
+    assert plan.runs == [(0, 3600, 1)]
+
+
 def test_room_too_small_for_a_minimum_run_is_not_counted_on():
     plan = make_plan(quarters([0.1] * 4 + [0.2] * 2, [1] * 4 + [4] * 2), 1, 4, min_run_seconds=600)
     assert plan.kwh == {4: 1}
