@@ -101,6 +101,14 @@ test-image: $(VENV)/.dev
 	@.ci/packages "buildah:buildah:the image" "mmdebstrap:mmdebstrap:the image's base"
 	TEST_IMAGE=1 $(BIN)/pytest tests/image $(ARGS)
 
+# The installer and the unit under a running systemd, in a container. What it downloads is kept in CACHE.
+CACHE ?= build/test-systemd
+
+.PHONY: test-systemd
+test-systemd: $(VENV)/.dev
+	@.ci/packages "mmdebstrap:mmdebstrap:the container's root"
+	TEST_SYSTEMD=$(CACHE) $(BIN)/pytest tests/systemd/live $(ARGS)
+
 # The rivals have a virtualenv to themselves: modpoll pins an older pymodbus, and eeco brings pandas.
 RIVALS_VENV ?= .venv-rivals
 BENCHMARKS ?= footprint latency page fleet billing compare urdb demand sources control ready_by savings

@@ -4,12 +4,12 @@ import os
 import signal
 import subprocess
 from contextlib import ExitStack, suppress
-from pathlib import Path
 
 import pytest
 
 from tests.broker import eventually
-from tests.needs import ROOT, program
+from tests.debian import children, make_root, run
+from tests.needs import program
 
 collect_ignore_glob = [] if os.environ.get("TEST_IMAGE") else ["*"]
 
@@ -17,21 +17,14 @@ BASE = "localhost/meter-agent-base"
 STOP_SECONDS = 45
 
 
-def run(*words):
-    done = subprocess.run(list(map(str, words)), cwd=ROOT, capture_output=True, text=True)
-    assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-2000:]
-    return done.stdout.strip()
-
-
 @pytest.fixture(scope="session")
 def build_flags(tmp_path_factory):
-    """The base is a bare Debian 12, made once from packages so that no image registry is needed."""
+    """The base is made once, and stays in buildah's storage."""
     assert os.geteuid() == 0, "run `make test-image` as root"
     if subprocess.run(
         [program("buildah"), "inspect", "--type", "image", BASE], capture_output=True
     ).returncode:
-        archive = tmp_path_factory.mktemp("base") / "base.tar"
-        run(program("mmdebstrap"), "--variant=apt", "bookworm", archive)
+        archive = make_root(tmp_path_factory.mktemp("base") / "base.tar")
         container = run("buildah", "from", "scratch")
         run("buildah", "add", container, archive, "/")
         run("buildah", "commit", "--rm", container, BASE)
@@ -55,11 +48,6 @@ def app_image(build_flags):
     given = ["--build-arg=BUILD_VERSION=0.2.0", "--build-arg=BUILD_ARCH=amd64"]
     run("buildah", "bud", *build_flags, *given, "--tag", name, "build/ha-app/meter_agent")
     return name
-
-
-def children(pid):
-    threads = Path(f"/proc/{pid}/task").glob("*/children")
-    return [int(child) for thread in threads for child in thread.read_text().split()]
 
 
 class Container:

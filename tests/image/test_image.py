@@ -19,7 +19,7 @@ from tests.agent.ha_app.stand_in import StandInSupervisor, save_options
 from tests.agent.web.ingress import PEER
 from tests.agent.web.served import HEATER, fetch
 from tests.broker import Listener, Mosquitto, eventually, listening
-from tests.image.conftest import run
+from tests.debian import run
 from tests.needs import free_port, program
 from tests.rig import at, write_config
 from tests.simulated_home_assistant import ha_fixture  # noqa: F401
