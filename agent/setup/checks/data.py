@@ -33,16 +33,19 @@ def check_clock(config: Config, ledger: Ledger, now: float) -> Iterator[Finding]
         yield check.failed(f"{reads}, so nothing can be priced", _SET_CLOCK)
     elif now < latest - QUARTER_HOUR:
         yield check.failed(f"{reads}, but the ledger already runs to {_utc(latest)}", _SET_CLOCK)
-    elif not clock_is_synchronised():
+    elif (synchronised := clock_is_synchronised()) is None:
+        yield check.ok(f"{reads}. Whether a time server keeps it right cannot be seen from here")
+    elif not synchronised:
         yield check.warning(f"{reads}, and no time server keeps it right", _SET_CLOCK)
     else:
         yield check.ok(f"{reads}, and is synchronised")
 
 
-def clock_is_synchronised() -> bool:
-    """The kernel knows, whichever program does it. A timex of zeros asks, and sets nothing."""
+def clock_is_synchronised() -> bool | None:
+    """The kernel knows, whichever program does it. None where it may not be asked, as under the unit."""
     ask = getattr(ctypes.CDLL(None), "ntp_adjtime", None)
-    return ask is not None and 0 <= ask(ctypes.create_string_buffer(512)) < _TIME_ERROR
+    state = ask(ctypes.create_string_buffer(512)) if ask else -1  # A timex of zeros sets nothing.
+    return None if state < 0 else state < _TIME_ERROR
 
 
 def _utc(at: float) -> str:

@@ -11,6 +11,7 @@ import pytest
 from agent.ledger.database import Ledger
 from agent.ledger.lock import daemon_lock
 from agent.ledger.tables import RECOVERY
+from agent.setup.checks.data import clock_is_synchronised
 from drivers.model.clock import Clock
 from drivers.simulator import RecordedLoad, SimulatedMeter, Simulator
 from tests.broker import Mosquitto
@@ -216,6 +217,13 @@ def test_a_clock_that_is_unset_behind_the_ledger_or_adrift(site, doctor, set_clo
     set_clock("2026-07-15 13:01")
     monkeypatch.setattr("agent.setup.checks.data.clock_is_synchronised", lambda: False)
     assert re.match("warning: .*set-ntp", doctor()["clock"])
+
+
+@pytest.mark.parametrize(("answer", "expected"), [(0, True), (5, False), (-1, None)])
+def test_a_kernel_that_may_not_be_asked_says_nothing_of_the_clock(monkeypatch, answer, expected):
+    # These are adjtimex(2)'s TIME_OK, its TIME_ERROR, and a refusal.
+    monkeypatch.setattr("ctypes.CDLL", lambda _: SimpleNamespace(ntp_adjtime=lambda _: answer))
+    assert clock_is_synchronised() is expected
 
 
 @pytest.mark.parametrize(
