@@ -1,4 +1,4 @@
-"""A bare Debian 12 for the tests that need a whole system. It is made from packages, with no image registry."""
+"""A bare Debian 12 for the tests that need a whole system. Made from packages, it needs no registry."""
 
 import os
 import subprocess

@@ -16,7 +16,10 @@ from tests.systemd.live.pi import Pi
 collect_ignore_glob = [] if os.environ.get("TEST_SYSTEMD") else ["*"]
 
 FIRST_RELEASE = "733fabf"
-PACKAGES = "systemd,systemd-sysv,systemd-container,dbus,python3-venv,mosquitto,mosquitto-clients,sudo,curl,procps,openssl,tzdata"
+PACKAGES = (
+    "systemd,systemd-sysv,systemd-container,dbus,python3-venv,"
+    "mosquitto,mosquitto-clients,sudo,curl,procps,openssl,tzdata"
+)
 
 
 @pytest.fixture(scope="session")

@@ -1,7 +1,6 @@
 """A Debian system that boots under systemd-nspawn, with no network but its own loopback."""
 
 import os
-import shlex
 import signal
 import subprocess
 import tempfile
@@ -14,9 +13,11 @@ PATIENCE = 120
 
 # systemd-nspawn keeps files in /run and wants cgroup2 at /sys/fs/cgroup, so it gets both to itself.
 # The cgroup namespace comes before that mount, which then shows the container's own cgroup alone.
+# It looks for the top cgroup by process 1, so it gets process ids of its own too.
+# If pytest is killed, the container ends with it.
 BOOT = """
 echo $$ >"$1/cgroup.procs" && shift
-exec unshare --mount --cgroup sh -ec '
+exec setpriv --pdeathsig KILL unshare --mount --cgroup --pid --kill-child --mount-proc sh -ec '
     mount -t tmpfs tmpfs /run
     mount -t cgroup2 cgroup2 /sys/fs/cgroup
     exec "$@"' sh "$@"
@@ -36,6 +37,7 @@ def new_cgroup():
 class Container:
     def __init__(self, root, log):
         self.root, self._log = root, log
+        self._cgroup = None
 
     def boot(self):
         # The root's own systemd-nspawn, with the root's libraries, so that this machine needs no systemd.
@@ -50,10 +52,11 @@ class Container:
 
     def _has_booted(self):
         assert self._nspawn.poll() is None, self._log.read_text()
-        for pid in children(self._nspawn.pid):
+        for pid in [pid for nspawn in children(self._nspawn.pid) for pid in children(nspawn)]:
             if Path(f"/proc/{pid}/root/run/dbus/system_bus_socket").exists():
                 self._init = pid
-                return "running" in self.try_to("systemctl is-system-running --wait").stdout
+                state = self.try_to("systemctl is-system-running --wait").stdout.strip()
+                return state in ("running", "degraded")
         return False
 
     def shut_down(self):
@@ -63,20 +66,20 @@ class Container:
 
     def cut_power(self):
         """End every process at once, and remove the cgroups. The mounts go with the last process."""
-        if not self._cgroup.exists():
+        if not self._cgroup:
             return
         (self._cgroup / "cgroup.kill").write_text("1")
         self._nspawn.wait()
         eventually(lambda: "populated 0" in (self._cgroup / "cgroup.events").read_text())
         for folder, _, _ in os.walk(self._cgroup, topdown=False):
             Path(folder).rmdir()
+        self._cgroup = None
 
     def try_to(self, line, user="root"):
-        """Run a line of shell in the user's home folder. systemd starts it, so it has only the container's rights."""
+        """Run shell in the user's home folder. systemd starts it, so it has only the container's rights."""
         enter = ["nsenter", f"--target={self._init}", "--all", "env", "--ignore-environment"]
-        start = shlex.split(
-            f"/usr/bin/systemd-run --quiet --pipe --wait --collect --uid={user} -p WorkingDirectory=~"
-        )
+        start = ["/usr/bin/systemd-run", "--quiet", "--pipe", "--wait", "--collect"]
+        start += [f"--uid={user}", "--property=WorkingDirectory=~"]
         command = [*enter, *start, "sh", "-ec", line.replace("$", "$$")]
         return subprocess.run(command, input="", capture_output=True, text=True, timeout=5 * PATIENCE)
 

@@ -32,7 +32,12 @@ class House:
 def main(start, *fast):
     clock, house = FastClock(start, *fast) if fast else Clock(), House(start)
     shelly = simulated_device(DeviceSetup("shelly-gen2", house, clock, Path(), "http://127.0.0.1:8081"))
+    shelly.password = "shelly"
     shelly.start()
+
+    def greet(client, *_):
+        client.subscribe("heater", qos=1)
+        client.publish("heater/state", "ON" if house.state(clock.time()).kw > BASE_KW else "OFF", retain=True)
 
     def obey(client, _userdata, message):
         house.switch_heater(clock.time(), on=message.payload == b"ON")
@@ -40,7 +45,7 @@ def main(start, *fast):
         print(message.payload.decode(), flush=True)
 
     relay = Client(CallbackAPIVersion.VERSION2)
-    relay.on_connect = lambda client, *_: client.subscribe("heater", qos=1)
+    relay.on_connect = greet
     relay.on_message = obey
     relay.reconnect_delay_set(1, 1)
     relay.connect_async("127.0.0.1")

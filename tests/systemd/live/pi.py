@@ -19,10 +19,13 @@ chmod 700 /home/owner
 echo 'owner ALL=NOPASSWD: ALL' >/etc/sudoers.d/owner
 echo '127.0.0.1 localhost pi shelly.home' >/etc/hosts
 printf '[global]\\nno-index = true\\nfind-links = /srv/wheels\\n' >/etc/pip.conf
-python3 -m venv --without-pip /srv/house
-python3 /usr/share/python-wheels/pip-*.whl/pip --python /srv/house/bin/python install --no-compile /home/owner/new
+python3 -m venv /srv/house
+/srv/house/bin/pip install --no-compile --constraint /home/owner/new/constraints.txt /home/owner/new
 """
 HOUSE = """
+[Unit]
+After=mosquitto.service
+Before=meter-agent.service
 [Service]
 ExecStart=/srv/house/bin/python /srv/house.py {arguments}
 StandardOutput=append:/srv/heater.log
@@ -34,6 +37,7 @@ WantedBy=multi-user.target
 
 class Pi(Container):
     def set_up(self):
+        self.file("/etc/hostname").write_text("pi\n")
         self.boot()
         self.run(SET_UP)
 

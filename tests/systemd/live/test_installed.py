@@ -1,4 +1,4 @@
-"""A new install under the hardened unit, with a meter over HTTP. The tests share one, and the last removes it."""
+"""A new install under the hardened unit. The tests share it, and the last removes it."""
 
 import json
 import re
@@ -10,13 +10,14 @@ from tests.rig import steady_file
 from tests.systemd.live.pi import CONFIG, HEATER, LEDGER
 
 PAGE = "curl --silent --show-error --fail-with-body http://localhost:8080"
-ANSWERS = "--url http://shelly.home:8081 --tariff FD --web-password-file password --allow-actions"
+METER = "--url http://shelly.home:8081 --password-file meter"
+ANSWERS = f"{METER} --tariff FD --web-password-file page --allow-actions"
 
 
 @pytest.fixture(scope="module")
 def pi(booted):
     booted.start_house(time.time() - 86400)
-    booted.run("echo sesame >password", user="owner")
+    booted.run("echo shelly >meter; echo sesame >page", user="owner")
     booted.sudo(f"new/systemd/install -- {ANSWERS}")
     booted.add_to(CONFIG, HEATER)
     booted.sudo("systemctl reload meter-agent")
@@ -51,6 +52,11 @@ def test_doctor_finds_no_failure(pi):
     checks = {check["check"]: check["status"] for check in pi.ask("doctor")["checks"]}
     assert [checks[name] for name in ("daemon", "meter", "broker", "ledger")] == ["ok"] * 4
     assert "files" not in checks
+    # The page makes the same checks from inside the unit.
+    page = pi.run(f"{PAGE}/setup --user me:sesame")
+    assert (">OK<" in page, ">Failed<" in page) == (True, False), page
+    # The unit may not ask the kernel about the clock, which is no cause for a warning.
+    assert "set-ntp" not in page
 
 
 def test_a_login_outlasts_a_restart(pi):
@@ -74,7 +80,6 @@ def test_the_pages_own_processes_take_an_upload_and_compare_rates(pi):
     assert "Your usage on each rate" in pi.until(ranking, "the comparison")
     paper = "start=2025-07-01&end=2025-08-01&kwh=1488&total=200"
     assert "The paper bill is $200.00" in pi.run(f"{PAGE}/paper-bill --user me:sesame --data '{paper}'")
-    assert "It is running, and answers" in pi.run(f"{PAGE}/setup --user me:sesame")
 
 
 def test_test_load_sees_the_heater_with_and_without_the_daemon(pi):

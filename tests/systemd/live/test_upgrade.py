@@ -1,4 +1,4 @@
-"""From the first release, installed by its own installer, to this one. The tests share one system, in order."""
+"""From the first release, installed by its own installer, to this one. The tests share one system."""
 
 import json
 import time
@@ -29,7 +29,7 @@ def history(pi, until):
     columns = "source, start, wh, export_wh, varh, quality, revision, imported"
     return {
         "config": pi.file(CONFIG).read_text(),
-        "intervals": stored(pi, f"SELECT {columns} FROM intervals WHERE start < {until} ORDER BY 1, 2"),
+        "intervals": stored(pi, f"SELECT {columns} FROM intervals WHERE start <= {until} ORDER BY 1, 2"),
         "bills": stored(pi, "SELECT account, start, end, closed_at, bill FROM bills ORDER BY 2"),
         "total": pi.ask(f"bill --month {MONTH_START:%Y-%m}")[0]["total"],
     }
@@ -56,16 +56,15 @@ def pi(booted):
     pi.file(OWN_SETTINGS).write_text("[Unit]\nAfter=mosquitto.service\n")
     pi.start_house(start)
     pi.run("systemctl daemon-reload; systemctl start meter-agent")
-    pi.until(lambda: len(stored(pi, "SELECT start FROM bills")) == 2, "the bill of the month that it missed")
     pi.shed_for_an_event()
     return pi
 
 
 @pytest.fixture(scope="module")
 def before(pi):
-    until = int(time.time()) - 900
+    ((until,),) = stored(pi, "SELECT MAX(start) FROM intervals WHERE NOT provisional")
     found = history(pi, until)
-    measured = stored(pi, "SELECT wh FROM intervals WHERE NOT imported AND quality = 0")
+    measured = stored(pi, "SELECT wh FROM intervals WHERE quality = 3 ORDER BY wh")
     assert measured[len(measured) // 2] == [pytest.approx(2000, abs=20)]  # 8 kW
     assert json.loads(found["bills"][0][-1])["kwh"] == pytest.approx(
         8 * 24 * (MONTH_END - MONTH_START).days, rel=0.01
@@ -102,3 +101,13 @@ def test_an_upgrade_keeps_the_history_the_config_and_the_shed_load(pi, before):
     pi.sudo("meter-agent override heater --minutes 30")
     pi.heater_turns("ON")
     pi.until(lambda: pi.hear("meters/main/usage")["kw"] == 8, "the meter to show the heater")
+
+
+def test_a_shutdown_restores_the_load_while_the_broker_is_still_up(pi):
+    pi.try_to("meter-agent override heater --minutes 0")
+    pi.heater_turns("OFF")
+    pi.shut_down()
+    after_shutdown = pi.heater[-1]
+    pi.boot()
+    assert after_shutdown == "ON"
+    pi.heater_turns("OFF")

@@ -1,4 +1,4 @@
-"""The installer takes wheels only, so a Pi needs one of every dependency. docs/install.md says that it has."""
+"""The installer takes wheels only, so a Pi needs one of every dependency. docs/install.md promises that."""
 
 import pytest
 
