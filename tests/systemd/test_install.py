@@ -280,7 +280,7 @@ def fail_to_upgrade(machine):
     )
     (machine.root / "on-restart").write_text(f'/usr/bin/python3 -c "{migrate}"; exit 1')
     _, controls = machine.install(status=1)
-    assert controls == ["daemon-reload", "restart", "stop", "daemon-reload", "start"]
+    assert controls == ["daemon-reload", "restart", "stop", "daemon-reload", "stop", "start"]
     assert (machine.releases, machine.unit.read_text()) == (before, unit)
     assert machine.kwh() == pytest.approx(48, abs=0.5)
     (aside,) = machine.state.glob("ledger.db.release-*-????")
