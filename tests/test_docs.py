@@ -18,13 +18,15 @@ from agent.config import Config
 from docs import config_tables
 from drivers.model.clock import Clock
 from drivers.simulator import SimulatedMeter, Simulator, SyntheticLoad
+from tests.agent.control.premises import load
 from tests.needs import ROOT, program
 from tests.rig import Agent, steady_file, write_config
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 REFERENCE = [page for page in PAGES if not page.name.startswith("guide-")]
 # Left to the tests of the installer, or they run until stopped, or search a serial line for minutes.
-ONLY_PARSED = re.compile(r"^(init|simulate|demo|run)\b|/dev/tty")
+# test-load holds a load off in real time, and tests/agent/control/manual/ runs it.
+ONLY_PARSED = re.compile(r"^(init|simulate|demo|run|test-load)\b|/dev/tty")
 # Only the test's own simulator is ever contacted, so an example with any other address is not run.
 NAMES_A_PLACE = re.compile(r"://|--(url|topic|mqtt|home-assistant)\b")
 
@@ -41,14 +43,16 @@ def commands(page, name="meter-agent"):
 @pytest.mark.slow
 @pytest.mark.parametrize("page", list(filter(commands, REFERENCE)), ids=lambda page: page.name)
 def test_the_commands_run(page, cli, tmp_path, mosquitto):
-    for name in ("usage.csv", "pge_electric_usage.csv"):
+    for name in ("usage.csv", "pge_electric_usage.csv", "freezers.csv"):
         steady_file(tmp_path / name, "2026-07-01 00:00", "2026-08-01 00:00", kw=2)
     flat = {"energyratestructure": [[{"rate": 0.1}]], "name": "Flat", "startdate": 1767254400}
     grids = {f"energy{days}schedule": [[0] * 24] * 12 for days in ("weekday", "weekend")}
     (tmp_path / "rate.json").write_text(json.dumps(flat | grids))
     meter = SimulatedMeter("sunspec", SyntheticLoad("home"), Clock())
-    with Simulator("tcp://127.0.0.1:0", {1: meter}) as simulator:
-        write_config(tmp_path, broker=mosquitto.url, url=simulator.url, profile="sunspec")
+    with Simulator("tcp://127.0.0.1:0", {1: meter, 2: meter}) as simulator:
+        freezers = f'[meters.freezers]\nprofile = "sunspec"\nurl = "{simulator.url}"\nunit = 2'
+        more = "\n".join((freezers, load("water_heater", 4.5), load("car", 7)))
+        write_config(tmp_path, more=more, broker=mosquitto.url, url=simulator.url, profile="sunspec")
         cli("import", "usage.csv")
         for command in commands(page):
             words = shlex.split(re.sub(r"tcp://\S+", simulator.url, command), comments=True)

@@ -52,9 +52,10 @@ def serving(load, start, folder, broker, **config):
 
         def run_until(time):
             clock.limit = at(time)
-            eventually(
-                lambda: clock.now >= clock.limit or not thread.is_alive(), 300, f"the clock to reach {time}"
-            )
+            # A month takes long on a busy machine, so only a clock that stands still is a failure.
+            while (reached := clock.now) < clock.limit and thread.is_alive():
+                thread.join(0.2)
+                eventually(lambda: clock.now > reached or not thread.is_alive(), 60, "the clock to move")
 
         try:
             yield run_until
