@@ -95,7 +95,7 @@ class Unclaimed(NamedTuple):
     claimed: float = 0.0
 
 
-class Series(NamedTuple):
+class CountSeries(NamedTuple):
     """Where a series of counts stood when the counter restarted. It is saved by field order."""
 
     raw: float
@@ -112,7 +112,7 @@ class Counter:
     """The last count that was believed, as the meter showed it."""
     offset: float = 0.0
     """The total less the meter's own count. It is zero until the counter wraps or is reset."""
-    former: Series | None = None
+    former: CountSeries | None = None
     """The series before a restart, kept while the new one is on probation."""
     unclaimed: Unclaimed | None = None
     suspects: list[float] = field(default_factory=list)
@@ -126,7 +126,7 @@ class Counter:
 
     def __post_init__(self) -> None:
         if self.former:  # It may come as a plain pair.
-            self.former = Series(*self.former)
+            self.former = CountSeries(*self.former)
 
     @property
     def total(self) -> float:
@@ -273,7 +273,7 @@ class Counter:
         if first < self.raw:
             if_wrapped = first + count.rollover - self.raw if count.rollover and first else None
             self.unclaimed = Unclaimed(if_wrapped, if_reset=max(0.0, first - bounds.net.zero))
-        self.former = Series(self.raw, self.offset)
+        self.former = CountSeries(self.raw, self.offset)
         self._move(count.value, _step(first, count, bounds.possible))
         self.claim(bounds.plausible, bounds.since_reset, bounds.from_zero)
 

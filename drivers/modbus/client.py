@@ -17,7 +17,7 @@ from drivers.modbus.framing import GATEWAY_UNITS, Reply, Request, RtuFraming, Tc
 from drivers.modbus.owed import OwedReplies
 from drivers.modbus.pause import LONGEST_PAUSE_SECONDS, Pause
 from drivers.modbus.request_limit import RequestLimit
-from drivers.modbus.transport import Transport
+from drivers.modbus.transport import BytePort
 from drivers.modbus.url import NetworkUrl, Url
 from drivers.model.errors import BadReplyError, HangUpError, LinkError, MeterError, NoReplyError, RefusedError
 
@@ -48,7 +48,7 @@ class ModbusClient:
 
     def __init__(self, url: Url, stop: threading.Event | None = None) -> None:
         self._stop = stop or threading.Event()
-        self._channel = Transport(url, self._stop)
+        self._channel = BytePort(url, self._stop)
         self._is_network = isinstance(url, NetworkUrl)
         is_tcp = isinstance(url, NetworkUrl) and url.scheme == "tcp"
         self._framing = (TcpFraming if is_tcp else RtuFraming)(self._channel)

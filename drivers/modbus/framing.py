@@ -11,7 +11,7 @@ from typing import NamedTuple
 from pymodbus.framer import FramerRTU, FramerSocket
 from pymodbus.pdu import DecodePDU
 
-from drivers.modbus.transport import Transport
+from drivers.modbus.transport import BytePort
 from drivers.model.errors import MeterError
 
 # Each fault is reported as a MeterError; pymodbus would log it again, with a frame dump, at every poll.
@@ -45,7 +45,7 @@ class Reply(NamedTuple):
 
 
 class Framing(ABC):
-    def __init__(self, channel: Transport) -> None:
+    def __init__(self, channel: BytePort) -> None:
         self.seen: str | None = None
         """What has arrived for the present request, other than a reply to it."""
         self.quirk: str | None = None
@@ -72,7 +72,7 @@ class Framing(ABC):
 
 
 class TcpFraming(Framing):
-    def __init__(self, channel: Transport) -> None:
+    def __init__(self, channel: BytePort) -> None:
         super().__init__(channel)
         self._framer = FramerSocket(DecodePDU(False))
         self._ids = _transaction_ids()
@@ -144,7 +144,7 @@ def _transaction_ids() -> Iterator[int]:
 
 
 class RtuFraming(Framing):
-    def __init__(self, channel: Transport) -> None:
+    def __init__(self, channel: BytePort) -> None:
         super().__init__(channel)
         self._framer = FramerRTU(DecodePDU(False))
 

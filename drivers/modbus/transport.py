@@ -20,7 +20,7 @@ class _Port(Protocol):
     def close(self) -> None: ...
 
 
-class Transport:
+class BytePort:
     def __init__(self, url: Url, stop: threading.Event) -> None:
         self.url = url
         self.byte_seconds = 11 / url.baud if isinstance(url, SerialUrl) else 0.0

@@ -1,6 +1,6 @@
 """Meters with no Modbus: the utility's own, clamp monitors, and Home Assistant's entities.
 
-Each kind is a `Source`, which only fetches samples. `SourceMeter` makes the same `Reading` of any of them.
+Each kind is a `SampleSource`, which only fetches. `SourceMeter` makes the same `Reading` of any of them.
 `legs.py` adds up its channels, `leg_counter.py` carries a counter through restarts, and `pace.py` learns how
 often values come. `kinds.py` finds the kind that a profile names, and imports no other. It may import
 `model`, `http`, `home_assistant`, `net_counter` and `settings`, and the reading of profile files from

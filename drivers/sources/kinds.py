@@ -4,7 +4,7 @@ from importlib import import_module
 
 from drivers.registers.profile_files import MONITOR_FOLDER, ids_in
 from drivers.sources.meter import SourceMeter
-from drivers.sources.source import Source, SourceSetup
+from drivers.sources.source import SampleSource, SourceSetup
 
 # The sources that are code. Each module defines `open_source(setup)`, and is imported only if it is used.
 CODED_SOURCES = {
@@ -24,5 +24,5 @@ def source_ids() -> list[str]:
 
 def open_meter(setup: SourceSetup) -> SourceMeter:
     module = CODED_SOURCES.get(setup.settings.profile.lower(), _JSON_SOURCE)
-    source: Source = import_module(module).open_source(setup)
+    source: SampleSource = import_module(module).open_source(setup)
     return SourceMeter(setup.settings, source)

@@ -16,7 +16,7 @@ from drivers.settings import MeterSettings
 from drivers.sources.leg_counter import LEAST_CEILING_KW
 from drivers.sources.legs import COUNTERS, SUMMED, Legs
 from drivers.sources.pace import GAP_PACES, gap_seconds
-from drivers.sources.source import Sample, Sending, Source
+from drivers.sources.source import Sample, SampleSource, Sending
 
 log = logging.getLogger(__name__)
 
@@ -40,7 +40,7 @@ _OPPOSITES = {
 
 
 class SourceMeter:
-    def __init__(self, settings: MeterSettings, source: Source) -> None:
+    def __init__(self, settings: MeterSettings, source: SampleSource) -> None:
         self.settings = settings
         self.source = source
         self.name = source.name

@@ -54,7 +54,7 @@ class SourceSetup(NamedTuple):
             raise ProfileError(f"profile {self.settings.profile} takes no {', '.join(sorted(unused))}")
 
 
-class Source(ABC):
+class SampleSource(ABC):
     name: str
     """The kind of device, as a person would call it."""
     place: str

@@ -42,7 +42,7 @@ class BillFigures(NamedTuple):
     total: Decimal
 
 
-class Comparison(NamedTuple):
+class MonthComparison(NamedTuple):
     before: BillFigures
     after: BillFigures
     to_date: bool
@@ -61,7 +61,7 @@ class Explanation(NamedTuple):
     demands: Sequence[ExplainedDemand] = ()
     ratchet: PeakCost | None = None
     sub_meters: Sequence[BillShare] = ()
-    comparison: Comparison | None = None
+    comparison: MonthComparison | None = None
 
 
 def _first_day(plan: RatePlan, billing_month: str) -> int:
@@ -219,7 +219,7 @@ class _Explainer:
         of_peaks = [(each.charged, each.shares) for each in demands]
         return bill_shares(state, self._market, account, meters, of_peaks, total)
 
-    def _comparison(self, before: CycleState, after: CycleState, bill: Json) -> Comparison | None:
+    def _comparison(self, before: CycleState, after: CycleState, bill: Json) -> MonthComparison | None:
         cycle, last = self._cycle, before.rules.cycle
         if last.end != cycle.start:
             return None
@@ -240,4 +240,4 @@ class _Explainer:
         parts = change_between(before, after)
         difference = _dollars(bill) - _dollars(last_bill)
         figures = _figures(last_bill, before.tally), _figures(bill, after.tally)
-        return Comparison(*figures, to_date, difference, parts, difference - sum(parts))
+        return MonthComparison(*figures, to_date, difference, parts, difference - sum(parts))

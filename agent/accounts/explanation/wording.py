@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from decimal import Decimal
 from typing import NamedTuple
 
-from agent.accounts.explanation.reading import BillFigures, Comparison
+from agent.accounts.explanation.reading import BillFigures, MonthComparison
 from tariffs.analysis.explanation.demands import ChargedDemand, DemandPeak
 from tariffs.analysis.explanation.peak_costs import LESS_PERCENT, PeakCost
 from tariffs.analysis.explanation.shares import BillShare, PeakShare
@@ -134,7 +134,7 @@ def bill_share_notes(shares: Sequence[BillShare], kwh: float) -> Iterator[str]:
         yield "The sub-meters come to more kWh than the main meter, so the shares are of their sum."
 
 
-def change_text(comparison: Comparison) -> str:
+def change_text(comparison: MonthComparison) -> str:
     before, difference = comparison.before, comparison.difference
     how = (
         f"{money(abs(difference))} {'more' if difference > 0 else 'less'} than"
@@ -147,7 +147,7 @@ def change_text(comparison: Comparison) -> str:
     return f"This bill is {how} {last}."
 
 
-def change_rows(comparison: Comparison, unit: str) -> Iterator[ChangeRow]:
+def change_rows(comparison: MonthComparison, unit: str) -> Iterator[ChangeRow]:
     before, after, parts = comparison.before, comparison.after, comparison.parts
 
     def daily(figures: BillFigures) -> str:

@@ -5,8 +5,8 @@ from typing import Self
 
 from agent.control.entities.setting import (
     DIALS,
-    EntityState,
     Setting,
+    ShownState,
     action_for,
     change_of,
     is_action,
@@ -44,7 +44,7 @@ class EntityRestore:
             payload = "off" if settings.shed_payload.lower() == "on" else "on"
         return cls(settings.entity, payload, settings.timer) if payload else None
 
-    def then(self, settings: LoadSettings, state: EntityState, unit: str, preparing: bool) -> Self | None:
+    def then(self, settings: LoadSettings, state: ShownState, unit: str, preparing: bool) -> Self | None:
         """The record once the load is shed or prepared, or None if that would gain nothing.
 
         Raises ValueError if the entity cannot do as the settings say.
@@ -63,7 +63,7 @@ class EntityRestore:
         before = before or shown(state, wanted)
         return type(self)(self.entity, settings.restore_payload, settings.timer, before, sent)
 
-    def ours(self, state: EntityState, latest: bool = False) -> set[str]:
+    def ours(self, state: ShownState, latest: bool = False) -> set[str]:
         """The dials that show what we set."""
         return {
             dial
@@ -72,22 +72,22 @@ class EntityRestore:
             if value != self.before[dial] and self._is_near(value, setting[dial])
         }
 
-    def without_ours(self, state: EntityState) -> Setting:
+    def without_ours(self, state: ShownState) -> Setting:
         """What the entity would show without us. A dial that a person has turned keeps their value."""
         return shown(state, self.before) | {dial: self.before[dial] for dial in self.ours(state)}
 
-    def changed_by_another(self, state: EntityState) -> bool:
+    def changed_by_another(self, state: ShownState) -> bool:
         return self.without_ours(state) != self.before
 
-    def is_in_force(self, state: EntityState) -> bool:
+    def is_in_force(self, state: ShownState) -> bool:
         moved = {dial for dial, value in self.sent[-1].items() if value != self.before[dial]}
         return moved <= self.ours(state, latest=True) and not self.changed_by_another(state)
 
-    def is_switched_off(self, state: EntityState) -> bool:
+    def is_switched_off(self, state: ShownState) -> bool:
         """It is off, and keeps our set-point or preset for when it is next on."""
         return state.state == "off" and any(not DIALS[dial].is_state for dial in self.before)
 
-    def action(self, state: EntityState) -> tuple[str, Setting] | None:
+    def action(self, state: ShownState) -> tuple[str, Setting] | None:
         """What restores the entity now, or None if that would undo what someone else has set."""
         if self.changed_by_another(state):
             return action_for(self.entity, self.without_ours(state)) if self.ours(state) else None

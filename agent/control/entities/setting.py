@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Protocol
 Setting = dict[str, Any]
 
 
-class EntityState(Protocol):
+class ShownState(Protocol):
     @property
     def state(self) -> str: ...
     @property
@@ -102,7 +102,7 @@ def action_for(entity: str, setting: Setting) -> tuple[str, Setting]:
     return f"{entity.partition('.')[0]}.{action}", data
 
 
-def shown(state: EntityState, like: Setting) -> Setting:
+def shown(state: ShownState, like: Setting) -> Setting:
     """What the entity shows on the dials of `like`."""
     found: Setting = {}
     for name in like:
@@ -112,7 +112,7 @@ def shown(state: EntityState, like: Setting) -> Setting:
     return found
 
 
-def named_setting(entity: str, payload: str, state: EntityState) -> Setting:
+def named_setting(entity: str, payload: str, state: ShownState) -> Setting:
     """The setting that a word or a number stands for."""
     kind, number = kind_of(entity), _number(payload)
     if kind.number and number is not None:
@@ -130,7 +130,7 @@ def named_setting(entity: str, payload: str, state: EntityState) -> Setting:
 
 
 def change_of(
-    entity: str, payload: str, state: EntityState, unit: str, before: Setting, preparing: bool = False
+    entity: str, payload: str, state: ShownState, unit: str, before: Setting, preparing: bool = False
 ) -> Setting | None:
     """What sheds or prepares the entity, or None if that would gain nothing.
 
@@ -152,7 +152,7 @@ def change_of(
     return None if wanted == was else wanted
 
 
-def _default_payload(entity: str, state: EntityState, unit: str) -> str:
+def _default_payload(entity: str, state: ShownState, unit: str) -> str:
     kind = kind_of(entity)
     if word := next((word for word in kind.sheds_to if word in _words(kind, state)), None):
         return word
@@ -166,12 +166,12 @@ def _default_payload(entity: str, state: EntityState, unit: str) -> str:
     return str(min(max(least, LEAST_AMPS if in_amps else 0), most))
 
 
-def _saving_direction(entity: str, state: EntityState) -> int:
+def _saving_direction(entity: str, state: ShownState) -> int:
     """Whether a higher number (1) or a lower one (-1) draws less, or 0 if that cannot be told."""
     return {"cool": 1, "heat": -1}.get(state.state, 0) if entity.startswith("climate.") else -1
 
 
-def _set_back(entity: str, state: EntityState, before: Setting, degrees: float) -> Setting:
+def _set_back(entity: str, state: ShownState, before: Setting, degrees: float) -> Setting:
     """Negative degrees go the other way, as to pre-cool."""
     direction = _saving_direction(entity, state)
     moves = {"temperature": direction} if direction else {"target_temp_low": -1, "target_temp_high": 1}
@@ -194,7 +194,7 @@ def _set_back(entity: str, state: EntityState, before: Setting, degrees: float) 
     }
 
 
-def _words(kind: EntityKind, state: EntityState) -> dict[str, Setting]:
+def _words(kind: EntityKind, state: ShownState) -> dict[str, Setting]:
     offered: dict[str, Setting] = {}
     for name in kind.words:
         listed = DIALS[name].choices
@@ -204,7 +204,7 @@ def _words(kind: EntityKind, state: EntityState) -> dict[str, Setting]:
     return offered
 
 
-def _limits(dial: str, state: EntityState) -> tuple[float, float, float | None]:
+def _limits(dial: str, state: ShownState) -> tuple[float, float, float | None]:
     least, most, step = (_number(state.attributes.get(name)) for name in DIALS[dial].limits or ())
     return -math.inf if least is None else least, math.inf if most is None else most, step
 

@@ -12,7 +12,7 @@ from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
 from agent.control.entities.record import EntityRestore
-from agent.control.entities.setting import EntityState, Setting, action_for, kind_of, shown
+from agent.control.entities.setting import Setting, ShownState, action_for, kind_of, shown
 from agent.control.load import Load, State
 from agent.control.problems import CONFIRM_SECONDS
 from agent.control.settings import LoadSettings
@@ -155,7 +155,7 @@ class EntitySwitch:
             load.unreadable = f"Home Assistant could not set {entity}: {progress.error}"
         return record if record and record.confirmed != confirmed else None
 
-    def _follow_shed(self, load: Load, record: EntityRestore, state: EntityState) -> State:
+    def _follow_shed(self, load: Load, record: EntityRestore, state: ShownState) -> State:
         progress = self._of(record.entity)
         if record.is_in_force(state) and not record.is_switched_off(state):
             record.sent[-1], record.confirmed = shown(state, record.before), True
@@ -170,7 +170,7 @@ class EntitySwitch:
             return "off" if state.state == "off" and "power" not in record.before else "on"
         return "on"
 
-    def _readiness(self, load: Load, record: EntityRestore, state: EntityState) -> State | None:
+    def _readiness(self, load: Load, record: EntityRestore, state: ShownState) -> State | None:
         """A load is "on" only if shedding it would gain something."""
         settings, unit = load.settings, self.link.temperature_unit
         if state.state == "off" and settings.shed_payload.lower() != "on":
@@ -184,11 +184,11 @@ class EntitySwitch:
             load.unreadable = str(error)
             return None
 
-    def _restored_lately(self, entity: str, state: EntityState) -> bool:
+    def _restored_lately(self, entity: str, state: ShownState) -> bool:
         restored = self._restored.get(entity)
         return bool(restored and EntityRestore(**restored["record"]).ours(state))
 
-    def _still_shows_ours(self, load: Load, entity: str, state: EntityState) -> bool:
+    def _still_shows_ours(self, load: Load, entity: str, state: ShownState) -> bool:
         """Until a slow device shows its restore, what it shows is not what it is."""
         if not (restored := self._restored.get(entity)):
             return False

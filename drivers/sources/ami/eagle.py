@@ -10,7 +10,7 @@ from xml.etree.ElementTree import Element
 from drivers.http import HttpClient, describe_status
 from drivers.model.errors import BadReplyError, MeterError, NoReplyError, ProfileError
 from drivers.sources.ami.xml_replies import ask, parse_xml, sound_count, text_of, timeout_of
-from drivers.sources.source import Sample, Sending, Source, SourceSetup
+from drivers.sources.source import Sample, SampleSource, Sending, SourceSetup
 
 API_PATH = "/cgi-bin/post_manager"
 LIST_DEVICES = "<Command><Name>device_list</Name></Command>"
@@ -26,7 +26,7 @@ _answered_at: dict[str, float] = {}
 """By address, because one command may open the same device several times."""
 
 
-class Eagle(Source):
+class Eagle(SampleSource):
     name = "Rainforest EAGLE"
     # It answers every request, but a reply that it has given before counts as silence.
     sending = Sending.REGULARLY
@@ -150,5 +150,5 @@ def note_request(place: str) -> None:
     _answered_at[place] = time.monotonic()
 
 
-def open_source(setup: SourceSetup) -> Source:
+def open_source(setup: SourceSetup) -> SampleSource:
     return Eagle(setup)

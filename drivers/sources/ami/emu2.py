@@ -9,11 +9,11 @@ import time
 from urllib.parse import unquote
 from xml.etree.ElementTree import Element
 
-from drivers.modbus.transport import Transport
+from drivers.modbus.transport import BytePort
 from drivers.modbus.url import SerialUrl
 from drivers.model.errors import BadReplyError, MeterError, NoReplyError, ProfileError
 from drivers.sources.ami.xml_replies import parse_xml, sound_count, text_of, timeout_of
-from drivers.sources.source import Sample, Sending, Source, SourceSetup
+from drivers.sources.source import Sample, SampleSource, Sending, SourceSetup
 
 _DEMAND = "InstantaneousDemand"
 # Each element, and the command that asks for it.
@@ -41,7 +41,7 @@ def device_of(url: str) -> str | None:
     return device if re.fullmatch(r"/[^\0?]+", device) else None
 
 
-class Emu2(Source):
+class Emu2(SampleSource):
     name = "Rainforest EMU-2"
     # Out of the meter's range it repeats its last values, and those count as silence.
     sending = Sending.REGULARLY
@@ -57,7 +57,7 @@ class Emu2(Source):
         self._seconds = timeout_of(setup.settings, 5.0)
         self._stop = threading.Event()
         self._in_use = threading.Lock()
-        self._port = Transport(_UsbPort(device, 115200), self._stop)
+        self._port = BytePort(_UsbPort(device, 115200), self._stop)
         self._port.byte_seconds = 0  # Only Modbus needs a silence before each request.
         self._unread = ""
         self._missed: tuple[set[str], set[str]] = (set(), set())
@@ -170,5 +170,5 @@ def _signed(raw: int) -> int | None:
     return raw - 2 * sign if raw > sign else raw
 
 
-def open_source(setup: SourceSetup) -> Source:
+def open_source(setup: SourceSetup) -> SampleSource:
     return Emu2(setup)

@@ -15,7 +15,7 @@ from drivers.http import HttpClient, describe_status
 from drivers.model.errors import BadReplyError, MeterError, NoReplyError, ProfileError
 from drivers.sources.ami.certificates import RENEWAL, MeterPin, meter_context, parse_lfdi, read_certificate
 from drivers.sources.ami.xml_replies import ask, parse_xml, sound_count, text_of, timeout_of
-from drivers.sources.source import Sample, Sending, Source, SourceSetup
+from drivers.sources.source import Sample, SampleSource, Sending, SourceSetup
 
 log = logging.getLogger(__name__)
 
@@ -47,7 +47,7 @@ def place_of(url: str) -> str | None:
     return f"https://{parts.netloc}" if parts.port else f"https://{parts.netloc.rstrip(':')}:{_USUAL_PORT}"
 
 
-class SmartEnergyMeter(Source):
+class SmartEnergyMeter(SampleSource):
     name = "IEEE 2030.5 meter"
     sending = Sending.WHEN_ASKED
     pace_seconds = 10.0  # Each poll costs the meter three TLS handshakes.
@@ -216,5 +216,5 @@ def _client_context(cert_file: Path, key_file: Path) -> ssl.SSLContext:
     return context
 
 
-def open_source(setup: SourceSetup) -> Source:
+def open_source(setup: SourceSetup) -> SampleSource:
     return SmartEnergyMeter(setup)

@@ -8,12 +8,12 @@ from drivers.home_assistant.subscription import EntityState, EntitySubscription
 from drivers.model.errors import LinkError, MeterError, ProfileError
 from drivers.settings import MeterEntities
 from drivers.sources.home_assistant import sensors
-from drivers.sources.source import Sample, Sending, Source, SourceSetup
+from drivers.sources.source import Sample, SampleSource, Sending, SourceSetup
 
 FIRST_STATES_SECONDS = 15.0
 
 
-class EntitySource(Source):
+class EntitySource(SampleSource):
     name = "Home Assistant"
     sending = Sending.ON_CHANGE
     pace_seconds = 10.0

@@ -16,14 +16,14 @@ from drivers.sources.monitors.profile import (
 )
 from drivers.sources.monitors.topics import TopicContent, base_topic, joined, topic_contents
 from drivers.sources.monitors.values import ABSENT, ValueReader, find, parse_json, parse_part
-from drivers.sources.source import Sample, Sending, Source, SourceSetup
+from drivers.sources.source import Sample, SampleSource, Sending, SourceSetup
 
 # A small device on Wi-Fi often takes longer than the second that a Modbus meter is given.
 TIMEOUT_SECONDS = 5.0
 _OFFLINE = ("offline", "false")
 
 
-def open_source(setup: SourceSetup) -> Source:
+def open_source(setup: SourceSetup) -> SampleSource:
     settings = setup.settings
     profile = load_monitor_profile(settings.profile, setup.base_dir)
     if profile.mqtt and settings.topic is not None:
@@ -40,7 +40,7 @@ def open_source(setup: SourceSetup) -> Source:
     raise ProfileError(f"profile {settings.profile} needs {' or '.join(ways)}")
 
 
-class _Monitor(Source):
+class _Monitor(SampleSource):
     def __init__(self, setup: SourceSetup, profile: MonitorProfile) -> None:
         super().__init__()
         self.name = profile.name

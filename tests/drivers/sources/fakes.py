@@ -2,10 +2,10 @@
 
 from drivers.settings import MeterSettings
 from drivers.sources.meter import SourceMeter
-from drivers.sources.source import Sample, Sending, Source
+from drivers.sources.source import Sample, SampleSource, Sending
 
 
-class FakeSource(Source):
+class FakeSource(SampleSource):
     name = "fake"
     place = "the device"
 
