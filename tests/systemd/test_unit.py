@@ -104,7 +104,11 @@ def traced_life(folder, state):
         daemon = [sys.executable, "-B", "-m", "agent", "run", "--config", config]
         # With -D the daemon, not strace, is our child.
         strace = [program("strace"), "-Dfy", "-o", trace]
-        with subprocess.Popen([*strace, *user, *daemon], env=os.environ | systemd.environment) as process:
+        # sqlite-utils loads numpy wherever it finds it, as after `make bench`. An install has none.
+        (folder / "numpy.py").write_text("raise ImportError")
+        paths = f"{folder}:{os.environ.get('PYTHONPATH', '')}"
+        environment = os.environ | systemd.environment | {"STATE_DIRECTORY": str(state), "PYTHONPATH": paths}
+        with subprocess.Popen([*strace, *user, *daemon], env=environment) as process:
             try:
                 for signal_number, said in ((signal.SIGHUP, "RELOADING=1"), (signal.SIGTERM, "STOPPING=1")):
                     assert systemd.next(3 * PATIENCE) == "READY=1"
