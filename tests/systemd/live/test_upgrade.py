@@ -75,11 +75,16 @@ def before(pi):
 def test_a_release_that_does_not_start_is_rolled_back(pi, before):
     until, found = before
     release = pi.run("realpath /opt/meter-agent/current")
-    # The daemon starts, and so brings the ledger up to date. Only then does the unit fail.
+    # Its daemon starts, the unit then fails, and the ledger is left with a meter's state in an unknown shape.
+    spoil = "UPDATE state SET value = json_set(value, '$.doubts', json('[1, 2, 3]')) WHERE kind = 'meter'"
+    script = f'import sqlite3\nsqlite3.connect("{LEDGER}", isolation_level=None).execute("{spoil}")'
+    pi.add_to("/srv/spoil.py", script)
+    lines = "[Service]\nExecStartPost=/bin/false\nExecStopPost=/usr/bin/python3 /srv/spoil.py\n"
     pi.run("cp -r new broken", user="owner")
-    pi.add_to("/home/owner/broken/systemd/meter-agent.service", "[Service]\nExecStartPost=/bin/false\n")
+    pi.add_to("/home/owner/broken/systemd/meter-agent.service", lines)
     done = pi.try_to("sudo broken/systemd/install", user="owner")
     assert (done.returncode, "called off" in done.stderr) == (1, True), done.stderr
+    assert "The ledger is back as it was" in done.stderr
     assert pi.run("realpath /opt/meter-agent/current") == release
     assert pi.service("ActiveState") == "active"
     assert history(pi, until) == found
