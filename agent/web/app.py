@@ -14,6 +14,7 @@ from agent.ledger.database import LedgerError
 from agent.web import formatting
 from agent.web.pages import PAGES
 from agent.web.serving import guard
+from agent.web.serving.memory import return_freed_memory
 from agent.web.settings import MAX_UPLOAD_MB
 from agent.web.snapshot import instant
 from agent.web.visit import ServedSite, Visit, plain_text, quick, visit
@@ -74,6 +75,7 @@ def create_app(served: ServedSite) -> Flask:
     app.add_url_rule(f"/<any{tuple(_FILES)}:name>", "file", _file)
     app.add_url_rule(f"/login/<any{tuple(_FILES)}:name>", "login_file", _file)
     app.after_request(_add_headers)
+    app.teardown_request(lambda _error: return_freed_memory())
     app.register_error_handler(HTTPException, _error_page)
     app.register_error_handler(LedgerError, _ledger_error_page)
     app.register_error_handler(sqlite3.OperationalError, _ledger_error_page)

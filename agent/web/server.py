@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from agent.config import Config
 from agent.outline import SiteOutline
 from agent.web.serving.auth import Access
+from agent.web.serving.memory import share_one_heap
 from drivers.model.clock import Clock
 
 if TYPE_CHECKING:
@@ -30,6 +31,7 @@ class PageServer:
         self._outline = outline or config.outline
         self._access = Access(config.web, config.base_dir, config.ledger_path)
         self._server: HttpServer | None = None
+        share_one_heap()
 
     @cached_property
     def app(self) -> "Flask":
