@@ -1,4 +1,7 @@
-"""Puts a request into a Modbus TCP or RTU frame, finds its replies, and describes whatever else arrives."""
+"""Puts a request into a Modbus TCP or RTU frame, finds its replies, and describes whatever else arrives.
+
+pymodbus is imported with the first connection, so that a site with no Modbus meter does not load it.
+"""
 
 import itertools
 import logging
@@ -7,9 +10,6 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import NamedTuple
-
-from pymodbus.framer import FramerRTU, FramerSocket
-from pymodbus.pdu import DecodePDU
 
 from drivers.modbus.transport import BytePort
 from drivers.model.errors import MeterError
@@ -74,6 +74,9 @@ class Framing(ABC):
 class TcpFraming(Framing):
     def __init__(self, channel: BytePort) -> None:
         super().__init__(channel)
+        from pymodbus.framer import FramerSocket
+        from pymodbus.pdu import DecodePDU
+
         self._framer = FramerSocket(DecodePDU(False))
         self._ids = _transaction_ids()
         self._transaction = 0
@@ -146,6 +149,9 @@ def _transaction_ids() -> Iterator[int]:
 class RtuFraming(Framing):
     def __init__(self, channel: BytePort) -> None:
         super().__init__(channel)
+        from pymodbus.framer import FramerRTU
+        from pymodbus.pdu import DecodePDU
+
         self._framer = FramerRTU(DecodePDU(False))
 
     def begin(self, request: Request) -> None:
@@ -168,6 +174,8 @@ class RtuFraming(Framing):
 
 def _find_frame(buffer: bytes, unit: int, function: int) -> tuple[bytes, bytes] | None:
     """The first reply in `buffer` with a right checksum, and what follows it."""
+    from pymodbus.framer import FramerRTU
+
     start = -1
     while 0 <= (start := buffer.find(unit, start + 1)) <= len(buffer) - 5:
         if buffer[start + 1] & 0x7F == function:

@@ -243,8 +243,8 @@ def test_faults_leave_the_log_alone(caplog):
     assert not caplog.records
 
 
-def test_polling_over_tcp_loads_neither_pyserial_nor_the_tools():
+def test_polling_loads_no_modbus_library_until_it_connects_and_never_the_tools():
     code = "import sys, drivers.polling, drivers.plausibility; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     assert "drivers.modbus.client" in loaded.split()
-    assert not {"serial", "drivers.probe", "drivers.simulator", "pymodbus.server"} & set(loaded.split())
+    assert not {"serial", "drivers.probe", "drivers.simulator", "pymodbus"} & set(loaded.split())
