@@ -41,7 +41,9 @@ def decide(
     for load in free:
         if load.mode == "shed" and load.cause != "peak" and load.guards_peak and not room.fits(load):
             yield LoadChange(load, "shed", "peak", reason)
-    short_kw = 0.0 if situation.target_is_default and room.can_wait() else -room.kw
+    short_kw = -room.kw
+    if short_kw <= 0 or (situation.target_is_default and room.can_wait()):
+        return
     for load in room.sheddable():
         if short_kw > 0:
             short_kw -= load.kw

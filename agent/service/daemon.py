@@ -90,6 +90,7 @@ class Daemon:
             if plan.metered and not config.meters_of(name):
                 log.warning('no meter has account = "%s", so only its prices will be live', name)
         self._backups = Backups(config.ledger_path, config.backup_folder, config.backup.keep)
+        self._ledger_path = config.ledger_path
         self._ledger_size = 0
         self._scheduler = Scheduler(clock, partial(self.inbox.put, DaemonCommand.WAKE))
         self._broker: MqttClient | None = None
@@ -237,9 +238,9 @@ class Daemon:
 
     def _check_ledger_size(self) -> None:
         """A ledger only grows. Cut short, it could be written to for hours with no complaint."""
-        size = file_size(self.config.ledger_path)
+        size = file_size(self._ledger_path)
         if size < self._ledger_size:
-            find_damage(self.config.ledger_path)
+            find_damage(self._ledger_path)
         self._ledger_size = size
 
     def _schedule_housekeeping(self) -> None:
