@@ -1,11 +1,13 @@
 """One event to 50 real agents on loopback, and what one gateway sends, for sizing a fleet."""
 
+import random
 import sys
 import tempfile
 import time
 from collections import Counter
 from contextlib import ExitStack
 from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
 from statistics import median
 
@@ -57,10 +59,11 @@ def fan_out(folder):
 
 
 def traffic(folder):
+    moving_kw = partial(random.Random(1).uniform, 2.91, 3.09)
     with Rig(write_config(folder, poll=1), "2026-07-15 00:00") as rig:
-        rig.run(900, kw=3)
+        rig.run(900, moving_kw)
         rig.broker.sent.clear()
-        rig.run(86400, kw=3)
+        rig.run(86400, moving_kw)
     counts, sizes = Counter(), Counter()
     for sent in rig.broker.sent:
         kind = sent.topic.rpartition("/")[2]

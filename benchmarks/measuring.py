@@ -1,11 +1,13 @@
 """Running a program, and reading what it costs from Linux's /proc."""
 
 import os
+import random
 import subprocess
 import sys
 from contextlib import contextmanager
 from pathlib import Path
 
+from drivers.simulator import RecordedLoad
 from tests.broker import eventually, listening
 from tests.needs import ROOT, free_port
 
@@ -37,6 +39,13 @@ def simulated_meter(*flags):
     ):
         eventually(lambda: listening(port))
         yield port
+
+
+def moving_load(kw, start, seconds, step_seconds=1):
+    """A load that is somewhere else within 3% of `kw` at each step, as a real one is at each poll."""
+    dice = random.Random(1)
+    wh = [kw * dice.uniform(0.97, 1.03) * step_seconds / 3.6 for _ in range(round(seconds / step_seconds))]
+    return RecordedLoad(start, step_seconds, wh, varh=[0.45 * each for each in wh], initial_wh=12_345_678)
 
 
 def cpu_seconds(process):

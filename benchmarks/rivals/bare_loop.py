@@ -1,6 +1,6 @@
 """The least that the job can cost: read two register blocks with pymodbus, publish one message with paho.
 
-Arguments: the meter's port, the broker's port, seconds between polls.
+Arguments: the meter's port, the broker's port, seconds between polls, the topic.
 """
 
 import json
@@ -22,6 +22,6 @@ while True:
     second = meter.read_input_registers(0x34, count=28, device_id=1).registers
     values = struct.unpack(">15f", struct.pack(">30H", *first, *second))
     message = {"time": time.time(), "volts": values[0], "kw": values[1] / 1000, "import_kwh": values[11]}
-    broker.publish("bare/usage", json.dumps(message))
+    broker.publish(sys.argv[4], json.dumps(message))
     due += float(sys.argv[3])
     time.sleep(max(0, due - time.monotonic()))
