@@ -1,7 +1,7 @@
 """The peak guard's sums: how much of the open demand interval is left to spend, and on which load."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from agent.accounts.demand_projection import MIN_SECONDS_LEFT
 from agent.control.inputs import ControlInputs
@@ -17,8 +17,9 @@ SHORTEST_RUN_SECONDS = 60
 TRUSTED_SHARE = 0.8
 # How long a load stays shed before one of equal priority takes its place.
 TURN_SECONDS = 15 * 60
-# Under the default target, a shed waits until it takes this share of what could be shed.
-WAITING_SHARE = 0.25
+# Under the default target, a shed waits until it takes this share of what could be shed. The rest
+# allows for loads that are idle. It never waits into the last two minutes of the interval.
+WAITING_SHARE, LAST_SHED_SECONDS = 0.6, 120
 # The default target gives way to a load that has found no room for this long, with a run of this length.
 GIVE_WAY_AFTER_SECONDS, GIVE_WAY_RUN_SECONDS = 2 * 3600, 10 * 60
 
@@ -36,6 +37,7 @@ class DemandBudget:
         self._weight = min(2.0, (target / self._allowed_kw) ** 2) if self._allowed_kw > 0 else 1.0
         settle = situation.settle_seconds + projection.lag_seconds
         self._settle = settle
+        self._is_default = situation.target_is_default
         unseen = [load for load in loads if monotonic - load.switched_at < settle and not load.dry_run]
         self.settled = not unseen
         coming = _yet_to_show(unseen, projection.present_kw)
@@ -45,18 +47,33 @@ class DemandBudget:
             if load.dry_run:  # the meter will never see it
                 self.kw += load.kw * self._seconds_shed(load) / left
                 self._present_kw -= load.kw if load.mode == "shed" else 0
-            self.kw -= self._forced_kw(load)
+        spent = self._allowed_kw * self._seconds - (self.kw + self._present_kw) * left
+        self._average_kw = spent / max(self._seconds - left, MIN_SECONDS_LEFT)
+        self._overdue = self._longest_overdue()
+        self.kw -= sum(self._forced_kw(load) for load in loads)
 
     def sheddable(self) -> list[Load]:
         """By priority, and among equals first the one whose last shed is longest ago."""
         loads = (load for load in self._loads if load.guards_peak and load.may_shed(self._now))
         return sorted(loads, key=lambda load: (load.settings.priority, load.shed_at))
 
-    def can_wait(self) -> bool:
-        """Whether a later shed would do as well. The load often falls by itself meanwhile."""
-        sheddable_kw = sum(load.kw for load in self.sheddable())
-        later = self._left - 2 * self._settle
-        return -self.kw * self._left < WAITING_SHARE * min(sheddable_kw, self._present_kw) * later
+    def to_shed(self) -> Iterator[Load]:
+        """Enough to cover the shortage. Under the default target, none that a later shed would do for.
+
+        The load often falls by itself meanwhile, and a run is not cut up into several short ones.
+        """
+        if self.kw >= 0:
+            return
+        loads = self.sheddable()
+        short_kw = -self.kw
+        running_kw = min(sum(load.kw for load in loads), self._present_kw)
+        later = max(0.0, self._left - max(LAST_SHED_SECONDS, self._settle)) if self._is_default else 0.0
+        for load in loads:
+            if short_kw * self._left <= WAITING_SHARE * max(0.0, running_kw) * later:
+                return
+            yield load
+            short_kw -= load.kw
+            running_kw -= load.kw
 
     def due_a_run(self, free: Sequence[Load]) -> Load | None:
         """A load shed for a whole turn, if its minimum run fits, or its equals can take its place."""
@@ -73,9 +90,18 @@ class DemandBudget:
 
     def held_too_long(self, free: Sequence[Load]) -> Load | None:
         """A load that must run though it does not fit. Half of the run in each interval adds the least."""
-        overdue = [load for load in free if self._now - load.shed_at >= GIVE_WAY_AFTER_SECONDS]
-        is_time = 0 <= GIVE_WAY_RUN_SECONDS / 2 - self._left < self._settle
-        return min(overdue, key=lambda load: load.shed_at) if overdue and is_time and self.settled else None
+        is_time = self._left <= GIVE_WAY_RUN_SECONDS / 2 and self.settled
+        return next((load for load in free if load is self._overdue and is_time), None)
+
+    def _longest_overdue(self) -> Load | None:
+        """The load that the default target will give way to in this interval."""
+        wait = self._left - GIVE_WAY_RUN_SECONDS / 2
+        if not self._is_default or wait <= -self._settle:
+            return None
+        start = self._now + max(0.0, wait)
+        held = (load for load in self._loads if load.cause == "peak" and load.may_restore(start))
+        overdue = (load for load in held if start - load.shed_at >= GIVE_WAY_AFTER_SECONDS)
+        return min(overdue, key=lambda load: load.shed_at, default=None)
 
     def fits(self, load: Load, seconds: float | None = None, with_kw: float = 0.0) -> bool:
         """Whether it can run to the end of the interval, or for `seconds`, given `with_kw` more room."""
@@ -88,7 +114,9 @@ class DemandBudget:
         overhang = (seconds or max(load.min_run_seconds, SHORTEST_RUN_SECONDS)) - self._left
         # It can be shed once that is over, so the next interval needs room only for that much of it.
         next_share = min(1.0, RESTORE_MARGIN * overhang / self._seconds)
-        if self._present_kw + kw * next_share - with_kw <= self._allowed_kw:
+        # A lull in a heavy interval is not counted on to last, since a default target rises with each miss.
+        next_kw = max(self._present_kw, self._average_kw) if self._is_default else self._present_kw
+        if next_kw + kw * next_share - with_kw <= self._allowed_kw:
             return True
         # Staying off is no help if its longest shed would bring it back for as much of the next interval.
         return overhang <= self._forced_seconds(load, self._left + self._seconds)
@@ -116,8 +144,11 @@ class DemandBudget:
         return start
 
     def _forced_kw(self, load: Load) -> float:
-        """What it will take in this interval by coming back at the end of its longest shed."""
-        return load.kw * self._forced_seconds(load, self._left) / self._left
+        """What it will take in this interval by being forced back. The others must leave it that room."""
+        seconds = self._forced_seconds(load, self._left)
+        if load is self._overdue:
+            seconds = max(seconds, min(self._left, GIVE_WAY_RUN_SECONDS / 2))
+        return load.kw * seconds / self._left
 
     def _forced_seconds(self, load: Load, within: float) -> float:
         if load.mode != "shed":

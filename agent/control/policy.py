@@ -41,13 +41,8 @@ def decide(
     for load in free:
         if load.mode == "shed" and load.cause != "peak" and load.guards_peak and not room.fits(load):
             yield LoadChange(load, "shed", "peak", reason)
-    short_kw = -room.kw
-    if short_kw <= 0 or (situation.target_is_default and room.can_wait()):
-        return
-    for load in room.sheddable():
-        if short_kw > 0:
-            short_kw -= load.kw
-            yield LoadChange(load, "shed", "peak", reason)
+    for load in room.to_shed():
+        yield LoadChange(load, "shed", "peak", reason)
 
 
 def why_waiting(load: Load, situation: ControlInputs, monotonic: float) -> str | None:
@@ -136,7 +131,7 @@ def _restore_one(
             return LoadChange(load, "running", None, _why_over(load, situation))
     if room and (load := room.due_a_run(free)):
         return LoadChange(load, "running", None, "taking its turn to run")
-    if room and situation.target_is_default and (load := room.held_too_long(free)):
+    if room and (load := room.held_too_long(free)):
         return LoadChange(load, "running", None, "the target cannot be held", GIVE_WAY_RUN_SECONDS)
     return None
 

@@ -168,13 +168,13 @@ class LoadProfile:
         return [day.shape.scaled_to(day.peaks[measure].size) for day in self._days if measure in day.peaks]
 
     def today_if_it_goes_on(self) -> DayShape | None:
-        """Return today's shape if it stays as far above the usual as it has been for the last half hour."""
+        """Return today's shape if half of the last half hour's rise above the usual lasts all day."""
         if self._counts_today or len(self._today) < 2:
             return None
         day = self._days[-1]
         usual, so_far = self._profile(day.off)[0], day.columns[0]
         before, last = (quarter_of_day(each.start, self.plan.timezone) for each in self._today[-2:])
-        extra = min(so_far[before] - usual[before], so_far[last] - usual[last])
+        extra = min(so_far[before] - usual[before], so_far[last] - usual[last]) // 2
         return DayShape.of([*so_far[: last + 1], *(wh + extra for wh in usual[last + 1 :])])
 
     def peak_within(self, days: float, measure: str, times: int = 1) -> Peak | None:

@@ -31,7 +31,7 @@ _SHED_SHARE = Decimal("0.75")
 _LEAST_SHARE = Decimal("0.6")
 """Shed energy is made up later, so no peak is expected to come down below this share of itself."""
 _GIVE_WAY_SECONDS = 4 * HOUR
-"""For this long after a new peak, the target allows for the rest of the day being as heavy."""
+"""For this long after a new peak, the target allows for the rest of the day being heavy too."""
 _MIN_FIRST_TARGET_KW = Decimal(5)
 _PLACES = 8
 _PRICE_DAYS = 7

@@ -151,6 +151,32 @@ def test_the_default_target_gives_way_to_a_load_that_never_fits(premises):
     assert site.broker.last("demand")["target_kw"] >= 110 + 20 * 5 / 15 - 0.01
 
 
+def test_the_default_target_sheds_late_and_only_the_loads_that_it_needs(premises):
+    site = premises(load("a", 20), load("b", 20), account=RATCHET, kw=55, poll=30)
+    site.until("10:15:30")
+    # 5 kW over for 15 minutes is 75 kW-minutes. 60% of 40 kW saves that in 3.1, and 2 are kept in hand.
+    assert site.switches("a")[0] == ("10:10", "OFF")
+    assert site.commands("b") == []
+    assert site.quarters()[0] <= 90
+
+
+def test_under_the_default_target_a_late_lull_does_not_start_a_minimum_run(premises):
+    site = premises(load("compressor", 20), account=RATCHET, kw=95, poll=30)
+    site.until("10:11")
+    site.until("10:14", fixed_kw=40)
+    site.until("10:30:30", fixed_kw=88)
+    # A run begun in the lull would last over 6 minutes into the next quarter hour: 88 + 20 × 6 / 15 = 96.
+    assert max(site.quarters()) <= 90
+
+
+def test_other_loads_make_room_for_a_run_that_can_wait_no_longer(premises):
+    site = premises(load("compressor", 60), load("heater", 15, priority=2), account=RATCHET, kw=69, poll=60)
+    site.until("12:31")
+    assert site.actions("compressor")[1] == ("restore", "the target cannot be held")
+    # Five minutes of the compressor make 89 kW, so the heater must be off for nearly all of the 15.
+    assert max(site.quarters()) <= 91
+
+
 def test_a_load_that_never_fits_still_runs_each_day(premises):
     site = premises(load("heater", 20), account=LPM, kw=110, poll=300)
     site.until("2026-07-16 10:30")

@@ -119,8 +119,8 @@ def test_the_same_month_last_year_raises_the_target():
 
 def test_a_morning_far_above_the_usual_gives_way_for_the_rest_of_the_day():
     usage = lunches("2024-04-01 09:00", peaks={"2024-04-01 08:30": 90, "2024-04-01 08:45": 90})
-    # It is 50 kW above the usual, so noon is expected to bring 150.
-    assert view("LPM", usage, sheddable_kw=20).target_kw == 150 - 0.75 * 20
+    # It is 50 kW above the usual. Half of that is expected to last, so noon will bring 125.
+    assert view("LPM", usage, sheddable_kw=20).target_kw == 125 - 0.75 * 20
 
 
 @pytest.mark.parametrize(
