@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import uuid
+from datetime import UTC, datetime, timedelta
 
 import pytest
 
@@ -90,9 +91,13 @@ def test_another_processs_watchdog_is_not_fed(config, systemd):
 
 
 def test_the_units_stop_command_restores_a_load_after_a_kill(config, mosquitto, listener, systemd):
-    load = '[loads.heater]\nkw = 4\ntopic = "heater"\nshed_on = ["price"]\nmax_price = 0.001'
+    load = '[loads.heater]\nkw = 4\ntopic = "heater"'
     config.write_text(re.sub('mqtt://[^"]+', mosquitto.url, config.read_text()) + load)
     with started(config, systemd):
+        listener.wait("test/status", lambda payload: payload == "online")
+        now = datetime.now(UTC)
+        event = {"kind": "shed", "start": now.isoformat(), "end": (now + timedelta(hours=1)).isoformat()}
+        listener.send("meter-agent/test/accounts/main/event/set", event)
         listener.wait("heater", lambda payload: payload == "OFF")
     _, *words, _ = command("ExecStopPost")
     subprocess.run([sys.executable, "-m", "agent", *words, config], check=True, timeout=PATIENCE)

@@ -67,7 +67,7 @@ def test_a_comparison_that_fails_is_tried_again_later(visited, caplog):
     settings = site.config.path.read_text()
     site.config.path.write_text("[broken")
     assert "cannot be compared just now" in site.words("ranking", "/compare")
-    assert "the rates cannot be compared: meter-agent:" in caplog.text
+    assert "the rates cannot be compared" in caplog.text and "is not valid TOML" in caplog.text
     site.config.path.write_text(settings)
     site.run(120, kw=2)
     page = site.get("/compare")
