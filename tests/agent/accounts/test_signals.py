@@ -33,7 +33,8 @@ def test_a_new_sites_guess_follows_a_change_of_load_within_the_quarter_hour(tmp_
 def test_a_new_site_is_held_to_the_ratchet_of_its_past_peaks_at_once(tmp_path):
     account = LPM + '\npast_peaks = { "2026-07" = 400 }'
     with Rig(write_config(tmp_path, account, FAN), "2026-12-10 12:00") as rig:
-        rig.run(20, kw=370)
+        # The guard waits until the 10 kW of excess need 60% of the fan, which is after half a minute.
+        rig.run(60, kw=370)
     assert rig.broker.last("demand")["target_kw"] == 360
     assert rig.broker.payloads("fan/switch") == ["OFF"]
 
