@@ -12,7 +12,8 @@ from pathlib import Path
 import pytest
 
 from agent.ledger.daemon_requests import ask_for_live_state
-from agent.ledger.database import Ledger
+from agent.ledger.database import DamagedLedgerError, Ledger
+from agent.ledger.integrity import find_damage
 from agent.metering.integrator import open_interval_of
 from tests.agent.ledger.damage import DAMAGE
 from tests.broker import PATIENCE, eventually
@@ -54,6 +55,8 @@ def test_a_backup_takes_over_and_the_counter_fills_the_gap(plant, damage, runnin
         first = plant.first_count(daily_backups(plant)[-1])
         if running:
             spoil(plant, damage)
+            if damage == "header":
+                eventually(lambda: is_set_aside_or_spoilt_again(plant), what="the damage to be found")
             recovers(plant, agent, first)
             return
         agent.stop()
@@ -73,6 +76,18 @@ def spoil(plant, damage):
     with closing(sqlite3.connect(plant.ledger)) as db:
         eventually(locked_with_an_empty_log)
         DAMAGE[damage](plant.ledger)
+
+
+def is_set_aside_or_spoilt_again(plant):
+    """A daemon that has the first page in its cache can write it anew, which heals the header."""
+    try:
+        find_damage(plant.ledger)
+    except (DamagedLedgerError, sqlite3.OperationalError):
+        return False
+    if Path(f"{plant.ledger}.damaged-1").exists():
+        return True
+    spoil(plant, "header")
+    return False
 
 
 def recovers(plant, agent, first):
