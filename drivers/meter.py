@@ -16,7 +16,7 @@ from typing import Protocol
 from drivers.modbus.client import ModbusClient
 from drivers.modbus.url import parse_url
 from drivers.model.errors import MeterError, ProfileError, RefusedError
-from drivers.model.reading import Reading
+from drivers.model.reading import OPPOSITES, Reading
 from drivers.net_counter import NetSplitter
 from drivers.registers.decoding import Decoder, Output, RegisterBlock, plan_blocks
 from drivers.registers.profile_loader import load_profile
@@ -26,12 +26,6 @@ from drivers.settings import MeterSettings
 
 log = logging.getLogger(__name__)
 
-_OPPOSITES = {
-    "import_wh": "export_wh",
-    "export_wh": "import_wh",
-    "import_varh": "export_varh",
-    "export_varh": "import_varh",
-}
 _REPLAN_POLLS = 3600
 """How long registers that the meter refused are left alone."""
 
@@ -44,7 +38,7 @@ def plan_outputs(layout: RegisterLayout, settings: MeterSettings, pulses: bool) 
     """The points worth reading under these settings, and what becomes of each."""
     outputs: dict[str, Output] = {}
     for point in layout.points:
-        name = _OPPOSITES.get(point, point) if settings.reversed else point
+        name = OPPOSITES.get(point, point) if settings.reversed else point
         factor = settings.multiplier if point in ("kw", "kvar", "kva", *COUNTERS) else 1.0
         if point in ("kw", "kvar", "net_wh") and settings.reversed:
             factor = -factor

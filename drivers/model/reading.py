@@ -4,6 +4,13 @@ from typing import Any, NamedTuple
 
 # The messages that make up one reading come within this time of the first.
 BURST_SECONDS = 0.25
+# What each counter is on a meter whose clamps face the wrong way.
+OPPOSITES = {
+    "import_wh": "export_wh",
+    "export_wh": "import_wh",
+    "import_varh": "export_varh",
+    "export_varh": "import_varh",
+}
 
 
 class Count(NamedTuple):

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from drivers.home_assistant.connection import HomeAssistantConnection, HomeAssistantError
 from drivers.home_assistant.login import HomeAssistantLogin
 from drivers.model.errors import LinkError, NoReplyError
+from drivers.sources.ami import eagle, ieee2030_5
 from drivers.sources.ami import identify as ami
 from drivers.sources.monitors import identify as monitors
 from drivers.sources.monitors.profile import load_monitor_profile
@@ -13,8 +14,8 @@ from drivers.sources.monitors.profile import load_monitor_profile
 HOME_ASSISTANT = "home-assistant"
 # The keys without which each of these cannot be read. `token_file` is one of `[home_assistant]`.
 NEEDED_KEYS = {
-    "rainforest-eagle": ("username", "password_file"),
-    "ieee2030.5": ("cert_file", "key_file"),
+    "rainforest-eagle": eagle.NEEDED_KEYS,
+    "ieee2030.5": ieee2030_5.NEEDED_KEYS,
     HOME_ASSISTANT: ("token_file",),
 }
 
@@ -42,9 +43,7 @@ def identify(url: str, seconds: float = 3.0) -> FoundSource:
         return FoundSource(HOME_ASSISTANT, "Home Assistant", url, NEEDED_KEYS[HOME_ASSISTANT])
     # This comes last, since any device that asks for a login looks like an EAGLE.
     if device := ami.identify(url, seconds):
-        return FoundSource(
-            device.profile, device.name, device.url, NEEDED_KEYS.get(device.profile, ()), device.certain
-        )
+        return FoundSource(device.profile, device.name, device.url, device.needs, device.certain)
     raise unreachable or NoReplyError(
         f"no known meter answers at {url}. Another kind needs a profile of its own, or Home Assistant"
     )

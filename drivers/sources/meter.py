@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from drivers.model.errors import MeterError, NoReplyError, NothingYetError
-from drivers.model.reading import BURST_SECONDS, Reading, SourceReading
+from drivers.model.reading import BURST_SECONDS, OPPOSITES, Reading, SourceReading
 from drivers.net_counter import NetSplitter
 from drivers.settings import MeterSettings
 from drivers.sources.leg_counter import LEAST_CEILING_KW
@@ -31,12 +31,6 @@ _MISSING_SECONDS = 600.0
 _WARNING_SECONDS = 3600.0
 # Anything larger is a device's mark for no value.
 _LARGEST_VALUE = 1e15
-_OPPOSITES = {
-    "import_wh": "export_wh",
-    "export_wh": "import_wh",
-    "import_varh": "export_varh",
-    "export_varh": "import_varh",
-}
 
 
 class SourceMeter:
@@ -216,7 +210,7 @@ class SourceMeter:
         settings = self.settings
         quantity, channel, value = sample[:3]
         if settings.reversed:
-            quantity = _OPPOSITES.get(quantity, quantity)
+            quantity = OPPOSITES.get(quantity, quantity)
         if quantity == "export_varh" or (self._named and channel not in self._named):
             return None
         factor = settings.multiplier if quantity in SUMMED else 1.0

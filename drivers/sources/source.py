@@ -48,6 +48,11 @@ class SourceSetup(NamedTuple):
     """Reads `password_file`."""
     home_assistant: Callable[[], HomeAssistantLogin | None] = lambda: None
 
+    def timeout_or(self, default: float) -> float:
+        """The key's own default suits Modbus, and is too short for these devices."""
+        is_set = "timeout_seconds" in self.settings.model_fields_set
+        return self.settings.timeout_seconds if is_set else default
+
     def allow_only(self, *keys: str) -> None:
         """Refuse the keys of the meter's table that mean nothing to this kind of source."""
         if unused := self.settings.keys_of_a_kind - set(keys):

@@ -9,9 +9,10 @@ from xml.etree.ElementTree import Element
 
 from drivers.http import HttpClient, describe_status
 from drivers.model.errors import BadReplyError, MeterError, NoReplyError, ProfileError
-from drivers.sources.ami.xml_replies import ask, parse_xml, sound_count, text_of, timeout_of
+from drivers.sources.ami.xml_replies import ask, parse_xml, sound_count, text_of
 from drivers.sources.source import Sample, SampleSource, Sending, SourceSetup
 
+NEEDED_KEYS = ("username", "password_file")
 API_PATH = "/cgi-bin/post_manager"
 LIST_DEVICES = "<Command><Name>device_list</Name></Command>"
 # Naming the variables instead of asking for all has been seen to drop the import counter.
@@ -48,7 +49,7 @@ class Eagle(SampleSource):
         self.place = settings.url.rstrip("/").removesuffix(API_PATH)
         login = b64encode(f"{settings.username}:{install_code}".encode()).decode()
         self._headers = {"Authorization": f"Basic {login}", "Content-Type": "text/xml"}
-        self._seconds = timeout_of(settings, 10.0)
+        self._seconds = setup.timeout_or(10.0)
         self._polls_too_often = settings.poll_seconds < _REST_SECONDS
         self._stop = threading.Event()
         self._client = HttpClient(stop=self._stop)

@@ -12,7 +12,7 @@ from xml.etree.ElementTree import Element
 from drivers.modbus.transport import BytePort
 from drivers.modbus.url import SerialUrl
 from drivers.model.errors import BadReplyError, MeterError, NoReplyError, ProfileError
-from drivers.sources.ami.xml_replies import parse_xml, sound_count, text_of, timeout_of
+from drivers.sources.ami.xml_replies import parse_xml, sound_count, text_of
 from drivers.sources.source import Sample, SampleSource, Sending, SourceSetup
 
 _DEMAND = "InstantaneousDemand"
@@ -54,7 +54,7 @@ class Emu2(SampleSource):
         if not device:
             raise ProfileError("an EMU-2's url is its port, such as serial:///dev/ttyACM0, with no options")
         self.place = device
-        self._seconds = timeout_of(setup.settings, 5.0)
+        self._seconds = setup.timeout_or(5.0)
         self._stop = threading.Event()
         self._in_use = threading.Lock()
         self._port = BytePort(_UsbPort(device, 115200), self._stop)

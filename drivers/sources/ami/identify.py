@@ -42,10 +42,10 @@ def identify(url: str, seconds: float = 3.0) -> AmiDevice | None:
     if emu2.device_of(url):
         return AmiDevice("rainforest-emu2", emu2.Emu2.name, url) if _is_emu2(settings) else None
     if (place := ieee2030_5.place_of(url)) and _agrees_to_cipher(place, seconds):
-        return AmiDevice("ieee2030.5", ieee2030_5.SmartEnergyMeter.name, place, ("cert_file", "key_file"))
+        return AmiDevice("ieee2030.5", ieee2030_5.SmartEnergyMeter.name, place, ieee2030_5.NEEDED_KEYS)
     place = url.rstrip("/").removesuffix(eagle.API_PATH)
     if urlsplit(url).scheme == "http" and _asks_for_login(place, seconds):
-        return AmiDevice("rainforest-eagle", eagle.Eagle.name, place, ("username", "password_file"), False)
+        return AmiDevice("rainforest-eagle", eagle.Eagle.name, place, eagle.NEEDED_KEYS, False)
     return None
 
 

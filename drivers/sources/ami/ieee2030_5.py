@@ -14,11 +14,12 @@ from xml.etree.ElementTree import Element
 from drivers.http import HttpClient, describe_status
 from drivers.model.errors import BadReplyError, MeterError, NoReplyError, ProfileError
 from drivers.sources.ami.certificates import RENEWAL, MeterPin, meter_context, parse_lfdi, read_certificate
-from drivers.sources.ami.xml_replies import ask, parse_xml, sound_count, text_of, timeout_of
+from drivers.sources.ami.xml_replies import ask, parse_xml, sound_count, text_of
 from drivers.sources.source import Sample, SampleSource, Sending, SourceSetup
 
 log = logging.getLogger(__name__)
 
+NEEDED_KEYS = ("cert_file", "key_file")
 _USUAL_PORT = 8081
 _LIST = "/upt/1/mr"
 _MAX_LISTED = 64
@@ -70,7 +71,7 @@ class SmartEnergyMeter(SampleSource):
             raise ProfileError("lfdi is for the meter's own LFDI, not that of cert_file: leave it out")
         self.place = place
         self._pin = MeterPin(place, setup.state_dir, lfdi)
-        self._seconds = timeout_of(settings, 15.0)
+        self._seconds = setup.timeout_or(15.0)
         self._stop = threading.Event()
         tls = _client_context(cert_file, setup.base_dir / (settings.key_file or settings.cert_file))
         self._client = HttpClient(tls, self._stop, self._pin.check)

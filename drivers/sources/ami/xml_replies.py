@@ -8,17 +8,11 @@ from defusedxml.ElementTree import fromstring
 
 from drivers.http import HttpClient, HttpError, HttpReply
 from drivers.model.errors import BadReplyError, NoReplyError
-from drivers.settings import MeterSettings
 
 _MAX_REPLY_BYTES = 256 << 10
 _BARE_AMPERSAND = re.compile(rb"&(?!#?\w+;)")
 # Some meters now and then send a count near 2^48. No true count comes near this limit.
 _LARGEST_WH = 2**40
-
-
-def timeout_of(settings: MeterSettings, default: float) -> float:
-    """The key's own default suits Modbus, and is too short for these devices."""
-    return settings.timeout_seconds if "timeout_seconds" in settings.model_fields_set else default
 
 
 def ask(

@@ -62,8 +62,7 @@ class HttpMonitor(_Monitor):
         self.pace_seconds = http.poll_seconds
         self._http = http
         self._url = settings.url.rstrip("/").removesuffix(http.path.partition("?")[0]) + http.path
-        is_set = "timeout_seconds" in settings.model_fields_set
-        self._seconds = settings.timeout_seconds if is_set else TIMEOUT_SECONDS
+        self._seconds = setup.timeout_or(TIMEOUT_SECONDS)
         self._login = MonitorLogin(http.login, settings.username or "admin", setup.password())
 
     def fetch(self) -> list[Sample]:
