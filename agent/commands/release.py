@@ -152,7 +152,9 @@ def _call_restores(ledger: Ledger, config: Config, shed: dict[str, AnyRestore]) 
         actuator.restore_pending(time.time(), "released")
         actuator.wait_for_restores(RELEASE_SECONDS)
     left = {name: each for name, each in actuator.pending_restores.items() if isinstance(each, EntityRestore)}
-    problems = {name: entities.why_not_restored(each.entity) for name, each in left.items()}
+    problems = {
+        name: entities.why_not_restored(each.entity) or f"{each.entity} is off" for name, each in left.items()
+    }
     link.stop()
     return problems
 

@@ -21,6 +21,7 @@ from agent.control.manual.override import LONGEST_OVERRIDE_MINUTES, check_minute
 from agent.control.manual.requests import LoadRequest, RequestReader
 from agent.control.policy import decide, why_waiting
 from agent.control.problems import CONFIRM_SECONDS, fault, price_warning
+from agent.control.recall import recall_sheds
 from agent.control.relay_link import RESTART_SECONDS, RETURN_SECONDS, read_availability
 from agent.control.settings import ControlSettings, LoadSettings
 from agent.ledger.database import Ledger
@@ -107,16 +108,9 @@ class LoadController:
 
     def start(self, now: float, monotonic: float) -> None:
         overrides = self._ledger.state.all("override")
-        # A restart, or a reload of the config, must not cut a minimum run short.
-        restored = {
-            action.load: action.time
-            for action in self._ledger.actions.latest(10 * len(self.loads))
-            if action.action == "restore" and not action.dry_run and action.time <= now
-        }
         for level in self._levels.values():
             level.start(now, monotonic)
         for name, load in self.loads.items():
-            load.running_since = monotonic - now + restored.get(name, -math.inf)
             if name in overrides and 0 < overrides[name] - now <= 60 * LONGEST_OVERRIDE_MINUTES:
                 load.override_until = monotonic + overrides[name] - now
             self._announce(load, None, now, monotonic)
@@ -180,7 +174,7 @@ class LoadController:
         if was_away and load.mode == "shed" and load.state == "on" and not load.dry_run:
             if load.obeyed:
                 reason = "it came on while out of touch"
-                self.actuator.note(Action(now, name, "shed", reason))
+                self.actuator.note(Action(now, name, "shed", reason, cause=load.cause))
                 log.info("shed %s: %s", name, reason)
             load.repeated_at, load.obeyed = -math.inf, None
 
@@ -281,20 +275,15 @@ class LoadController:
             self.step_test(now, monotonic)
 
     def _recall_sheds(self, now: float, monotonic: float) -> None:
-        """The daily limits outlast a restart. A shed that a crash left open has lasted until now."""
-        limited = {name: load for name, load in self.loads.items() if load.settings.has_daily_limit}
-        began: dict[str, float] = {}
-        for action in self._ledger.actions.latest(ACTIONS_A_DAY * len(self.loads) if limited else 0):
-            load = limited.get(action.load)
-            if not load or action.dry_run != load.dry_run or action.time > now:
-                continue
-            time = monotonic - now + action.time
-            if action.action in ("shed", "hold") and not action.reason.startswith("plan:"):
-                began.setdefault(load.name, time)
-            elif action.action in ("restore", "leave", "hold") and load.name in began:
-                load.today.spans.append((began.pop(load.name), time))
-        for name in began.keys() & self.actuator.pending_restores.keys():
-            limited[name].today.spans.append((began[name], monotonic))
+        """Minimum runs and daily limits outlast a restart. A shed that a crash left open ends now."""
+        actions = [
+            each for each in self._ledger.actions.latest(ACTIONS_A_DAY * len(self.loads)) if each.time <= now
+        ]
+        for name, load in self.loads.items():
+            own = [each for each in actions if (each.load, each.dry_run) == (name, load.dry_run)]
+            if name in self.actuator.pending_restores:
+                own.append(Action(now, name, "restore", ""))
+            recall_sheds(load, own, monotonic - now)
 
     def _note_lapse(self, load: Load, monotonic: float) -> None:
         """Allow for the relay's own timer, if the agent was held up and sent no repeats."""
@@ -323,7 +312,11 @@ class LoadController:
     def _follow_late_restores(self, monotonic: float) -> None:
         """A minimum run begins when the restore can be sent, not when it was decided."""
         for name in self.actuator.pending_restores.keys() & self.loads.keys():
-            load = self.loads[name]
+            load, restore = self.loads[name], self.actuator.pending_restores[name]
+            if getattr(restore, "entity", None) != load.settings.entity:
+                continue  # It is owed to an entity that once had this name, and may never return.
+            if math.isfinite(load.running_since):
+                load.must_run_until += monotonic - load.running_since
             load.running_since = monotonic
             load.unanswered_restore_at = monotonic
 
@@ -333,7 +326,8 @@ class LoadController:
         verb = {"shed": "hold" if was == "shed" else "shed", "running": "restore", "preparing": "prepare"}[
             mode
         ]
-        action = Action(now, load.name, verb if change.command else "leave", change.reason, load.dry_run)
+        done = verb if change.command else "leave"
+        action = Action(now, load.name, done, change.reason, load.dry_run, change.cause)
         if verb == "shed" and load.testing:
             action = action._replace(action="test")  # No saving is counted for it.
         if verb == "hold":

@@ -1,8 +1,9 @@
 """The ledger's smaller tables: events, hourly prices, closed bills, load actions and saved state.
 
-Events, bills and actions go a row at a time through sqlite-utils' table API. Inside `Ledger.transaction` its
+Events and bills go a row at a time through sqlite-utils' table API. Inside `Ledger.transaction` its
 writes are savepoints, so they commit or roll back with the rest. Prices and state keep to SQL: prices come
 by the thousand, and state is saved at every interval, where the API's look-ups of the schema would add up.
+Actions do too, as they span two tables.
 """
 
 import json
@@ -145,25 +146,39 @@ class Action(NamedTuple):
     action: str
     reason: str
     dry_run: bool = False
+    cause: str | None = None
+    """What the load is shed for from then on: "event", "peak", "price" or "plan"."""
+    kwh: float | None = None
+    """For the action "withheld", what a low level kept from the load in that quarter hour."""
 
 
-def _action(row: Json) -> Action:
-    return Action(row["time"], row["load"], row["action"], row["reason"], bool(row["dry_run"]))
+# Version 0.1 recorded no cause, but ended or began each reason with fixed words.
+_READ_ACTIONS = """
+    SELECT time, load, action, reason, dry_run, coalesce(cause, CASE
+        WHEN action NOT IN ('shed', 'hold') THEN NULL
+        WHEN reason GLOB '* event' THEN 'event'
+        WHEN reason GLOB 'price above *' THEN 'price'
+        WHEN reason GLOB 'demand would pass *' THEN 'peak'
+    END), kwh FROM actions LEFT JOIN action_details USING (id)
+"""
 
 
 class Actions(_Table):
     def write(self, action: Action) -> None:
-        self._table("actions").insert(action._asdict())
+        *row, cause, kwh = action
+        # It must begin with a write: one that follows a read would not wait for another writer.
+        with self._db.atomic():
+            row_id = self._db.execute("INSERT INTO actions VALUES (NULL, ?, ?, ?, ?, ?)", row).lastrowid
+            if cause or kwh:
+                self._db.execute("REPLACE INTO action_details VALUES (?, ?, ?)", (row_id, cause, kwh))
 
     def latest(self, limit: int = -1) -> list[Action]:
         """Oldest first."""
-        rows = self._table("actions").rows_where(order_by="id DESC", limit=limit)
-        return [_action(row) for row in rows][::-1]
+        return self._select("ORDER BY id DESC LIMIT ?", limit)[::-1]
 
     def between(self, start: float, end: float) -> list[Action]:
         """In the order in which they were taken."""
-        rows = self._table("actions").rows_where("time >= ? AND time < ?", (start, end), order_by="id")
-        return [_action(row) for row in rows]
+        return self._select("WHERE time >= ? AND time < ? ORDER BY id", start, end)
 
     def complete_since(self) -> float:
         """The time of the oldest action if any before it have been pruned, and otherwise 0."""
@@ -173,6 +188,14 @@ class Actions(_Table):
     def prune(self, keep: int = MAX_ACTIONS) -> None:
         """Drop the oldest. It goes by number and not by age, so that a wrong clock cannot empty the table."""
         self._table("actions").delete_where("id <= (SELECT max(id) FROM actions) - ?", [keep])
+        self._db.execute("DELETE FROM action_details WHERE id < (SELECT min(id) FROM actions)")
+
+    def _select(self, clauses: str, *values: float) -> list[Action]:
+        rows = self._db.execute(_READ_ACTIONS + clauses, values)
+        return [
+            Action(time, load, action, reason, bool(dry_run), cause, kwh)
+            for time, load, action, reason, dry_run, cause, kwh in rows
+        ]
 
 
 StateKind = Literal[

@@ -20,6 +20,11 @@ LOAD_BACK_SECONDS = 600
 # With each outage that comes within a day of the last, both waits are this many times as long.
 FLAP_FACTOR, LONGEST_WAIT_SECONDS = 4, 2 * HOUR
 _UNREACHABLE = "there is no connection to its MQTT broker or Home Assistant"
+# The title, and what is said of the load when it fails and when it works again.
+_LOAD_WORDS = {
+    "restore": ("Load not restored", "could not be switched back on", "is no longer held off"),
+    "shed": ("Load cannot be shed", "cannot be shed", "can be shed again"),
+}
 
 
 class OutageNews:
@@ -58,10 +63,8 @@ class OutageNews:
             not_restored = self._why_not_restored(controller, name, load)
             not_shed = load and _why_not_shed(controller, load)
             # These are two subjects, since a load that stays off is worse news than one that stays on.
-            for subject, cause, title, words in (
-                (f"restore {name}", not_restored, "Load not restored", "could not be switched back on"),
-                (f"shed {name}", not_shed, "Load cannot be shed", "cannot be shed"),
-            ):
+            for kind, cause in (("restore", not_restored), ("shed", not_shed)):
+                subject, (title, words, mended) = f"{kind} {name}", _LOAD_WORDS[kind]
                 wait = GRACE_SECONDS if cause else LOAD_BACK_SECONDS
                 if not (remember := self._change(subject, bool(cause), wait, told, now, monotonic)):
                     continue
@@ -69,15 +72,12 @@ class OutageNews:
                     text = f"Load {name} {words}: {cause}. Check it, and switch it by hand if need be."
                     yield Notice(title, text, now + DAY, remember, urgent=True)
                 else:
-                    mended = "is no longer held off" if subject.startswith("restore") else "can be shed again"
                     yield Notice("Load working again", f"Load {name} {mended}.", now + DAY, remember)
 
     def _why_not_restored(self, controller: LoadController, name: str, load: Load | None) -> str | None:
         restore = controller.actuator.pending_restores.get(name)
         if isinstance(restore, EntityRestore) and self._entities:
-            cause = self._entities.why_not_restored(restore.entity)
-            # Someone has switched it off, and its setting is put back when they switch it on.
-            return None if cause == f"{restore.entity} is off" else cause
+            return self._entities.why_not_restored(restore.entity)
         if restore:
             return _UNREACHABLE
         if not load or load.mode != "running":

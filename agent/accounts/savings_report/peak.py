@@ -10,9 +10,10 @@ from dataclasses import replace
 
 from agent.accounts.savings_report.estimate import Estimate
 from agent.accounts.savings_report.sheds import Shed
+from agent.ledger.tables import Action
 from tariffs.engine.biller import Biller
 from tariffs.model.intervals import WH_PER_KWH, Quality, Usage
-from tariffs.model.time_units import QUARTER_HOUR
+from tariffs.model.time_units import QUARTER_HOUR, quarter_start
 
 # The share of their kW that the loads would have drawn: as it was, for the low end, and flat out.
 _SHARES = (0.0, 0.5, 1.0)
@@ -21,14 +22,16 @@ _SHARES = (0.0, 0.5, 1.0)
 class PeakComparison:
     """It is fed every cycle in turn, so a lower ratchet shows once, in each later bill that it lowers."""
 
-    def __init__(self, biller: Biller, sheds: Iterable[Shed]) -> None:
-        """`biller` holds the usage from before the first shed."""
+    def __init__(self, biller: Biller, sheds: Iterable[Shed], withheld: Iterable[Action]) -> None:
+        """`biller` holds the usage from before the first shed. `withheld` tells of loads turned down."""
         self._billers = [biller.fork() for _ in _SHARES]
         self._shed_wh: dict[int, float] = defaultdict(float)
         for shed in sheds:
             for part in shed.parts:
                 for start, hours in part.quarters() if part.cause == "peak" else ():
                     self._shed_wh[start] += (shed.kw or 0) * hours * WH_PER_KWH
+        for action in withheld:
+            self._shed_wh[quarter_start(action.time)] += (action.kwh or 0) * WH_PER_KWH
 
     def add(self, usage: Usage) -> None:
         # An estimated quarter hour means that the agent or its meter was away, and the shed is in doubt.

@@ -9,8 +9,6 @@ from agent.accounts.savings_report.ratings import RatingHistory
 from agent.ledger.tables import Action
 from tariffs.model.time_units import HOUR, QUARTER_HOUR, quarter_start
 
-# An action has no column for its cause, which these words of its reason tell. The first match counts.
-_CAUSE_WORDS = {"plan:": "plan", "event": "event", "price": "price", "demand": "peak"}
 OTHER = "other"
 # Any other kind of action, such as an override, switches nothing by itself and is passed over.
 _BEGINS, _ENDS = ("shed", "hold"), ("restore", "leave", "prepare")
@@ -70,19 +68,17 @@ def read_sheds(books: AccountBilling, actions: Iterable[Action], until: float) -
     for action in actions:
         if action.action not in (*_BEGINS, *_ENDS):
             continue
-        cause = next((cause for word, cause in _CAUSE_WORDS.items() if word in action.reason), None)
         shed = unrestored.pop(action.load, None)
         if shed:
             last = shed.parts[-1]
             # A clock that was set back must not make a negative time.
             shed.parts[-1] = last._replace(end=max(last.start, action.time))
-            cause = cause or last.cause
         rating = ratings.of(action.load, action.time)
         if action.action in _ENDS or (rating and rating.account != books.account):
             continue
         if not shed or action.action == "shed":
             shed = Shed(action.load, rating.kw if rating else None, action.dry_run)
             sheds.append(shed)
-        shed.parts.append(ShedPart(action.time, max(action.time, until), cause or OTHER))
+        shed.parts.append(ShedPart(action.time, max(action.time, until), action.cause or OTHER))
         unrestored[action.load] = shed
     return sheds

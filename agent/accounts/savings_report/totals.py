@@ -71,10 +71,21 @@ def monthly_savings(books: AccountBilling, billing_month: str | None = None) -> 
     turn_downs = [each for each in read_turn_downs(books, actions, until) if not each.dry_run]
     events = [event for event in _events(books, until) if event.start >= max(since, first_recorded)]
     starts = [shed.start for shed in sheds + turn_downs] + [event.start for event in events]
-    months = _months(books, sheds, turn_downs, events, min(starts), until, billing_month) if starts else []
-    return AccountSavings(
-        books.account, datetime.fromtimestamp(int(since), zone) if since else None, list(months)
-    )
+    months: list[MonthSavings] = []
+    if starts:
+        cycle = books.plan.cycle_at(min(starts))
+        biller = books.biller(cycle.start)
+        down = {each.load for each in turn_downs}
+        withheld = (each for each in actions if each.kwh and not each.dry_run and each.load in down)
+        peaks = PeakComparison(biller, (shed for shed in sheds if not shed.dry_run), withheld)
+        while cycle.start < until and cycle.billing_month <= (billing_month or cycle.billing_month):
+            for usage in books.usage(cycle.start, cycle.end):
+                biller.add(usage)
+                peaks.add(usage)
+            if billing_month in (None, cycle.billing_month):
+                months.append(_month(books, biller, peaks, cycle, sheds, turn_downs, events, until))
+            cycle = books.plan.cycle_at(cycle.end)
+    return AccountSavings(books.account, datetime.fromtimestamp(int(since), zone) if since else None, months)
 
 
 def _events(books: AccountBilling, until: int) -> Iterator[Event]:
@@ -84,37 +95,6 @@ def _events(books: AccountBilling, until: int) -> Iterator[Event]:
         if event.kind in books.plan.shed_kinds and reached < event.end <= until:
             yield event._replace(start=max(event.start, reached))
             reached = event.end
-
-
-def _months(
-    books: AccountBilling,
-    sheds: list[Shed],
-    turn_downs: list[Shed],
-    events: list[Event],
-    start: float,
-    until: int,
-    only: str | None,
-) -> Iterator[MonthSavings]:
-    cycle = books.plan.cycle_at(start)
-    biller = books.biller(cycle.start)
-    peaks = PeakComparison(biller, (shed for shed in sheds if not shed.dry_run))
-    while cycle.start < until and (only is None or cycle.billing_month <= only):
-        for usage in books.usage(cycle.start, cycle.end):
-            biller.add(usage)
-            peaks.add(usage)
-        if only in (None, cycle.billing_month):
-            own_events = [event for event in events if cycle.start <= event.start < cycle.end]
-            yield _month(
-                books,
-                biller,
-                peaks,
-                cycle,
-                _within(cycle, sheds),
-                _within(cycle, turn_downs),
-                own_events,
-                until,
-            )
-        cycle = books.plan.cycle_at(cycle.end)
 
 
 def _within(cycle: Cycle, sheds: list[Shed]) -> list[Shed]:
@@ -131,7 +111,10 @@ def _month(
     events: list[Event],
     until: int,
 ) -> MonthSavings:
-    reports = [event_saving(books, biller, event) for event in events]
+    sheds, turn_downs = _within(cycle, sheds), _within(cycle, turn_downs)
+    reports = [
+        event_saving(books, biller, event) for event in events if cycle.start <= event.start < cycle.end
+    ]
     counted = [report for report in reports if report and report.saved_if_made_up is not None]
     real = [shed for shed in sheds if not shed.dry_run]
     moves = list(price_savings(books, biller, (shed for shed in real if shed.start >= cycle.start)))
@@ -146,8 +129,6 @@ def _month(
         notes.append(f"Events judged by the meter alone, where a light day passes for a saving: {uncapped}")
     if unrated := sorted({shed.load for shed in real if shed.kw is None}):
         notes.append(f"No kW or account is known, so no price or peak saving, for: {', '.join(unrated)}")
-    if turned_down := ", ".join(sorted({each.load for each in turn_downs})):
-        notes.append(f"The peak saving leaves out turning down, as levels are not recorded: {turned_down}")
     if dry_runs := len(sheds) - len(real):
         notes.append(f"Sheds that were dry runs, which save and cost nothing: {dry_runs}")
     return MonthSavings(

@@ -116,11 +116,11 @@ class EntitySwitch:
             progress.is_busy()
         return bool(calling)
 
-    def why_not_restored(self, entity: str) -> str:
-        error = self._of(entity).error
-        if why := self.link.why_unavailable(entity) or error:
-            return why
-        return "Home Assistant did not answer" if self._of(entity).call else f"{entity} is off"
+    def why_not_restored(self, entity: str) -> str | None:
+        """None if nothing has failed: someone has switched it off, and its restore waits until it is on."""
+        progress = self._of(entity)
+        unanswered = "Home Assistant did not answer" if progress.call else None
+        return self.link.why_unavailable(entity) or progress.error or unanswered
 
     def follow(self, load: Load, owed: bool) -> EntityRestore | None:
         """Bring the load up to date with its entity, and give its record if that has changed.

@@ -53,6 +53,7 @@ class LevelFollower:
             return
         self._count_dry_runs(inputs)
         for level in levels:
+            level.count_withheld(inputs.now, monotonic)
             level.follow_entity(monotonic)
             level.note_range()
         if following := self._sort_out(levels, inputs, monotonic):

@@ -1,6 +1,6 @@
 """One load's level: sending it, and keeping the way back to full on record.
 
-The ledger is written when the load is first turned down and when it is back at full, not at each step.
+The ledger is written when the load is first turned down, once a quarter hour, and when it is back at full.
 """
 
 import logging
@@ -17,6 +17,7 @@ from agent.control.load import Load
 from agent.control.problems import CONFIRM_SECONDS
 from agent.ledger.database import Ledger
 from agent.ledger.tables import Action
+from tariffs.model.time_units import HOUR, quarter_start
 
 log = logging.getLogger(__name__)
 
@@ -43,6 +44,9 @@ class Level:
         self._call: Future[str] | None = None
         self._error: str | None = None
         self._turned_up_at = -math.inf
+        self._withheld_kwh = 0.0
+        self._counted_to = (0.0, 0.0)
+        """On the wall clock and the monotonic one."""
 
     def start(self, now: float, monotonic: float) -> None:
         if self._settings.level_entity and (saved := self._ledger.state.get("level", self.load.name)):
@@ -95,11 +99,23 @@ class Level:
         least, most = (settings.kw if end == settings.full_level else end * settings.step_kw for end in ends)
         self.load.kw_range = least, most
 
+    def count_withheld(self, now: float, monotonic: float, is_last: bool = False) -> None:
+        """Record, for `savings`, the energy that a low level keeps from the load in each quarter hour."""
+        load, (since, since_monotonic) = self.load, self._counted_to
+        self._counted_to = now, monotonic
+        if self.is_down and load.mode != "shed" and load.is_on:
+            self._withheld_kwh += max(0, load.kw_range[1] - load.kw) * (monotonic - since_monotonic) / HOUR
+        if self._withheld_kwh and (is_last or quarter_start(now) != quarter_start(since)):
+            kwh, self._withheld_kwh = self._withheld_kwh, 0.0
+            reason = f"up to {kwh:.2f} kWh in this quarter hour"
+            self._actuator.note(Action(since, load.name, "withheld", reason, load.dry_run, kwh=kwh))
+
     def set(self, value: int, reason: str, now: float, monotonic: float) -> None:
         """`reason` is recorded if this turns it down from full, or up to full."""
         load = self.load
         value = min(self.full, max(self.least, value))
         if value == self.full and self._restore:
+            self.count_withheld(now, monotonic, is_last=True)
             self._actuator.restore(Action(now, load.name, TURN_UP, reason, load.dry_run), self._restore)
             self._restore, self._error, self._turned_up_at = None, None, monotonic
             log.info("%s is at its full level: %s", load.name, reason)

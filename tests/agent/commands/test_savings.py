@@ -70,8 +70,9 @@ def savings(capsys):
     return run
 
 
-def shed(start, end, reason, load="heater", dry_run=False):
-    return [(start, load, "shed", reason, dry_run), (end, load, "restore", "over", dry_run)]
+def shed(start, end, reason, load="heater", dry_run=False, cause=None):
+    """With no cause, the rows are as version 0.1 wrote them."""
+    return [(start, load, "shed", reason, dry_run, cause), (end, load, "restore", "over", dry_run)]
 
 
 def catching_up(time):
@@ -88,7 +89,7 @@ def test_price_is_the_energy_made_up_after_the_restore_at_the_difference_in_pric
 
 
 def test_a_hold_for_a_plan_saves_on_price_and_costs_no_cycle(site, savings):
-    config = site(catching_up, shed("07-15 12:00", "07-15 19:00", "plan: waiting for its planned run"))
+    config = site(catching_up, shed("07-15 12:00", "07-15 19:00", PEAK, cause="plan"))
     (july,) = savings(config, "--json")["months"]
     assert (july["price"]["value"], july["loads"][0]["cycles"]) == (1.60, 0)
 
@@ -191,4 +192,18 @@ def test_hours_turned_down_are_counted_apart_from_hours_shed(site, savings):
     config = site(lambda _: 2, [down, *shed("07-15 11:00", "07-15 13:00", PEAK), up], "07-16 00:00")
     printed = savings(config)
     assert "heater: 1 cycle, shed for 2.0 h (peak 2.0), turned down for 3.0 h" in printed
-    assert "leaves out turning down, as levels are not recorded: heater" in printed
+
+
+def test_a_load_that_is_turned_down_saves_on_the_peak(tmp_path, savings):
+    (tmp_path / "own.toml").write_text(TARIFF)
+    car = '[loads.car]\nkw = 7.68\nmin_kw = 1.44\ntopic = "car"\nlevel_topic = "amps"'
+    config = write_config(tmp_path, 'tariff = "own.toml"\ndemand_target_kw = 15', car)
+    with Rig(config, "2026-07-15 10:00") as rig:
+        rig.run("2026-07-15 11:01", lambda: 10 + 0.24 * int((rig.broker.payloads("amps") or [32])[-1]))
+        assert rig.broker.payloads("car") == []
+        peak_kw = max(interval["kw"] for interval in rig.broker.payloads("interval"))
+        rig.stop()
+    # At its full level, the site would have drawn 17.68 kW throughout.
+    assert peak_kw <= 15
+    (july,) = savings(config, "--json")["months"]
+    assert july["peak"]["value"] == pytest.approx(10 * (17.68 - peak_kw), abs=0.1)

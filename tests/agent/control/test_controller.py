@@ -116,6 +116,31 @@ def test_a_restart_restores_and_keeps_to_the_minimum_run(premises, ending):
     )
 
 
+@pytest.mark.parametrize("ending", ["stop", "kill"])
+@pytest.mark.parametrize(
+    ("keys", "again"),
+    [({}, "10:40"), ({"min_run_minutes": 0}, "10:30"), ({"max_shed_minutes": 37.5}, "10:42")],
+)
+def test_an_event_waits_for_a_run_after_a_restart(premises, ending, keys, again):
+    site = in_an_event(premises, **keys)
+    site.until("10:30")
+    for until in ("10:30", "10:45"):  # The second restart must not cut the run short either.
+        getattr(site, ending)()
+        site.start()
+        site.until(until)
+    assert site.switches("heater")[:2] == [("10:00", "OFF"), ("10:30", "ON")]
+    assert site.switches("heater")[-1] == (again, "OFF")
+
+
+def test_the_rest_after_the_longest_shed_outlasts_a_restart(premises):
+    site = in_an_event(premises, max_shed_minutes=20)
+    site.until("10:21")
+    site.kill()
+    site.start()
+    site.until("10:40")
+    assert site.switches("heater") == [("10:00", "OFF"), ("10:20", "ON"), ("10:35", "OFF")]
+
+
 @pytest.mark.parametrize("new", [load("other", 1), load("heater", 4.5, topic="elsewhere")])
 def test_a_load_is_restored_though_the_config_has_changed(premises, new):
     site = in_an_event(premises)

@@ -6,7 +6,7 @@ from agent.ledger.database import Ledger
 from agent.ledger.tables import Action, ClosedBill, EventRecord
 from tariffs.model.events import Event
 
-ACTION = Action(1.5, "heater", "shed", "peak", dry_run=True)
+ACTION = Action(1.5, "heater", "shed", "peak", dry_run=True, cause="peak", kwh=0.5)
 BILL = ClosedBill(0, 900, {"total": "1.10"})
 EVENT = EventRecord(Event("007", "critical", 900, 1800))
 
@@ -42,6 +42,12 @@ def test_a_failed_transaction_takes_back_every_write(ledger):
         write_one_of_each(ledger)
         ledger.bills.close("main", BILL, 2000)
     assert contents(ledger) == [BILL]
+
+
+def test_version_0_1_can_still_write_actions_and_their_causes_are_read(ledger):
+    for reason in ("peak-price event", "price above $0.2/kWh", "demand would pass the target of 9.0"):
+        ledger.db.execute("INSERT INTO actions VALUES (NULL, 1, 'heater', 'shed', ?, 0)", [reason])
+    assert [action.cause for action in ledger.actions.latest()] == ["event", "price", "peak"]
 
 
 def test_a_missing_table_is_an_error_and_is_not_created(ledger):

@@ -64,7 +64,7 @@ def test_it_is_turned_down_at_once_and_comes_up_by_steps(garage):
     site.until("10:20", 1)
     (first, part), (second, full) = site.amps()[-2:]
     assert part < full == 32 and second - first >= 60
-    assert [action for action, _ in site.actions("car")] == ["turn_down", "turn_up"]
+    assert [action for action, _ in site.actions("car")] == ["turn_down", "withheld", "withheld", "turn_up"]
     assert site.ledger.state.all("load") == {}
 
 
