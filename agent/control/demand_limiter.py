@@ -16,7 +16,7 @@ SHORTEST_RUN_SECONDS = 60
 # The share of its rating that a running load is counted on to free, for it may be drawing less.
 TRUSTED_SHARE = 0.8
 # How long a load stays shed before one of equal priority takes its place.
-TURN_SECONDS = 15 * 60
+TURN_SECONDS = 30 * 60
 # Under the default target, a shed waits until it takes this share of what could be shed. The rest
 # allows for loads that are idle. It never waits into the last two minutes of the interval.
 WAITING_SHARE, LAST_SHED_SECONDS = 0.6, 120

@@ -113,8 +113,8 @@ def peak_guard(folder: Path, half: str, first_year: bool, cache: Path) -> Iterat
     print(f"On average {np.mean(shares):.1%} of foresight's saving")
     if np.mean(shares) < WANTED_SHARE:
         yield f"{title}: {np.mean(shares):.1%} of foresight's saving"
-    # The homes' hours are so many that they would hide the businesses'.
-    for tariff, (ours_hours, released_hours) in hours.items():
+    # The homes' hours are so many that they hide the businesses' in the sum, so each is checked too.
+    for tariff, (ours_hours, released_hours) in {"all sites": sum(hours.values()), **hours}.items():
         if released_hours:
             line = f"{ours_hours / released_hours:.1%} of the released guard's hours shed on {tariff}"
             print(line)

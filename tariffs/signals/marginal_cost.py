@@ -6,11 +6,12 @@ later cycles that look back on it are billed, unrounded, with and without the ex
 
 from collections.abc import Iterable
 from decimal import Decimal
+from itertools import count, takewhile
 from math import ceil
 from typing import NamedTuple
 
 from tariffs.engine.biller import Biller
-from tariffs.engine.billing_demand import billing_demand
+from tariffs.engine.billing_demand import Demand, billing_demand, counts
 from tariffs.engine.determinants import Determinants, Peak
 from tariffs.engine.line_items import Charges
 from tariffs.engine.power_factor import demand_multiplier
@@ -28,7 +29,7 @@ _KNOWN_DAYS = 7
 _EARLIER_PEAK_SHARE = Decimal("0.8")
 _SHED_SHARE = Decimal("0.75")
 """Shedding is counted on for this share of the loads' ratings, as they seldom all run flat out."""
-_LEAST_SHARE = Decimal("0.6")
+_LEAST_SHARE = Decimal("0.5")
 """Shed energy is made up later, so no peak is expected to come down below this share of itself."""
 _GIVE_WAY_SECONDS = 4 * HOUR
 """For this long after a new peak, the target allows for the rest of the day being heavy too."""
@@ -107,6 +108,11 @@ def cost_of_peak(biller: Biller, pattern: LoadProfile, at: float, demand: float)
         rise = Decimal(demand) - raised.demand(future.unit, window)
         raised = future.with_one_more_kw(raised, [window], max(rise, ZERO))
     return future.cost_of(raised)
+
+
+def _held_to(peak: Decimal, sheddable: Decimal) -> Decimal:
+    """Return what shedding could bring a peak down to."""
+    return max(peak - _SHED_SHARE * sheddable, _LEAST_SHARE * peak)
 
 
 class _Future:
@@ -205,35 +211,54 @@ class _Future:
         demand_by_period = any(charge.timed for charge in rules.main.rates.demand)
         if own_kw is not None and self.windows and not demand_by_period:
             return own_kw
-        costly = [window for window in self.windows if self._costs_more_above(window, self._paid_for(window))]
+        costly = [window for window in self.windows if self._is_costly(window)]
         if own_kw is not None or not costly:
             return own_kw if costly else None
         earlier = self._earlier_peak()
         seen = self.load_profile.latest and self.usual.demand(self.unit)
         if not (earlier or seen or self.lookback.ratchet or rules.terms.contract_capacity):
             return None
+        ratchet = self._harmless_ratchet(sheddable)
         target = min(
-            max(self._paid_for(window), self._coming(window, earlier, sheddable, by_today))
+            max(self._paid_for(window, ratchet), self._coming(window, earlier, sheddable, by_today))
             for window in costly
         )
         if not (earlier or self.load_profile.finished_days):
             target = max(target, sheddable, _MIN_FIRST_TARGET_KW)
         return round(float(target), 3)
 
-    def _paid_for(self, window: TouPeriod | None) -> Decimal:
+    def _harmless_ratchet(self, sheddable: Decimal) -> Demand | None:
+        """Return as much of the ratchet as this cycle can reach without raising the next one.
+
+        Last summer's ratchet pays for a high peak in June, but that peak would set next winter's bills.
+        It does no harm up to what this summer has brought, or what last summer's peak could be held to.
+        """
+        rules, ratchet = self.rules, self.lookback.ratchet
+        rule = rules.main.rates.ratchet
+        sets_ratchet = counts(self.biller.plan.rules_at(rules.cycle.end), rules.index)
+        if not (ratchet and ratchet.value and rule and sets_ratchet):
+            return ratchet
+        peaks = known_peaks(rules, self.earlier)
+        season = takewhile(lambda index: counts(rules, index), count(rules.index - 1, -1))
+        so_far = max((peaks.get(month_name(index), ZERO) for index in season), default=ZERO)
+        to_come = _held_to(ratchet.value * 100 / rule.percent, sheddable)
+        return ratchet._replace(value=min(ratchet.value, max(so_far, to_come)))
+
+    def _paid_for(self, window: TouPeriod | None, ratchet: Demand | None) -> Decimal:
         """Return the demand that the bill already charges for, so that reaching it costs nothing."""
         rules = self.rules
         peak = self.so_far.demand(self.unit, window)
-        counts = window in rules.main.billing_bands if rules.main.billing_bands else window is None
-        demand = billing_demand(self.so_far, rules.own, self.lookback.ratchet) if counts else None
+        is_billed = window in rules.main.billing_bands if rules.main.billing_bands else window is None
+        demand = billing_demand(self.so_far, rules.own, ratchet) if is_billed else None
         if demand is None:
             return peak
         # The target is held against the meter, so it is without any rise for a low power factor.
         metered = demand.value / demand_multiplier(self.so_far, rules.own.rates.power_factor)
         return metered + (rules.threshold_for(rules.month) if rules.extra else ZERO)
 
-    def _costs_more_above(self, window: TouPeriod | None, paid_for: Decimal) -> bool:
-        headroom = paid_for - self.projected.demand(self.unit, window)
+    def _is_costly(self, window: TouPeriod | None) -> bool:
+        """Tell whether a peak above what is paid for would raise this bill."""
+        headroom = self._paid_for(window, self.lookback.ratchet) - self.projected.demand(self.unit, window)
         base = self.with_one_more_kw(self.projected, [window], headroom) if headroom > 0 else self.projected
         before = self._exact(base) if headroom > 0 else self.total
         return round(self._exact(self.with_one_more_kw(base, [window])) - before, _PLACES) > 0
@@ -255,7 +280,7 @@ class _Future:
         profile, kilo = self.load_profile, self.usual.kilo
 
         def held_to(peak: Decimal, plateau: Decimal = ZERO) -> Decimal:
-            return max(peak - _SHED_SHARE * sheddable, _LEAST_SHARE * peak, plateau)
+            return max(_held_to(peak, sheddable), plateau)
 
         usual = self.usual.demand(self.unit, window)
         if window is not None:

@@ -109,12 +109,32 @@ def lunches(end, peaks=None):
 
 def test_a_short_daily_peak_is_expected_less_what_can_be_shed():
     targets = [view("LPM", lunches("2024-04-01"), sheddable_kw=kw).target_kw for kw in (0, 20, 500)]
-    assert targets == [100, 100 - 0.75 * 20, 0.6 * 100]
+    assert targets == [100, 100 - 0.75 * 20, 0.5 * 100]
 
 
 def test_the_same_month_last_year_raises_the_target():
     now = view("LPM", lunches("2024-04-01"), sheddable_kw=20, past_peaks={"2023-04": 200})
     assert now.target_kw == 0.8 * 200 - 0.75 * 20
+
+
+@pytest.mark.parametrize(
+    ("month", "past_peaks", "sheddable_kw", "target_kw"),
+    [
+        # June's bill pays for 450 kW, but a peak above what August can be held to would set next winter's.
+        (6, {"2023-08": 500}, 100, 500 - 0.75 * 100),
+        (6, {"2023-08": 500}, 20, 450),
+        # This summer has brought 440 kW already, so as much again does no harm.
+        (8, {"2023-09": 500, "2024-06": 440}, 100, 440),
+        (8, {"2024-06": 500}, 100, 450),
+        # May's peak sets no ratchet.
+        (5, {"2023-08": 500}, 100, 450),
+    ],
+)
+def test_last_summers_ratchet_is_not_used_up_in_a_month_that_sets_the_next(
+    month, past_peaks, sheddable_kw, target_kw
+):
+    usage = steady(100, f"2024-{month:02}-01", f"2024-{month:02}-10")
+    assert view("LPM", usage, sheddable_kw=sheddable_kw, past_peaks=past_peaks).target_kw == target_kw
 
 
 def test_a_morning_far_above_the_usual_gives_way_for_the_rest_of_the_day():
