@@ -94,6 +94,8 @@ class AccountPipeline:
         self.signals.invalidate()
 
     def update_outputs(self, now: float, monotonic: float) -> None:
+        if now >= self.signals.due:
+            self._shed_for_new_event(now, monotonic)
         if self.signals.update(now, monotonic, self._polled):
             self._polled = False
             self._publisher.publish(now)
@@ -116,6 +118,13 @@ class AccountPipeline:
         if self._inputs:
             self.signals.update_bill(now, monotonic)
             self._publisher.publish(now)
+
+    def _shed_for_new_event(self, now: float, monotonic: float) -> None:
+        """An event that has begun when it is heard of does not wait for the costs, which are slow."""
+        event = self.account.current_event(now)
+        if self._inputs and event and event.start <= now and event != self._inputs.event:
+            self._inputs = self._inputs._replace(event=event)
+            self.control_loads(now, monotonic)
 
     def _shorten_long_sheds(self, now: float) -> None:
         """A ledger from an earlier version can hold a shed event of any length. No bill depends on one."""

@@ -24,6 +24,15 @@ def reconnect(site):
     site.site.step()
 
 
+def test_an_event_that_has_begun_is_shed_for_before_its_prices_are_published(premises):
+    site = premises(load("heater", 4.5), start="13:59")
+    site.until("14:00")
+    site.broker.sent.clear()
+    site.event("14:00", "15:00")
+    topics = [sent.topic.removeprefix("meter-agent/test/accounts/main/") for sent in site.broker.sent]
+    assert [topic for topic in topics if topic in ("cmnd/heater", "price")] == ["cmnd/heater", "price"]
+
+
 def test_an_override_outranks_everything_until_it_ends(premises):
     site = in_an_event(premises, min_shed_minutes=30)
     site.send(OVERRIDE, {"run_minutes": 10})
