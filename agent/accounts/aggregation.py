@@ -2,7 +2,8 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
 from typing import NamedTuple
 
 from agent.ledger.database import Ledger
@@ -113,38 +114,64 @@ class Imported(NamedTuple):
 
 def post_file(ledger: Ledger, account: str, usage: Usage, detailed: bool) -> Imported:
     """Add a file's intervals where they are the best there is. `detailed` means hourly or finer."""
-    return post_usage(ledger, Source("account", account), usage, detailed)
+    source = Source("account", account)
+    result = stage_usage(ledger, source, usage, detailed)
+    post_staged(ledger, source, result.improved)
+    return result
 
 
-def post_usage(ledger: Ledger, source: Source, usage: Usage, detailed: bool) -> Imported:
-    """Do as `post_file` does, for an account or a sub-meter."""
-    held = {entry.interval.start: entry for entry in ledger.intervals.entries(source, usage.start, usage.end)}
-    marks = ledger.marks.of(source.name) if source.kind == "account" else []
-    marked = {start: mark for mark in marks if mark.in_force for start in mark.originals}
-    # New intervals are written as they are made, as ten years of them would fill a small Pi's memory.
-    added = (Entry(interval, imported=True) for interval in usage if interval.start not in held)
-    ledger.intervals.write(source, added)
+def stage_usage(ledger: Ledger, source: Source, usage: Usage, detailed: bool) -> Imported:
+    """The slow half of `post_file`, for an account or a sub-meter. It needs no transaction."""
+    marked = _by_start(_marks_of(ledger, source))
     improved = []
     unchanged = kept = 0
-    for interval in usage if held else ():
-        old = held.get(interval.start)
-        if old is None:
-            continue
-        mark = marked.get(interval.start)
-        original = mark.originals[interval.start] if mark else old.interval
-        if interval in (old.interval, original):
-            unchanged += 1
-        elif mark and interval.quality is not Quality.IMPORTED:
-            kept += 1  # A file's estimate is no better than the user's.
-        elif _improves(interval, old, detailed):
-            improved.append(Entry(interval, old.revision + 1, imported=True))
-        else:
-            kept += 1
-    ledger.intervals.write(source, improved)
-    if _end_marks(marked, improved):
-        ledger.marks.write(source.name, marks)
+
+    def better_entries() -> Iterator[Entry]:
+        nonlocal unchanged, kept
+        for interval, old in _beside_held(ledger, source, usage):
+            if old is None:
+                yield Entry(interval, imported=True)
+                continue
+            mark = marked.get(interval.start)
+            original = mark.originals[interval.start] if mark else old.interval
+            if interval in (old.interval, original):
+                unchanged += 1
+            elif mark and interval.quality is not Quality.IMPORTED:
+                kept += 1  # A file's estimate is no better than the user's.
+            elif _improves(interval, old, detailed):
+                improved.append(Entry(interval, old.revision + 1, imported=True))
+                yield improved[-1]
+            else:
+                kept += 1
+
+    ledger.intervals.stage(better_entries())
     given = len(usage) - usage.quality.count(Quality.MISSING)
     return Imported(given - len(improved) - unchanged - kept, improved, unchanged, kept)
+
+
+def post_staged(ledger: Ledger, source: Source, improved: list[Entry]) -> None:
+    """The quick half of `post_file`, which goes in a transaction."""
+    ledger.intervals.write_staged(source)
+    marks = _marks_of(ledger, source)
+    if _end_marks(_by_start(marks), improved):
+        ledger.marks.write(source.name, marks)
+
+
+def _beside_held(ledger: Ledger, source: Source, usage: Usage) -> Iterator[tuple[Interval, Entry | None]]:
+    """Each interval with the ledger's own. Ten years of them at once would fill a small Pi's memory."""
+    intervals = iter(usage)
+    while part := list(islice(intervals, 1000)):
+        entries = ledger.intervals.entries(source, part[0].start, part[-1].end)
+        held = {entry.interval.start: entry for entry in entries}
+        yield from ((interval, held.get(interval.start)) for interval in part)
+
+
+def _marks_of(ledger: Ledger, source: Source) -> list[Mark]:
+    return ledger.marks.of(source.name) if source.kind == "account" else []
+
+
+def _by_start(marks: list[Mark]) -> dict[int, Mark]:
+    return {start: mark for mark in marks if mark.in_force for start in mark.originals}
 
 
 def without_displacing_imports(ledger: Ledger, source: Source, closed: Sequence[Interval]) -> list[Interval]:

@@ -2,18 +2,16 @@
 
 import argparse
 import io
-import operator
 import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime, tzinfo
 from functools import partial
-from itertools import islice
 from pathlib import Path
 from typing import BinaryIO, Literal, TextIO
 
-from agent.accounts.aggregation import Imported, post_usage
+from agent.accounts.aggregation import Imported, post_staged, stage_usage
 from agent.accounts.billing import AccountBilling
 from agent.commands.common import report, warn
 from agent.commands.inputs import usage_file
@@ -29,10 +27,8 @@ from agent.usage.model.options import hint_arguments, hints_from
 from agent.usage.price_file import read_prices
 from agent.usage.reader import UsageFile, holds_prices
 from tariffs.account.rate_plan import RatePlan
-from tariffs.model.intervals import Usage
 from tariffs.model.time_units import HOUR
 
-_QUARTER_HOURS_A_PART = 1000
 _OTHER_FORMATS = (
     *(
         ".xls",
@@ -60,7 +56,6 @@ def import_arguments(parser: argparse.ArgumentParser) -> None:
     )
     files.add_argument("--prices", type=Path, metavar="FILE", help="read this file as hourly prices")
     parser.add_argument("--meter", metavar="ID", help="add it to this sub-meter's history; no bill changes")
-    parser.add_argument("--in-parts", action="store_true", help="let the daemon write between parts")
     hint_arguments(parser)
 
 
@@ -76,7 +71,7 @@ def import_(args: argparse.Namespace) -> None:
         return
     found = usage_file(args, plan)
     with open_ledger(config, create=True) as ledger:
-        result = _post(args, ledger, Source("account", account), found, resend=bool(config.mqtt))
+        result = _post(ledger, Source("account", account), found, resend=bool(config.mqtt))
         if result.added or result.improved:
             _warn_of_closed_bills(ledger, account, found.usage.start)
     _report_usage(args, found, result)
@@ -96,33 +91,18 @@ def _import_sub_meter(args: argparse.Namespace, config: Config) -> None:
     account = config.account_behind(args.meter) or config.account_id(args.account)
     found = usage_file(args, config.plan(account))
     with open_ledger(config, create=True) as ledger:
-        result = _post(args, ledger, Source("meter", args.meter), found, resend=False)
+        result = _post(ledger, Source("meter", args.meter), found, resend=False)
     _report_usage(args, found, result)
 
 
-def _post(
-    args: argparse.Namespace, ledger: Ledger, source: Source, found: UsageFile, resend: bool
-) -> Imported:
-    """All or nothing, unless `--in-parts` is given: the daemon waits only half a second for the ledger."""
-    parts = list(_parts(found.usage)) if getattr(args, "in_parts", False) else [found.usage]
-    total = Imported(0, [], 0, 0)
-    for part in parts:
-        is_last, began = part is parts[-1], time.monotonic()
-        with changing(ledger) if is_last else ledger.transaction():
-            result = post_usage(ledger, source, part, detailed=max(found.steps) <= HOUR)
-            if resend:  # subscribers have been sent the estimates that these replace
-                ledger.intervals.queue(source, result.improved)
-        total = Imported(*map(operator.iadd, total, result))
-        if not is_last:
-            # SQLite keeps no queue of writers: one that waits must find the ledger free when it looks.
-            time.sleep(min(2 * (time.monotonic() - began), 0.2))
-    return total
-
-
-def _parts(usage: Usage) -> Iterator[Usage]:
-    intervals = iter(usage)
-    while part := Usage.of(islice(intervals, _QUARTER_HOURS_A_PART)):
-        yield part
+def _post(ledger: Ledger, source: Source, found: UsageFile, resend: bool) -> Imported:
+    """All or nothing. The slow work comes first, as the daemon waits only half a second for the ledger."""
+    result = stage_usage(ledger, source, found.usage, detailed=max(found.steps) <= HOUR)
+    with changing(ledger):
+        post_staged(ledger, source, result.improved)
+        if resend:  # subscribers have been sent the estimates that these replace
+            ledger.intervals.queue(source, result.improved)
+    return result
 
 
 def _report_usage(args: argparse.Namespace, found: UsageFile, result: Imported) -> None:

@@ -10,7 +10,6 @@ from typing import IO
 from werkzeug.datastructures import MultiDict
 
 from agent.config import Config
-from agent.ledger.daemon_requests import changing
 from agent.ledger.database import Ledger
 from agent.ledger.tables import Action, Json
 from agent.web.jobs.command import CommandFailedError, CommandRefusedError, Job, run_command
@@ -20,8 +19,8 @@ log = logging.getLogger(__name__)
 
 HELD_SECONDS = 1800
 _IF_FAILED = (
-    "The file could not be added, or only in part. Sending it again does no harm. If it holds many years, "
-    "send one at a time. Otherwise Setup may say what is wrong."
+    "The file could not be added. If it holds many years, send one at a time. "
+    "Otherwise Setup may say what is wrong."
 )
 
 
@@ -70,7 +69,7 @@ class UploadJob(Job):
         flags += [f"--meter={self.meter}"] if self.meter else []
         asked: dict[str, Question] = {}
         try:
-            found, warnings = run_command(config.path, self.account, "import", "--in-parts", *flags, path)
+            found, warnings = run_command(config.path, self.account, "import", *flags, path)
         except CommandRefusedError as refusal:
             asked = self._explain(str(refusal))
             return
@@ -108,8 +107,7 @@ class UploadJob(Job):
 
     def _record(self, config: Config, now: float, outcome: str) -> None:
         what = f"{self.file.name!r}{f' for {self.meter}' if self.meter else ''} {outcome}"
-        # An import that broke off has not told the daemon of the parts that it wrote.
-        with Ledger(config.ledger_path, create=False) as ledger, changing(ledger):
+        with Ledger(config.ledger_path, create=False) as ledger, ledger.transaction():
             ledger.actions.write(Action(now, f"of {self.account}", "upload", what))
 
     def _closed_bills(self, config: Config, found: Json) -> list[Json] | None:

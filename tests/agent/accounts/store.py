@@ -4,7 +4,7 @@ The sheet: $50 a month, $4.74 for each kW of billing demand, 10.0433¢ for the f
 kW, and 8.077¢ for the rest. The ratchet is 90% of the peak of June to September, for eleven months.
 """
 
-from agent.accounts.aggregation import post_usage
+from agent.accounts.aggregation import post_staged, stage_usage
 from agent.ledger.intervals import Source
 from tests.tariffs.helpers import steady
 
@@ -22,7 +22,8 @@ SUB_METERS = sub_meter_tables()
 
 def post(ledger, name, usage):
     with ledger.transaction():
-        post_usage(ledger, Source("account" if name == "main" else "meter", name), usage, detailed=True)
+        source = Source("account" if name == "main" else "meter", name)
+        post_staged(ledger, source, stage_usage(ledger, source, usage, detailed=True).improved)
 
 
 def fill_store(ledger, until="2020-08-01"):

@@ -1,5 +1,4 @@
 import io
-import json
 import re
 import shlex
 import subprocess
@@ -7,20 +6,20 @@ import tempfile
 import threading
 from contextlib import closing, redirect_stderr, redirect_stdout
 from html import unescape
-from sqlite3 import connect
+from sqlite3 import OperationalError, connect
 
 import pytest
 
 from agent.cli import main
-from agent.commands import import_export
 from agent.config import load_config
+from agent.ledger import intervals
 from agent.ledger.database import Ledger
-from agent.ledger.intervals import Source
-from agent.ledger.tables import CHANGES
+from agent.ledger.intervals import Entry, Source
 from agent.web.jobs.file_questions import questions_in, without_flags
+from tariffs.model.intervals import Interval
 from tests.agent.web.served import steady
 from tests.broker import eventually
-from tests.rig import write_config
+from tests.rig import at, write_config
 
 OVEN = '[meters.oven]\nprofile = "eastron-sdm630"\nurl = "tcp://127.0.0.1:2"'
 PAPER = {"start": "2020-06-01", "end": "7/1/2020", "kwh": "1,440 kWh", "total": "$ 200.00"}
@@ -145,7 +144,7 @@ def test_a_long_upload_says_so_and_takes_no_second_file(visited, monkeypatch):
     assert 'http-equiv="refresh"' in site.get(f"/{address}").text
     assert "still being worked on" in send(site, hourly()).words("result")
     killed.set()
-    eventually(lambda: "could not be added, or only in part" in site.get(f"/{address}").words("result"))
+    eventually(lambda: "could not be added" in site.get(f"/{address}").words("result"))
     assert "broke off" in last_action(site)[2]
 
 
@@ -155,23 +154,35 @@ def test_a_read_only_site_takes_neither(visited):
     assert all("read-only" in site.get(path).words() for path in ("/upload", "/paper-bill"))
 
 
-def test_an_import_in_parts_frees_the_ledger_between_them(tmp_path, monkeypatch, capsys):
+def test_an_upload_that_is_cut_short_leaves_nothing(visited, in_process, monkeypatch):
+    def disk_fills_at_the_end(source_id, entry):
+        if entry.interval.start == at("2020-06-20 23:45"):
+            raise OperationalError("database or disk is full")
+        return row(source_id, entry)
+
+    site, row = visited(), intervals._row
+    monkeypatch.setattr(intervals, "_row", disk_fills_at_the_end)
+    days = [hourly(day=f"2020-06-{day:02}").partition("\n")[2] for day in range(1, 21)]
+    assert "could not be added" in send(site, "Start,kWh\n" + "".join(days)).words("result")
+    assert kwh(site) == 0
+
+
+def test_an_import_leaves_the_ledger_free_while_it_works_and_keeps_what_came_meanwhile(tmp_path, monkeypatch):
     config, file = write_config(tmp_path), tmp_path / "usage.csv"
     file.write_text(hourly())
-    seen = []
+    source, measured = Source("account", "main"), Interval(at("2020-06-10 00:00"), 123)
+    path, row = load_config(config).ledger_path, intervals._row
 
-    def write_between(_):
-        with Ledger(load_config(config).ledger_path, busy_seconds=0) as other, other.transaction():
-            seen.append(
-                (len(list(other.intervals.between(Source("account", "main")))), other.state.count(CHANGES))
-            )
+    def daemon_writes_meanwhile(source_id, entry):
+        monkeypatch.undo()
+        with Ledger(path, busy_seconds=0) as other, other.transaction():
+            other.intervals.write(source, [Entry(measured)])
+        return row(source_id, entry)
 
-    monkeypatch.setattr(import_export, "_QUARTER_HOURS_A_PART", 40)
-    monkeypatch.setattr(import_export.time, "sleep", write_between)
-    assert main(["import", str(file), "--in-parts", "--json", "--config", str(config)]) == 0
-    write_between(0)
-    assert seen == [(40, 0), (80, 0), (96, 1)]
-    assert json.loads(capsys.readouterr().out)["added"] == 96
+    monkeypatch.setattr(intervals, "_row", daemon_writes_meanwhile)
+    assert main(["import", str(file), "--config", str(config)]) == 0
+    with Ledger(path) as ledger:
+        assert [each.wh for each in ledger.intervals.between(source)] == [123] + [500] * 95
 
 
 @pytest.mark.parametrize(
