@@ -153,8 +153,12 @@ def find_meter(
     try_serial_settings: bool = False,
     timeout_seconds: float = 0.6,
     bad_replies: list[str] | None = None,
+    on_silence: Callable[[], None] = lambda: None,
 ) -> list[ProbeResult]:
-    """The findings of the first of the usual unit ids that answers, or of a meter behind it."""
+    """The findings of the first of the usual unit ids that answers, or of a meter behind it.
+
+    `on_silence` is called before the long search of other serial settings.
+    """
     bad_replies = [] if bad_replies is None else bad_replies
     given = parse_url(url)
     profiles = _profiles()
@@ -162,10 +166,13 @@ def find_meter(
     # A meter that ignores the addresses it lacks is rare and slow to find, unless it is a SunSpec one.
     attempts[0] = (given, 1, [*_FIRST_KNOCKS, (3, MARKER_ADDRESSES[0])])
     attempts.append((given, 1, _all_knocks(profiles.values())))
+    first_other = next(((place, unit) for place, unit, _ in attempts if place != given), None)
     inverter: list[ProbeResult] = []
     for place, unit, knocks in attempts:
         if inverter and str(place) != inverter[0].url:
             continue
+        if (place, unit) == first_other:
+            on_silence()
         try:
             findings = _probe_line(
                 place, [unit], knocks, profiles, timeout_seconds, lambda _: None, bad_replies

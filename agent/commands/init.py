@@ -5,6 +5,7 @@ import os
 import shlex
 import socket
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 from agent.commands.common import report, warn
@@ -123,13 +124,10 @@ def init(args: argparse.Namespace) -> None:
 
 
 def _ledger(path: Path) -> Path:
-    """A config that replaces another carries on with its ledger."""
-    try:
-        old = load_config(path)
-        if old.ledger_path.exists():
+    """A config that replaces another carries on with its ledger, even if that one does not load."""
+    with suppress(OSError):
+        if (old := reader.salvage_config(path)) and old.ledger_path.exists():
             return old.database
-    except (ValueError, OSError):
-        pass
     service = service_of(path)
     return service.state / "ledger.db" if service else Path("ledger.db")
 

@@ -1,4 +1,4 @@
-"""Trying a meter from a command, whether or not it is in a config yet."""
+"""Trying a meter or a broker from a command, whether or not it is in a config yet."""
 
 import math
 import tempfile
@@ -26,6 +26,12 @@ Tables = Mapping[str, Mapping[str, Any]]
 """A config's tables by their headings, such as `meters.main`."""
 
 
+class NoBrokerError(LinkError):
+    def __init__(self, url: str, problem: str) -> None:
+        super().__init__(f"no connection to the broker at {url}: {problem}")
+        self.problem = problem
+
+
 @contextmanager
 def trial_config(tables: Tables, secrets: Mapping[str, str] | None = None) -> Iterator[Config]:
     """A config in a private folder, which holds `secrets` as files. Other paths must be absolute."""
@@ -51,15 +57,16 @@ def connected_broker(
     base_dir: Path,
     deliver: Callable[[Message | Connected], None] = lambda _: None,
     topics: Sequence[str] = (),
+    daemon_stopped: bool = False,
 ) -> Iterator[MqttClient]:
     """A connection of a command's own, which leaves a running daemon its client id."""
-    client = MqttClient(settings, base_dir, deliver, topics)
+    client = MqttClient(settings, base_dir, deliver, topics, daemon_stopped=daemon_stopped)
     untried = client.problem
     client.start()
     try:
         wait_until(lambda: client.problem != untried, 2 * CONNECT_SECONDS)
         if problem := client.problem:
-            raise LinkError(f"no connection to the broker at {settings.url}: {problem}")
+            raise NoBrokerError(settings.url, problem)
         yield client
     finally:
         client.stop()

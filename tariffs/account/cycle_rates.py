@@ -19,6 +19,7 @@ from tariffs.model.tou_calendar import Calendar, Timetable, TouPeriod, midnight
 from tariffs.ratebook.rate_components import SUMMER_ON_PEAK, WITHIN_HOURS, Adder, EnergyCharge, Per, Prorated
 from tariffs.ratebook.schedule import Schedule
 
+RECONCILE_ADVICE = "; `reconcile` finds the price_shift that updates them"
 _WEEKDAYS_A_WEEK = 5
 _DAYS_OFF_A_WEEK = 2
 
@@ -279,7 +280,7 @@ class CycleRates:
                 if month < start:
                     found.append(f"{code} has no prices as early as {month}; those of {start} are used")
                 elif self.index - month_index(start) > MONTHS_A_YEAR and part.shift is None:
-                    advice = "" if part.hourly else "; `reconcile` finds the price_shift that updates them"
+                    advice = "" if part.hourly else RECONCILE_ADVICE
                     found.append(f"{code}'s prices date from {start}, over a year before this bill{advice}")
         updates_from = self.own.schedule.updates_from
         if updates_from and month >= updates_from and not self.contract.updates:

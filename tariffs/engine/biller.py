@@ -21,7 +21,7 @@ from tariffs.account.rate_plan import RatePlan
 from tariffs.engine.determinants import Determinants
 from tariffs.engine.doubts import cycle_doubts, ratchet_doubts
 from tariffs.engine.line_items import Charges, ShareCharges
-from tariffs.engine.lookback import Lookback, look_back, month_of_use
+from tariffs.engine.lookback import IMPORT_ADVICE, Lookback, look_back, month_of_use
 from tariffs.engine.price_age import old_price_notes
 from tariffs.model.bill import Bill
 from tariffs.model.errors import TariffError
@@ -243,5 +243,5 @@ def _warnings(state: CycleState, charges: Charges) -> Iterator[str]:
         if seasons != {SUMMER_ON_PEAK.season}:
             yield (
                 "The data does not cover all of last summer, so all winter intermediate energy takes the "
-                "first step; import that usage or set summer_on_peak_kwh"
+                f"first step{IMPORT_ADVICE}set summer_on_peak_kwh"
             )

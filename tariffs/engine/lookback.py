@@ -23,6 +23,9 @@ from tariffs.model.tou_calendar import TouPeriod
 from tariffs.ratebook.eligibility import MonthOfUse
 from tariffs.ratebook.rate_components import SUMMER_SHARE
 
+IMPORT_ADVICE = "; import that usage or "
+"""This marks a warning of missing history, for `doctor` to pick out."""
+
 
 class Summer(NamedTuple):
     """This is the summer that sizes a cycle's first winter block, as far as earlier cycles saw it."""
@@ -56,8 +59,8 @@ def look_back(rules: CycleRates, earlier: Sequence[Determinants]) -> Lookback:
     warnings = []
     if unknown:
         warnings.append(
-            f"The ratchet lacks the peaks of {', '.join(unknown)}, so billing demand may be too low; "
-            "import that usage or set past_peaks"
+            f"The ratchet lacks the peaks of {', '.join(unknown)}, so billing demand may be too low"
+            f"{IMPORT_ADVICE}set past_peaks"
         )
     schedule = rules.main.schedule
     eligibility = schedule.eligibility

@@ -6,10 +6,8 @@ from collections.abc import Iterator
 
 from agent.config import Config
 from agent.ledger.tables import Json
-from agent.mqtt import client as mqtt
 from agent.setup.checks.findings import Check, Finding
-from agent.setup.trial import LISTEN_SECONDS, polling
-from agent.waiting import wait_until
+from agent.setup.trial import LISTEN_SECONDS, NoBrokerError, connected_broker, polling
 from drivers.model.errors import MeterError, NoReplyError, NothingYetError
 from drivers.model.reading import Reading
 from drivers.polling import AnyMeter
@@ -116,12 +114,12 @@ def check_broker(
     if not config.mqtt:
         yield check.ok("none is set, so nothing is published")
         return
-    client = mqtt.MqttClient(config.mqtt, config.base_dir, lambda _: None, daemon_stopped=not running)
-    untried = client.problem
-    client.start()
-    wait_until(lambda: client.problem != untried, 2 * mqtt.CONNECT_SECONDS)
-    problem = client.problem
-    client.stop()
+    problem = None
+    try:
+        with connected_broker(config.mqtt, config.base_dir, daemon_stopped=not running):
+            pass
+    except NoBrokerError as error:
+        problem = error.problem
     if problem and config.mqtt.client_id and answered and not daemon_problem:
         yield check.ok(f"the daemon is connected to {config.mqtt.url}, which refuses another client id")
     elif problem:

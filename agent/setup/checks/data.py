@@ -14,13 +14,17 @@ from agent.ledger.tables import RECOVERY
 from agent.metering.clock_steps import EARLIEST_TIME
 from agent.setup.checks.findings import Check, Finding
 from agent.setup.installation import service_of
+from tariffs.account.cycle_rates import RECONCILE_ADVICE
+from tariffs.engine.lookback import IMPORT_ADVICE
 from tariffs.model.market import Market
 from tariffs.model.time_units import DAY, HOUR, QUARTER_HOUR, quarter_start
 from tariffs.model.tou_calendar import local_text
 
 _MEGABYTE = 10**6
-_FULL, _LOW = 10 * _MEGABYTE, 200 * _MEGABYTE
+_FULL_BYTES = 10 * _MEGABYTE
+_LOW_BYTES = 200 * _MEGABYTE
 _TIME_ERROR = 5
+"""What the kernel answers for a clock that no server keeps right; see adjtimex(2)."""
 _SET_CLOCK = "sudo timedatectl set-ntp true; with no internet, fit a real-time clock"
 _IMPORT = "`meter-agent import FILE` takes the utility's download"
 
@@ -65,14 +69,14 @@ def check_disk(config: Config) -> Iterator[Finding]:
         yield check.failed(
             f"this user cannot write in {folder}", "use sudo, or set database to a place where it can"
         )
-    elif free < _LOW:
-        yield (check.failed if free < _FULL else check.warning)(f"only {detail}", remedy)
+    elif free < _LOW_BYTES:
+        yield (check.failed if free < _FULL_BYTES else check.warning)(f"only {detail}", remedy)
     else:
         yield check.ok(detail)
 
 
 def check_ledger(config: Config, ledger: Ledger, now: float, problem: str | None) -> Iterator[Finding]:
-    """Of a ledger that has been read through and found sound."""
+    """The caller has read the ledger through and found it sound. `problem` is the daemon's, in writing it."""
     check, path = Check("ledger"), config.ledger_path
     if not path.exists():
         yield check.ok(f"the daemon will start one at {path}")
@@ -99,12 +103,8 @@ def check_ledger(config: Config, ledger: Ledger, now: float, problem: str | None
 def check_prices(books: AccountBilling, now: float) -> Iterator[Finding]:
     check, plan = Check("prices", books.account), books.plan
     rules = plan.rules_at(now)
-    found = [
-        check.warning(
-            warning.partition("; `reconcile`")[0], "give `meter-agent reconcile` a recent paper bill"
-        )
-        for warning in rules.price_warnings
-    ]
+    remedy = "give `meter-agent reconcile` a recent paper bill"
+    found = [check.warning(text.removesuffix(RECONCILE_ADVICE), remedy) for text in rules.price_warnings]
     hours = rules.price_hours
     market = Market(prices=books.ledger.prices.since(books.account, int(now) - HOUR))
     hourly = any(charge.hourly for part in rules.parts for charge in part.rates.energy)
@@ -121,7 +121,7 @@ def check_history(books: AccountBilling, now: float) -> Iterator[Finding]:
     check, plan = Check("history", books.account), books.plan
     found = []
     for warning in books.biller(now).bill(now).warnings:
-        lack, _, setting = warning.partition("; import that usage or ")
+        lack, _, setting = warning.partition(IMPORT_ADVICE)
         if setting:
             found.append(check.warning(lack, f"{_IMPORT}; or {setting} from the paper bills"))
     # The last quarter hour may not have been committed yet.

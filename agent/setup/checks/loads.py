@@ -1,7 +1,5 @@
 """Checks of the loads: that each can be heard and shed, and that its price limit lets it run."""
 
-import queue
-import time
 from collections.abc import Iterator
 
 from agent.accounts.billing import AccountBilling
@@ -12,9 +10,10 @@ from agent.control.load import Load
 from agent.control.problems import REPORT_SECONDS, fault, price_warning, timer_warning
 from agent.ledger.database import Ledger
 from agent.ledger.tables import Json
-from agent.mqtt.client import MqttClient
 from agent.mqtt.protocol import Connected, Message
 from agent.setup.checks.findings import Check, Finding
+from agent.setup.trial import NoBrokerError, connected_broker
+from agent.waiting import wait_until
 from drivers.model.clock import Clock
 
 LISTEN_SECONDS = 2
@@ -102,25 +101,18 @@ def _check_entities(config: Config, faults: dict[str, str | None]) -> Iterator[F
 def _listen(config: Config, loads: list[Load]) -> bool:
     """Give the loads their retained states, and say whether the broker let us in."""
     assert config.mqtt
-    inbox: queue.SimpleQueue[Message | Connected] = queue.SimpleQueue()
-    topics = {load.settings.state_topic or "" for load in loads}
-    client = MqttClient(config.mqtt, config.base_dir, inbox.put, sorted(topics))
-    client.start()
-    connected = False
-    deadline = time.monotonic() + LISTEN_SECONDS
-    while topics and (left := deadline - time.monotonic()) > 0:
-        try:
-            item = inbox.get(timeout=left)
-        except queue.Empty:
-            break
-        if isinstance(item, Connected):
-            if not connected:
-                deadline = time.monotonic() + LISTEN_SECONDS
-            connected = True
-            continue
-        topics.discard(item.topic)
-        for load in loads:
-            if load.settings.state_topic == item.topic:
-                load.note_state(item.payload)
-    client.stop()
-    return connected
+    unheard = {load.settings.state_topic or "" for load in loads}
+
+    def take(item: Message | Connected) -> None:
+        if isinstance(item, Message):
+            for load in loads:
+                if load.settings.state_topic == item.topic:
+                    load.note_state(item.payload)
+            unheard.discard(item.topic)
+
+    try:
+        with connected_broker(config.mqtt, config.base_dir, take, sorted(unheard)):
+            wait_until(lambda: not unheard, LISTEN_SECONDS)
+    except NoBrokerError:
+        return False
+    return True

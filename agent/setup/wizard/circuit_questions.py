@@ -15,8 +15,9 @@ from agent.setup.wizard.prompts import Questions, checked, say
 from agent.setup.wizard.source_questions import MAIN, show_source_reading
 from drivers.home_assistant.login import is_entity_id
 from drivers.model.errors import MeterError
-from drivers.sources.home_assistant.dashboard import possible_loads
+from drivers.sources.home_assistant.dashboard import entity_ids, possible_loads
 from drivers.sources.identify import HOME_ASSISTANT
+from tariffs.model.errors import suggestion
 
 _TASMOTA_COMMAND = re.compile(r"cmnd/(.+)/(POWER\d*)", re.IGNORECASE)
 _RELAY_TIMER = (
@@ -29,7 +30,10 @@ def add_sub_meters(questions: Questions, draft: ConfigDraft) -> None:
     for flag in questions.flags.get("sub_meter") or ():
         name, url = _named(flag, "--sub-meter takes NAME=URL, such as oven=http://192.168.1.31")
         heading = _new_heading(draft.tables, "meters", name)
-        add_meter(Questions({"url": url}, interactive=False), draft, heading)
+        try:
+            add_meter(Questions({"url": url}, interactive=False), draft, heading)
+        except MeterError as error:
+            raise MeterError(f"--sub-meter {name}: {error}") from None
     if not questions.confirm(
         "Add sub-meters, which show one circuit's use and are not billed", default=False
     ):
@@ -57,8 +61,8 @@ def add_loads(questions: Questions, draft: ConfigDraft) -> None:
         if not comma:
             raise ValueError(usage)
         try:
-            table = _switch(draft, target) | {"kw": _size(kw)}
-            _add_load(questions, draft, _new_heading(draft.tables, "loads", name), table)
+            table = _switch(questions, draft, target) | {"kw": _size(kw)}
+            _add_load(draft, _new_heading(draft.tables, "loads", name), table)
         except ValueError as error:
             raise ValueError(f"--load {name}: {error}") from None
     if not questions.confirm("Add loads that may be switched off for an event or a peak", default=False):
@@ -68,20 +72,16 @@ def add_loads(questions: Questions, draft: ConfigDraft) -> None:
         how = "Its relay's command topic, or its entity in Home Assistant (? lists those)"
         table = questions.ask("", how, partial(_switch_or_list, questions, draft))
         table["kw"] = questions.ask("", "The kW that it draws", _size)
-        _add_load(questions, draft, heading, table)
+        _add_load(draft, heading, table)
 
 
-def _add_load(questions: Questions, draft: ConfigDraft, heading: str, table: Table) -> None:
-    if "entity" in table:
-        ask_for_login(questions, draft)
-    elif tasmota := _TASMOTA_COMMAND.fullmatch(table["topic"]):
+def _add_load(draft: ConfigDraft, heading: str, table: Table) -> None:
+    if tasmota := _TASMOTA_COMMAND.fullmatch(table.get("topic", "")):
         say("That is a Tasmota's topic, so its availability topic is added")
         table["availability_topic"] = f"tele/{tasmota[1]}/LWT"
     draft.tables[heading] = table
-    if warning := timer_warning(LoadSettings(**table)):
-        say(f"warning: {': '.join(warning)}")
-    else:
-        say(f"warning: {_RELAY_TIMER}")
+    warning = timer_warning(LoadSettings(**table))
+    say(f"warning: {': '.join(warning) if warning else _RELAY_TIMER}")
 
 
 def _offer_dashboard_devices(questions: Questions, draft: ConfigDraft) -> None:
@@ -107,18 +107,33 @@ def _free_heading(taken: Container[str], shown_name: str) -> str:
 
 def _switch_or_list(questions: Questions, draft: ConfigDraft, text: str) -> Table:
     if text != "?":
-        return _switch(draft, text)
+        return _switch(questions, draft, text)
     ask_for_login(questions, draft)
     with draft.trial() as config, connection_to(config) as connection:
         lines = [f"{load.entity:<40}{load.name}" for load in possible_loads(connection)]
     raise ValueError("\n  ".join(lines) or "Home Assistant has nothing that could be a load")
 
 
-def _switch(draft: ConfigDraft, text: str) -> Table:
+def _switch(questions: Questions, draft: ConfigDraft, text: str) -> Table:
     key = "entity" if is_entity_id(text) else "topic"
     if key == "topic" and "mqtt" not in draft.tables:
         raise ValueError("with no broker, a load must be an entity of Home Assistant, such as switch.heater")
-    return {key: checked(LoadSettings, key, text, kw=1)}
+    table = {key: checked(LoadSettings, key, text, kw=1)}
+    if key == "entity":
+        ask_for_login(questions, draft)
+        _refuse_unknown_entity(draft, table[key])
+    return table
+
+
+def _refuse_unknown_entity(draft: ConfigDraft, entity: str) -> None:
+    try:
+        with draft.trial() as config, connection_to(config) as connection:
+            known = entity_ids(connection)
+    except MeterError as error:
+        say(f"warning: {entity} cannot be checked yet: {error}")
+        return
+    if entity not in known:
+        raise ValueError(f"Home Assistant has no {entity}{suggestion(entity, known)}")
 
 
 def _size(text: str) -> float:

@@ -45,7 +45,7 @@ def add_meter(questions: Questions, draft: ConfigDraft, heading: str) -> None:
         except MeterError as error:
             draft.tables, draft.secrets = tables_before, secrets_before
             if not questions.interactive or flags.get("url") or flags.get("home_assistant"):
-                can_skip = not flags.get("profile") and place != HOME_ASSISTANT
+                can_skip = heading == MAIN and not flags.get("profile") and place != HOME_ASSISTANT
                 remedy = ". With --profile, the config is written all the same" if can_skip else ""
                 raise MeterError(f"{error}{remedy}") from None
             say(f"  {error}")

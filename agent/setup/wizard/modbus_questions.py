@@ -20,6 +20,11 @@ from drivers.registers.profile_loader import load_profile
 from drivers.registers.sunspec import choose, grid_meter, listed
 from drivers.settings import MeterSettings
 
+_SILENT_LINE = (
+    "No meter answers at the usual speed: check its power, and that wires A and B are not swapped.\n"
+    "Other speeds and parities are tried for up to two minutes. Ctrl-C stops, and --profile skips the search"
+)
+
 
 def ask_unit(questions: Questions, url: str) -> int:
     unit: int = _meter_key(questions, url, "unit", "Its Modbus unit id", "1")
@@ -63,10 +68,9 @@ def find_modbus(questions: Questions, url: str, unit: int) -> Table:
 
 
 def _find_any(url: str, may_scan: bool) -> ProbeResult:
-    others = "unit ids, speeds and parities are tried, for up to two minutes" if may_scan else "ids are tried"
-    say(f"If no meter answers there, the other usual {others}")
+    say("If no meter answers there, the other usual ids are tried")
     bad_replies: list[str] = []
-    findings = find_meter(url, may_scan, bad_replies=bad_replies)
+    findings = find_meter(url, may_scan, bad_replies=bad_replies, on_silence=partial(say, _SILENT_LINE))
     if not findings:
         for reply in bad_replies[:1]:
             say(f"Something is there: {reply}")
@@ -86,7 +90,7 @@ def _find_stated(url: str, unit: int, may_scan: bool) -> ProbeResult:
     if others := find_meter(url):
         raise MeterError(f"unit {unit} does not answer at {url}, but unit {others[0].unit} does")
     if may_scan:
-        say("No answer; trying the other usual speeds and parities, which takes about a minute")
+        say(_SILENT_LINE)
         if findings := probe(url, [unit], try_serial_settings=True):
             return findings[0]
     raise MeterError(f"unit {unit} does not answer at {url}; `probe --unit all` searches further")

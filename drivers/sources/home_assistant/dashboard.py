@@ -80,6 +80,11 @@ def possible_loads(connection: HomeAssistantConnection) -> list[PossibleLoad]:
         ]
 
 
+def entity_ids(connection: HomeAssistantConnection) -> list[str]:
+    with _checking_shape(connection):
+        return list(_HomeEntities(connection).attributes)
+
+
 class _HomeEntities:
     def __init__(self, connection: HomeAssistantConnection) -> None:
         self._quote = connection.login.quote

@@ -175,6 +175,13 @@ def test_only_force_replaces_a_config_and_it_keeps_the_old_one_and_its_ledger(cl
     assert Path("meter-agent.toml.old").read_text() == 'database = "years.db"'
 
 
+def test_a_config_that_does_not_load_still_hands_on_its_ledger(cli):
+    CONFIG.write_text('database = "years.db"\n[accounts.main]\ntarif = "FD"\nnot TOML')
+    Path("years.db").touch()
+    assert cli("init", *NO_METER, "--force").status == 0
+    assert load_config(CONFIG).database == Path("years.db")
+
+
 def test_a_password_goes_to_a_private_file_whatever_the_umask(cli, monkeypatch):
     flags = (*NO_METER, "--mqtt-username", "me", "--mqtt-password-file", "-")
     monkeypatch.setattr("sys.stdin", io.StringIO("p#ss wörd\r\nanother\n"))
@@ -272,6 +279,17 @@ def test_a_meter_on_unit_2_is_found(cli):
     with cable() as (near, far), Simulator(far, {2: SimulatedMeter("abb-b23", Steady(), Clock())}):
         assert cli("init", "--url", near.partition("?")[0], "--tariff", "FD").status == 0
     assert load_config(CONFIG).meters["main"].unit == 2
+
+
+def test_a_dead_serial_line_is_reported_before_the_long_search(cli, monkeypatch):
+    def silent(place, *_):
+        print(f"trying {place.baud}", file=sys.stderr)
+        return []
+
+    monkeypatch.setattr("drivers.probe._probe_line", silent)
+    outcome = cli("init", "--url", "rtu:///dev/meter", "--tariff", "FD")
+    before, after = outcome.err.split("check its power")
+    assert (outcome.status, "19200" in before, "19200" in after) == (1, False, True)
 
 
 def test_another_unit_is_named_but_not_taken_for_the_one_stated(cli, url, monkeypatch):

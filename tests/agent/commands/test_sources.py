@@ -176,8 +176,8 @@ def test_init_takes_meters_from_the_dashboard_and_lists_loads(at_a_terminal, tmp
         meter = ["ha", home.url, "a wrong token", "ha", home.url.removeprefix("http://"), home.token, ""]
         car_and_solar = ["", ""]
         sub_meters = ["y", "", ""]
-        loads = ["y", "heater", "?", "cmnd/heater/POWER", "switch.heater", "4.5 kW", "heater", ""]
-        answers = [*meter, *car_and_solar, *sub_meters, *loads]
+        loads = ["y", "heater", "?", "cmnd/heater/POWER", "switch.boiler", "switch.heater", "4.5 kW"]
+        answers = [*meter, *car_and_solar, *sub_meters, *loads, "heater", ""]
         outcome = at_a_terminal(answers, "--site", "s", "--cycle-day", 1, *NO_OUTPUTS)
     for said in ("refused the token", "Water heater", "with no broker", "no timer of its own", "is taken"):
         assert said in outcome.err
@@ -193,6 +193,25 @@ def test_init_takes_meters_from_the_dashboard_and_lists_loads(at_a_terminal, tmp
     }
     assert tables["loads"] == {"heater": {"entity": "switch.heater", "kw": 4.5}}
     assert Path(tables["home_assistant"]["token_file"]).read_text().strip() == home.token
+
+
+def test_a_loads_entity_must_be_in_home_assistant_if_that_can_be_asked(cli, tmp_path):
+    with serving("home-assistant", tmp_path) as home:
+        home.set_state("switch.heater", "on")
+        login = ("--home-assistant", home.url, "--token-file", home.tables["home_assistant"]["token_file"])
+        flags = ("init", "--url", "none", *login, *NO_OUTPUTS, "--load", "heater=switch.heatr,4.5")
+        refused = cli(*flags)
+    assert (refused.status, CONFIG.exists()) == (2, False)
+    assert "has no switch.heatr" in refused.err and "switch.heater" in refused.err
+    unchecked = cli(*flags)
+    assert unchecked.status == 0 and "switch.heatr cannot be checked yet" in unchecked.err
+
+
+def test_an_absent_sub_meter_is_named_without_advice_that_is_for_the_main_meter(cli):
+    with refusing() as absent:
+        outcome = cli("init", "--url", "none", *NO_OUTPUTS, "--sub-meter", f"oven=tcp://{absent}")
+    assert outcome.status == 1 and "--sub-meter oven: cannot open" in outcome.err
+    assert "--profile" not in outcome.err
 
 
 def test_flags_add_sub_meters_and_loads(cli, tmp_path):
