@@ -120,7 +120,9 @@ def _divisor(
 ) -> int:
     if hints.file_unit:
         if hints.file_unit not in _PER_DOLLAR_KWH:
-            raise FileError(f"--file-unit {hints.file_unit} is not one of usd/kWh, cents/kWh and usd/MWh")
+            raise FileError(
+                f"{hints.file_unit} is not a price: give --file-unit usd/kWh, cents/kWh or usd/MWh"
+            )
         return _PER_DOLLAR_KWH[hints.file_unit]
     notes = [note for row in table.notes if says(note := " ".join(row), "price", "unit")]
     labels = [table.columns[label][0] for label in layout.labels]

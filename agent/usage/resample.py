@@ -101,7 +101,7 @@ def _meters(name: str, found: list[Series], hints: Hints, warnings: list[str]) -
         matches = [point for point in named if wanted == point.casefold()]
         matches = matches or [point for point in named if wanted in point.casefold().split("/")]
         if not matches:
-            raise FileError(f"{name} has no usage point {hints.usage_point!r}; it has {_described(named)}")
+            raise FileError(f"{name} has no meter {hints.usage_point!r}; it has {_described(named)}")
         return _without_channels({point: named[point] for point in matches})
     if _are_channels(list(named.values())):
         return [found]
@@ -117,7 +117,7 @@ def _meters(name: str, found: list[Series], hints: Hints, warnings: list[str]) -
     one_is_sum = len(totals) > 2 and abs(2 * max(totals) - sum(totals)) <= max(totals) / 1000
     if not one_is_sum:
         remedy += ", or add them up with --usage-point all if none includes another"
-    raise FileError(f"{name} holds several usage points: {_described(named)}. {remedy}")
+    raise FileError(f"{name} holds several meters: {_described(named)}. {remedy}")
 
 
 def _are_channels(groups: list[list[Series]]) -> bool:

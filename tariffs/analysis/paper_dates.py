@@ -46,7 +46,7 @@ def with_right_dates(paper: PaperBill, plan: RatePlan, usage: Usage | None) -> t
     if agreeing:
         note += "Our kWh for those days are the paper's."
     else:
-        note += "That is the account's cycle; if the meter was read on other days, put them in read_dates."
+        note += "That is the account's cycle; if the meter was read on other days, say so (set read_dates)."
     return replace(paper, start=start, end=end), note
 
 

@@ -265,6 +265,8 @@ class _ComparedYear:
         own, *others = costs
         if own.obstacles or self._whole_months < MONTHS_A_YEAR:
             return None
+        # A rider that the account lacks has conditions, such as a car, that no usage can show.
+        others = [cost for cost in others if {*cost.candidate.rider_codes} <= {*own.candidate.rider_codes}]
         sure = [cost for cost in others if not (cost.obstacles or self._unchecked(cost, own))]
         best = min(
             (cost for cost in sure if self._is_like_for_like(cost, own)),

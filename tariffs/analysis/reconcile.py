@@ -118,7 +118,7 @@ class _TrialBill:
             self.notes.append(
                 f"The price_shift with no prices_of may have stood in for fuel and tax, so it ends with this "
                 f"bill. From {self.month} the built-in prices apply, and the built-in fuel, fee and tax "
-                "unless the account sets its own. Earlier bills keep the old shift."
+                "unless the account sets its own. Earlier bills keep the old price_shift."
             )
 
     def adjustment(self, **more: Decimal) -> dict[str, Any]:
@@ -180,13 +180,11 @@ class _TrialBill:
         code = rules.own.schedule.code
         if needs_intervals(rules, self.market):
             raise TariffError(
-                f"{code} prices energy by the time of use, so it needs interval data from {self.paper.start} "
-                f"to {self.paper.end}: import it, or give a usage file"
+                f"{code} prices energy by the time of use, so it needs readings from {self.paper.start} "
+                f"to {self.paper.end}: import the utility's download of those days, or give a usage file"
             )
         if part.rates.demand_rule and self.paper.demand is None:
-            raise TariffError(
-                f"{code} bills demand: give the paper bill's demand, or interval data for its dates"
-            )
+            raise TariffError(f"{code} bills demand: give the paper bill's demand, or readings for its dates")
         count = (self.end - self.start) // QUARTER_HOUR
         wh, rest = divmod(round(self.paper.kwh * 1000), count)
         series = [wh + 1] * rest + [wh] * (count - rest)
@@ -219,7 +217,7 @@ class _TrialBill:
         ]
         if rules.extra or rule is None or theirs < ours.billing_demand:
             self.unexplained = True
-            advice = "Check the meter's multiplier, past_peaks and contract_capacity."
+            advice = "Check the meter's multiplier, earlier peaks (past_peaks) and contract_capacity."
         elif rule.ratchet and rule.ratchet.percent and lacking:
             peak = round(theirs * 100 / rule.ratchet.percent, 3)
             self.keys["past_peaks"] = {**self.terms.past_peaks, lacking[-1]: peak}
@@ -287,9 +285,11 @@ class _TrialBill:
             return
         self.entry["price_shift"] = shift
         if absorbed := self._absorbed():
-            self.notes.append(f"The shift also stands in for what was not given: {', '.join(absorbed)}.")
+            self.notes.append(
+                f"The price_shift also stands in for what was not given: {', '.join(absorbed)}."
+            )
         if not -_PLAUSIBLE_SHIFT / 4 < shift < _PLAUSIBLE_SHIFT:
-            self.doubt("That is a large shift: check that the paper bill is for this tariff and service.")
+            self.doubt("That is a large shift in price: check that the bill is for this tariff and service.")
 
     def _absorbed(self) -> list[str]:
         """Name those of fuel, fee and tax that neither we nor the paper's figures show apart."""
@@ -347,7 +347,7 @@ class _TrialBill:
         shift = self._fit_shift(with_defaults) or ZERO
         self.notes.append(
             f"From {first} the built-in {', '.join(twice)} would be counted on top of that, so a second "
-            "entry takes them out of the shift."
+            "change takes them out of the price_shift."
         )
         return [{"from": first, "prices_of": entry["prices_of"], "price_shift": shift}]
 
@@ -370,9 +370,7 @@ def reconcile(
     if before.provisional:
         raise TariffError(f"the period cannot be reconciled yet. {before.warnings[0]}")
     if not measured:
-        trial.notes.append(
-            "There is no interval data for these dates, so ours is billed on the paper's figures."
-        )
+        trial.notes.append("There are no readings for these dates, so ours is billed on the paper's figures.")
         if state.rules.adjustments.export_price:
             trial.notes.append("Exports are not known either: the total must be that before their credit.")
     else:

@@ -53,7 +53,7 @@ def documents(path: Path, hints: Hints, watch: Watch) -> Iterator[Sheet | Xml]:
         raise NotUsageError(f"{path} holds no CSV, xlsx, JSON or XML file")
     if not chosen:
         choices = ", ".join(repr(title) for title in titles if title) or "none"
-        raise FileError(f"{path} has no sheet {hints.sheet!r} for --sheet; it has {choices}")
+        raise FileError(f"{path} has no sheet {hints.sheet!r}; it has {choices}. Choose one with --sheet")
 
 
 def _opened(name: str, file: IO[bytes], size: int, watch: Watch, nested: bool) -> Iterator[Sheet | Xml]:

@@ -281,7 +281,7 @@ def _unit(
         return UNITS["kwh"], 1
     choices = "Wh" if int(power) else "Wh or kWh"
     raise MissingUnitError(
-        f"{name}: no ReadingType gives the unit of its readings: give --file-unit {choices}"
+        f"{name}: it does not give the unit of its readings (a ReadingType): give --file-unit {choices}"
     )
 
 

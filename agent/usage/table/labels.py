@@ -97,7 +97,7 @@ def unit_of(table: Table, index: int, label: Label, hints: Hints) -> Unit:
         return labelled
     if hints.file_unit:
         if hints.file_unit not in UNITS:
-            raise table.error(f"--file-unit {hints.file_unit} is not a unit of energy or power")
+            raise table.error(f"{hints.file_unit} is not a unit of energy or power: see --file-unit")
         return UNITS[hints.file_unit]
     cells = table.columns[index]
     lettered = set(cells) if re.search("[WwVv]", text_of(cells)) else ()  # Every unit has a W or a V.

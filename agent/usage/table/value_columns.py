@@ -66,7 +66,7 @@ def named_column(table: Table, name: str) -> int:
             return index
     if name.isdecimal() and 0 < int(name) <= len(table.headings):
         return int(name) - 1
-    raise NotUsageError(f"{table.sheet.name} has no column {name!r} for --column: {listed(table)}")
+    raise NotUsageError(f"{table.sheet.name} has no column {name!r} among {listed(table)}: see --column")
 
 
 def listed(table: Table, columns: list[int] | None = None) -> str:

@@ -47,12 +47,7 @@ QUESTIONS = {
 _FLAG = re.compile(rf"--({'|'.join(QUESTIONS)})\b")
 # Messages quote the file's own words as Python does.
 _QUOTED = re.compile(r"""(?<!\w)(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")(?!\w)""")
-_REWORDINGS = (
-    (r"^argument --[\w-]+: invalid choice.*", "that is not one of the choices"),
-    (r"^argument --[\w-]+: | \(see --help\)$| for --(sheet|column)\b|--file-unit (?=\S+ is not)|`", ""),
-    (r"usage point", "meter"),
-    (r"no ReadingType gives", "it does not give"),
-)
+_ARGPARSE_FRAME = re.compile(r"^argument --[\w-]+: | \(see --help\)$")
 
 
 def _own_words(message: str) -> str:
@@ -62,8 +57,7 @@ def _own_words(message: str) -> str:
 
 def without_flags(message: str) -> str:
     """A message gives the cause and then the remedy, so the clause that names a flag and the rest can go."""
-    for pattern, words in _REWORDINGS:
-        message = re.sub(pattern, words, message)
+    message = _ARGPARSE_FRAME.sub("", message).replace("`", "")
     own = _own_words(message)
     if flag := _FLAG.search(own):
         message = message[: max(0, *(own.rfind(f"{mark} ", 0, flag.start()) for mark in ".;:"))]

@@ -1,7 +1,6 @@
 """A paper bill on its way through `reconcile`, and what that proposes in a customer's words."""
 
 import hashlib
-import re
 import shlex
 import tomllib
 from collections.abc import Iterator
@@ -15,21 +14,8 @@ from agent.web.jobs.command import CommandRefusedError, Job, run_command
 from agent.web.wording import plain
 from tariffs.model.formatting import money
 
-_REWORDINGS = (
-    (r"import it, or give a usage file", "upload the utility's download of those days"),
-    (r"(?<!no )interval data", "readings"),
-    (r"There is no interval data", "There are no readings"),
-    (r"The price_shift with no prices_of", "An earlier price adjustment"),
-    (r"\b(price_)?shift\b", "price adjustment"),
-    (r"past_peaks and contract_capacity", "the earlier peaks and the contract capacity"),
-    (r"put them in read_dates", "the account needs those dates"),
-    (r"a second entry", "a second change"),
-)
 
-
-def in_plain_words(text: str) -> str:
-    for pattern, words in _REWORDINGS:
-        text = re.sub(pattern, words, text)
+def plain_sentence(text: str) -> str:
     return f"{plain(text).rstrip('.')}."
 
 
@@ -46,7 +32,7 @@ def reconcile(job: Job, figures: dict[str, object], config: Config, actor: str, 
     except CommandRefusedError as refusal:
         if str(config.base_dir.absolute()) in str(refusal):
             raise  # It is about the config or the ledger.
-        job.problem = in_plain_words(str(refusal))
+        job.problem = plain_sentence(str(refusal))
         return
     is_sound = found["closed"] and not found["doubts"]
     where = [f"--config={config.path.absolute()}", f"--account={job.account}"]
@@ -61,7 +47,7 @@ def reconcile(job: Job, figures: dict[str, object], config: Config, actor: str, 
         ledger.actions.write(Action(now, f"of {job.account}", "paper bill", what))
     job.result = found | {
         "is_sound": is_sound,
-        "notes": [in_plain_words(note) for note in found["notes"]],
+        "notes": [plain_sentence(note) for note in found["notes"]],
         "changes": list(_changes(found, config, job.account)),
     }
 

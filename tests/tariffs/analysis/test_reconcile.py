@@ -78,7 +78,7 @@ def test_a_total_below_the_minimum_bill_cannot_be_reached():
 
 
 @pytest.mark.parametrize(
-    ("tariff", "message"), [("XFDT", "needs interval data"), ("LPM", "give the paper bill's demand")]
+    ("tariff", "message"), [("XFDT", "needs readings"), ("LPM", "give the paper bill's demand")]
 )
 def test_what_cannot_be_done_without_intervals(tariff, message):
     with pytest.raises(TariffError, match=message):

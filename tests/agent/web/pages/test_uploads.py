@@ -189,7 +189,7 @@ def test_an_import_leaves_the_ledger_free_while_it_works_and_keeps_what_came_mea
     ("message", "cause", "choices"),
     [
         (
-            "f holds several usage points: 'a' (1.000 kWh), \"b's\" (2.000 kWh). Choose with --usage-point",
+            "f holds several meters: 'a' (1.000 kWh), \"b's\" (2.000 kWh). Choose with --usage-point",
             "f holds several meters: 'a' (1.000 kWh), \"b's\" (2.000 kWh).",
             {"usage-point": ["a", "b's"]},
         ),
@@ -237,7 +237,7 @@ def test_a_paper_bill_is_set_beside_ours_and_only_setup_has_the_settings(visited
         ({"total": '"><b>', "kwh": ""}, "used: it is needed. This month's charges: \"><b> is not a figure"),
         ({"start": "0020-06-01"}, "Earlier reading's date: 0020-06-01 is not a date such as"),
         ({"end": "2020-09-01"}, "The second reading must be 1 to 45 days after the first."),
-        ({"tax": "5"}, "needs readings from 2020-06-01 to 2020-07-01: upload the utility's download"),
+        ({"tax": "5"}, "needs readings from 2020-06-01 to 2020-07-01: import the utility's download"),
     ],
 )
 def test_a_refused_paper_bill_keeps_what_was_typed(visited, in_process, wrong, cause):
