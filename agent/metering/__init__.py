@@ -1,18 +1,14 @@
 """Readings to quarter-hour intervals, through glitches, gaps and a clock that steps.
 
-Start at `integrator`, which takes each reading through the other modules:
+`meter_state` is the way in: whether a meter answers, and when its state must be saved. It hands each reading
+to `Integrator.add`, which takes three steps:
 
-    meter_state       whether a meter answers, and when its state must be saved
-    integrator        one meter's readings to its intervals
-    placing           the half of that which decides when energy was used
-    registers/        a meter's import, export and reactive energy, kept in step and netted
-    energy_register   one of those energies, from its counter and the power readings
-    checks/           jumps that power contradicts, freezes, and totals that a kill has lost
-    counter           which counts to believe
-    clock_steps       how the clock stands, and where to go back to if it proves wrong
-    interval_cursor   cutting running totals into quarter hours
-    site_load         what the site is known to draw
-    units             conversions between power and energy
+1. Count. `energy_register` works out how far a counter may have moved, from `site_load` and the power
+   readings, and `counter` says whether to believe the count. `checks/` finds freezes and what the power
+   contradicts, and `registers/` keeps import, export and reactive energy in step.
+2. Judge the clock. `clock_steps` says how it stands, and whether intervals are taken back.
+3. Place. `placing` says how much of the energy is timed, and `interval_cursor` cuts it into quarter hours.
 
+A rule that weighs counts against power belongs in the first step, and a rule about the clock in the others.
 It imports no other part of the agent.
 """

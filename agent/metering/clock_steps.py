@@ -11,7 +11,7 @@ Energy has been placed up to noon. Ten seconds later the wall clock shows 14:00:
 >>> tracker = ClockStepTracker()
 >>> clock = ClockCheck(ClockReading(noon, 100), ClockReading(noon + 7210, 110))
 >>> clock.step_seconds, tracker.judge(at_noon, clock).state.name
-(7200, 'STEPPED_AHEAD')
+(7200, 'STEPPED')
 
 The step may be right, so metering follows it. But after ten more seconds the clock shows 12:00:20. That
 takes the step back, and the energy since noon is to be placed again:
@@ -62,10 +62,8 @@ class ClockState(Enum):
     """It has kept within `STEP_SECONDS` of the monotonic clock since the last reading."""
     REBOOTED = auto()
     """It cannot be checked across the stop that has just ended, and may have missed part of it."""
-    STEPPED_AHEAD = auto()
-    """It has moved further than the time that really passed."""
-    STEPPED_BACK = auto()
-    """It has moved less than the time that really passed, but is still past the cursor."""
+    STEPPED = auto()
+    """It has moved more or less than the time that really passed, and is past the cursor."""
     BEHIND = auto()
     """It shows a time that has been placed already."""
     CORRECTED = auto()
@@ -139,11 +137,7 @@ class ClockCheck:
             return ClockState.BEHIND
         if self.rebooted:
             return ClockState.REBOOTED
-        if self.step_seconds > STEP_SECONDS:
-            return ClockState.STEPPED_AHEAD
-        if self.step_seconds < -STEP_SECONDS:
-            return ClockState.STEPPED_BACK
-        return ClockState.STEADY
+        return ClockState.STEPPED if abs(self.step_seconds) > STEP_SECONDS else ClockState.STEADY
 
 
 class UncertainStop(NamedTuple):

@@ -142,6 +142,12 @@ class Counter:
             return CounterState.ON_PROBATION
         return CounterState.FOLLOWING
 
+    @property
+    def was_reset(self) -> bool:
+        """Whether all that the meter had counted from zero at its last restart has been added."""
+        restart = self.last_restart
+        return bool(restart and self.unclaimed and self.unclaimed.claimed >= restart.after)
+
     def update(self, count: Count, bounds: Bounds) -> bool:
         """Take a count. Return False if it is held as a suspect until later ones confirm it."""
         if self.state is CounterState.UNREAD:

@@ -17,7 +17,7 @@ from tariffs.model.time_units import DAY
 
 # A counter that steps by no more than this needs no help from the power readings.
 FINE_STEP_WH = 1
-# In a long gap it may have been this many times as high.
+# In a long gap the load may have been this many times the highest that is known.
 LONG_GAP_FACTOR = 3
 # A count fits a reset if this many times the known load would have reached it from zero.
 RESET_FACTOR = 1.25
@@ -47,23 +47,22 @@ class EnergyRegister:
     """What the latest reading added that was used before its span, but in the open interval."""
     misled: bool = field(default=False, init=False)
     """The latest count shows that the level has followed a power reading that was out of date."""
+    count_believed: bool = field(default=False, init=False)
+    """The latest reading had a count for this register, and it was believed."""
+    just_moved: bool = field(default=False, init=False)
+    """That count is a step on from the one of the poll before, so it is up to date."""
+    seen: SeenSteps = field(default_factory=SeenSteps, init=False)
     _followed_total: float = field(default=0.0, init=False)
     """The total with which the level was last brought into line."""
     _first_count: bool = field(default=False, init=False)
-    _watts_before: float | None = field(default=None, init=False)
     _estimate: float = field(default=0.0, init=False)
     """The best guess at the Wh so far. Unlike the level, a count can pull it back."""
     _last_watts: float | None = field(default=None, init=False)
-    _count_believed: bool = field(default=False, init=False)
-    """The latest reading had a count for this register, and it was believed."""
-    _uncounted_wh: float = field(default=0.0, init=False)
-    """The energy of the latest span according to the power readings, if no count covers it."""
+    _watts_before: float | None = field(default=None, init=False)
+    """The power at the last believed count before the latest reading."""
     _missed: Span | None = field(default=None, init=False)
     """The time that has been placed without a count for this register."""
     _standstill: Standstill = field(default_factory=Standstill, init=False)
-    seen: SeenSteps = field(default_factory=SeenSteps, init=False)
-    just_moved: bool = field(default=False, init=False)
-    """The latest count was believed, and is a step on from that of the poll before, so it is up to date."""
     _shown: float | None = field(default=None, init=False)
     """The latest count, believed or not."""
 
@@ -75,10 +74,6 @@ class EnergyRegister:
     def total(self) -> float:
         """The Wh so far, as far as the meter has counted."""
         return self.counter.total - self.withheld if self.counted else self.level
-
-    @property
-    def count_believed(self) -> bool:
-        return self._count_believed
 
     @property
     def watts(self) -> float:
@@ -106,11 +101,12 @@ class EnergyRegister:
 
         The count may pass what the power readings show by `opposed_wh`.
         """
-        drawn_wh = self._drawn_wh(watts, span)
-        had_count = self._count_believed
+        self.drawn_wh = 0.0
+        if watts is not None and self._last_watts is not None and not span.gap:
+            self.drawn_wh = trapezoid_wh(self._last_watts, watts, span.seconds)
+        had_count = self.count_believed
         # Netted phases count more than the power readings show, so the last move is a guide to the next.
         gross_wh = max(opposed_wh, self.counted_wh if self.withheld else 0.0)
-        self.drawn_wh = drawn_wh
         self.counted_wh = 0.0
         self.caught_up_wh = 0.0
         self.misled = False
@@ -120,8 +116,7 @@ class EnergyRegister:
         if had_count or self._watts_before is None:
             self._watts_before = self._last_watts
         self._last_watts = watts
-        self._count_believed = False
-        self._uncounted_wh = drawn_wh if self.counted else 0.0
+        self.count_believed = False
         if count is None:
             return not self.counted and watts is not None
         if not self.counted:
@@ -131,7 +126,7 @@ class EnergyRegister:
         self._first_count = self.counter.state is CounterState.UNREAD
         total_before = self.counter.total
         restarts_before = self.counter.restarts
-        bounds = self._bounds(count, drawn_wh + gross_wh, self.uncounted(span), net)
+        bounds = self._bounds(count, self.drawn_wh + gross_wh, self.uncounted(span), net)
         if had_count and span.gap:  # This counter is over the gap already, and waits for another.
             bounds = bounds._replace(likely=bounds.onward)
         if not self.counter.update(count, bounds):
@@ -141,8 +136,7 @@ class EnergyRegister:
         if self.seen.is_rare and self.counter.restarts != restarts_before:
             # The old series will never show what was used since its last refresh, but the power did.
             self.counter.offset += max(0.0, self.level - self.total)
-        self._count_believed = True
-        self._uncounted_wh = 0.0
+        self.count_believed = True
         if not self._first_count:
             self.counted_wh = self.counter.total - total_before
         self.just_moved = shown_before is not None and 0 < count.value - shown_before <= bounds.onward
@@ -165,7 +159,10 @@ class EnergyRegister:
                 late_wh = max(0.0, self.total - self.level - self.drawn_wh)
             elif watts is not None and not self._first_count:
                 late_wh, owed_wh = self._judge_gap(watts, span, count.resolution)
-            self._follow_counter_alone(owed_wh)
+            # No power readings lead up to this count, so the counter alone sets the level.
+            self.level = max(self.level, self.total)
+            self._estimate = self.level
+            self._standstill = Standstill(from_step=self.seen.is_rare and self.just_moved, owed_wh=owed_wh)
             return late_wh
         if moved_wh < ROUNDING_WH:
             self._follow_power(watts, span.seconds, count.resolution)
@@ -187,7 +184,7 @@ class EnergyRegister:
 
     def note_opposite_moved(self) -> None:
         """Note that the meter is up to date, so if this counter and its power rest, nothing is held back."""
-        if self._count_believed and not self.counted_wh and not self.watts:
+        if self.count_believed and not self.counted_wh and not self.watts:
             self._standstill.stale_seconds = 0.0
             self._standstill.idle_seconds = self._standstill.seconds
 
@@ -200,7 +197,7 @@ class EnergyRegister:
 
     def pull_back(self, placed_wh: float, count_age_seconds: float) -> None:
         """Bring the level back to the counter and what was drawn since, but not below what stays placed."""
-        if self._count_believed:
+        if self.count_believed:
             self.level = max(self.total + wh_from_watts(self.watts, count_age_seconds), placed_wh)
             self._estimate = self.level
 
@@ -213,11 +210,11 @@ class EnergyRegister:
 
     def coast(self, span: Span, by_power: bool) -> None:
         """Note that the span is being placed, though this register's count may be missing or suspect."""
-        if self._count_believed or not self.counted:
+        if self.count_believed or not self.counted:
             return
         self._missed = self.uncounted(span)
         if by_power:
-            self._estimate += self._uncounted_wh
+            self._estimate += self.drawn_wh
             self.level = max(self.level, self._estimate)
 
     def claim(self, plausible: float, from_zero: float | None = None) -> None:
@@ -274,12 +271,6 @@ class EnergyRegister:
             register._followed_total = register.total
         return register
 
-    def _drawn_wh(self, watts: float | None, span: Span) -> float:
-        """Return the span's energy according to the power readings, or zero if they cannot say."""
-        if watts is None or self._last_watts is None or span.gap:
-            return 0.0
-        return trapezoid_wh(self._last_watts, watts, span.seconds)
-
     def _bounds(self, count: Count, drawn_wh: float, span: Span, net: NetCount) -> Bounds:
         """Work out how far the counter may have moved in the span."""
         # The counter may also catch up on two steps, and on 1.5 times what the power readings show.
@@ -327,12 +318,6 @@ class EnergyRegister:
         if self.seen.is_rare and not standstill.from_step:  # The count before the gap was of unknown age.
             late_wh = max(late_wh, min(self.seen.step_wh, wh - move.by_power_wh))
         return max(0.0, min(wh, late_wh)), owed_wh
-
-    def _follow_counter_alone(self, owed_wh: float) -> None:
-        """Raise the level to the counter's total, where no power readings lead up to this count."""
-        self.level = max(self.level, self.total)
-        self._estimate = self.level
-        self._standstill = Standstill(from_step=self.seen.is_rare and self.just_moved, owed_wh=owed_wh)
 
     def _follow_power(self, watts: float, seconds: float, resolution: float) -> None:
         """Follow the power readings while the counter stands still, up to where its next count must be."""
@@ -404,9 +389,8 @@ class EnergyRegister:
         if watts or watts_before:  # The power reading may be refreshed as rarely as the counter.
             stale_seconds = min(standstill.stale_seconds, LONGEST_REFRESH_SECONDS)
             most_wh += wh_from_watts(max(0.0, high_watts - watts_before), stale_seconds)
-        if (
-            standstill.drawn_wh > resolution or self.seen.is_rare
-        ):  # Its last count may have been up to a poll old.
+        if standstill.drawn_wh > resolution or self.seen.is_rare:
+            # Its last count may have been up to a poll old.
             most_wh += wh_from_watts(high_watts, seconds)
             one_refresh_wh = wh_from_watts(high_watts, LONGEST_REFRESH_SECONDS)
             if not standstill.from_step and (moved_wh <= one_refresh_wh or is_round_step(moved_wh)):

@@ -44,25 +44,17 @@ from agent.metering.clock_steps import (
 from agent.metering.counter import NOT_NET
 from agent.metering.energy_register import EnergyRegister
 from agent.metering.interval_cursor import IntervalCursor, Totals
-from agent.metering.placing import (
-    LONGEST_SWITCH_SECONDS,
-    MIN_GAP_SECONDS,
-    CountedReading,
-    Placer,
-    gap_seconds,
-)
+from agent.metering.placing import CountedReading, Placer
 from agent.metering.registers.counter_slope import SLOPE_SECONDS, CounterSlope
 from agent.metering.registers.meter_registers import LateEnergy, MeterRegisters
 from agent.metering.registers.net_counts import NetCounts
 from agent.metering.registers.netting import PhaseNetter
 from agent.metering.registers.span import Span
-from agent.metering.site_load import SURPRISE, SiteLoad
+from agent.metering.site_load import SiteLoad
 from agent.metering.units import WATTS_PER_KW
-from drivers.model.reading import Reading
+from drivers.model.reading import Reading, gap_seconds
 from tariffs.model.intervals import Interval
 from tariffs.model.time_units import DAY
-
-__all__ = ["LONGEST_SWITCH_SECONDS", "MIN_GAP_SECONDS", "SURPRISE", "Integrator", "open_interval_of"]
 
 # A stop of the daemon may have been this much longer than the clock shows.
 LONGEST_UNNOTICED_STOP = 90 * DAY
@@ -86,6 +78,7 @@ class Integrator(Placer):
         super().__init__(poll_seconds)
         self.kvar = 0.0
         self.first_kw: float | None = None
+        """The first power that was known in this run."""
         self.power_age_seconds = 0.0
         """For how long a load may have run without the latest power reading showing it."""
         self._identity = identity
@@ -100,28 +93,23 @@ class Integrator(Placer):
         self._awaits_first_reading = bool(saved)
         if saved:
             self._restore(saved)
-        self._net = NetCounts(self._registers.imported, self._registers.exported) if net_counter else None
+        self._net = NetCounts(self.registers.imported, self.registers.exported) if net_counter else None
         if nets_phases:
             saved_netter = saved.get("netter") if saved else None
-            self._registers.netter = PhaseNetter.restored(saved_netter) if saved_netter else PhaseNetter()
+            self.registers.netter = PhaseNetter.restored(saved_netter) if saved_netter else PhaseNetter()
 
     @property
     def import_wh(self) -> float | None:
         """The lifetime total. It is None while it is unknown, or may be below one given before a kill."""
-        imported = self._registers.imported
-        return self._sure_total(imported) if self.has_counted else None
+        return self._sure_total(self.registers.imported) if self.has_counted else None
 
     @property
     def export_wh(self) -> float | None:
-        return self._sure_total(self._registers.exported)
+        return self._sure_total(self.registers.exported)
 
     @property
     def has_counted(self) -> bool:
-        return self._registers.imported.counted or self._last_believed is not None
-
-    @property
-    def registers(self) -> MeterRegisters:
-        return self._registers
+        return self.registers.imported.counted or self._last_believed is not None
 
     @property
     def freeze(self) -> FreezeWatch | None:
@@ -141,16 +129,16 @@ class Integrator(Placer):
     @property
     def restarts(self) -> int:
         """How often in this run the import counter was reset or replaced."""
-        return self._registers.imported.counter.restarts
+        return self.registers.imported.counter.restarts
 
     @property
     def open_interval(self) -> Interval | None:
-        return self.position.interval(self._registers.has_reactive) if self.position else None
+        return self.position.interval(self.registers.has_reactive) if self.position else None
 
     def adapt(self, poll_seconds: float, nets_phases: bool, net_counter: bool) -> None:
         """Follow a meter whose pace and counters show only in its readings."""
         self.gap_seconds = gap_seconds(poll_seconds)
-        registers = self._registers
+        registers = self.registers
         if nets_phases and not registers.netter:
             registers.netter = PhaseNetter()
         if net_counter:
@@ -169,7 +157,7 @@ class Integrator(Placer):
         clock = self._check_clock(now)
         if self._awaits_first_reading:
             self._awaits_first_reading = False
-            self._unsaved = UnsavedEnergy(self._registers, self.position, now, self._net is not None)
+            self._unsaved = UnsavedEnergy(self.registers, self.position, now, self._net is not None)
         counted = self._count(reading, clock)
         if self._unsaved and self._unsaved.is_made_up(reading, monotonic):
             self._unsaved = None
@@ -177,7 +165,10 @@ class Integrator(Placer):
             return
         self._last_believed = now
         self._believed_in_this_run = True
-        self._update_power(counted)
+        if counted.kw is None:
+            self.kw = self._slope.update(monotonic, self.registers.imported.total, counted.span.gap)
+        if self.first_kw is None:
+            self.first_kw = self.kw
         if self.position:
             self._allow_for_counter(counted)
             if self._too_much_for_stop(counted):
@@ -207,7 +198,7 @@ class Integrator(Placer):
         known_kw = self._site_load.known_kw(kw, kw_before)
         span = self._span(clock, self._site_load.ceiling_w(known_kw, has_power_reading=kw is not None))
         self._last_poll_monotonic = clock.now.monotonic
-        registers = self._registers
+        registers = self.registers
         registers.imported.peak_watts = WATTS_PER_KW * self._site_load.measured_kw
         for register in registers:
             register.has_begun = self._last_believed is not None
@@ -245,13 +236,13 @@ class Integrator(Placer):
         freeze = self._freeze
         if not freeze.since or not self._last_believed:
             return None
-        seen_step_wh = self._registers.imported.seen.fixed_step_wh
+        seen_step_wh = self.registers.imported.seen.fixed_step_wh
         if freeze.stands_still(reading):
             if not freeze.frozen:
                 freeze.note_still(reading, span, seen_step_wh)
                 if freeze.frozen:
                     self._take_back_standstill()
-                    self._registers.pull_back(freeze.since.totals)
+                    self.registers.pull_back(freeze.since.totals)
             return None
         seconds_still = max(0.0, self._last_believed.time - freeze.since.time)
         most_wh = span.most_wh(span.seconds + seconds_still + freeze.gap_seconds + span.unknown_seconds)
@@ -259,12 +250,12 @@ class Integrator(Placer):
             return None
         if not freeze.ends_freeze(reading, span, seconds_still, seen_step_wh):
             return None
-        self._registers.forget_standstill(reading)
+        self.registers.forget_standstill(reading)
         return span._replace(seconds=span.seconds + seconds_still, gap=True)
 
     def _late_in_freeze(self, late: LateEnergy, seconds: float, time: float) -> LateEnergy:
         """Add the energy of a freeze that may have been used in the gap before it."""
-        levels = self._registers.levels
+        levels = self.registers.levels
         wh = self._wh_to_place(levels)
         if wh <= 0:
             return late
@@ -288,46 +279,41 @@ class Integrator(Placer):
 
     def _claim_for_stop(self, stop: UncertainStop, clock: ClockCheck, span: Span) -> None:
         """Add the energy of a restarted counter that fits in the stop, as long as that now seems."""
-        stop = stop.extended(clock, self.position, self._registers.imported.level, span.ceiling_w)
+        stop = stop.extended(clock, self.position, self.registers.imported.level, span.ceiling_w)
         stop_span = span._replace(seconds=stop.seconds)
-        for register in self._registers:
+        for register in self.registers:
             register.claim(span.most_wh(stop.seconds), register.most_from_zero(stop_span))
         if self._net:
-            self._registers.exported.claim(0.0, self._net.most_export_wh(stop_span))
+            self.registers.exported.claim(0.0, self._net.most_export_wh(stop_span))
         self._uncertain_stop = stop if stop.seconds_left > 0 else None
 
-    def _update_power(self, counted: CountedReading) -> None:
-        if counted.kw is None:
-            total_wh = self._registers.imported.total
-            self.kw = self._slope.update(counted.clock.now.monotonic, total_wh, counted.span.gap)
-        if self.first_kw is None:
-            self.first_kw = self.kw
-
-    # Saving: the keys, and the order of each tuple's fields, are the ledger's format.
-
     def saved(self) -> dict[str, Any]:
-        """Return everything that a restart needs, as JSON."""
+        """Return everything that a restart needs, as JSON for the ledger.
+
+        It may gain keys. But so that older ledgers open and an upgrade can be taken back, the keys that it
+        has and the order of each named tuple's fields must stay, and no tuple may grow.
+        """
         return {
             "identity": self._identity,
-            "channels": [register.saved() for register in self._registers],
+            "channels": [register.saved() for register in self.registers],
             "position": self.position,
             "unplaced": self._unplaced_opening,
             "doubts": self.doubts.saved(),
             "fell_back_to": self.doubts.fell_back_to,
             "stop": self._uncertain_stop,
             "last": self._last_believed,
-            "reactive": self._registers.has_reactive,
+            "reactive": self.registers.has_reactive,
             "peak_kw": self._site_load.peak_kw,
             "recent_kw": self._site_load.recent_kw,
             "intervals_seen": self._site_load.intervals_seen,
             "measured_kw": self._site_load.measured_kw,
             "freeze": self._freeze.saved(),
-            "netter": self._registers.netter.saved() if self._registers.netter else None,
+            "netter": self.registers.netter.saved() if self.registers.netter else None,
         }
 
     def _restore(self, saved: dict[str, Any]) -> None:
         imported, exported, reactive = map(EnergyRegister.restored, saved["channels"])
-        self._registers = MeterRegisters(imported, exported, reactive, has_reactive=saved["reactive"])
+        self.registers = MeterRegisters(imported, exported, reactive, has_reactive=saved["reactive"])
         self.position = IntervalCursor.restored(saved["position"]) if saved["position"] else None
         self.doubts = ClockStepTracker.restored(saved["doubts"])
         self.doubts.fell_back_to = saved.get("fell_back_to")
@@ -340,7 +326,7 @@ class Integrator(Placer):
             if "freeze" in saved:
                 self._freeze = FreezeWatch.restored(saved["freeze"])
         else:
-            self._registers.start_over()
+            self.registers.start_over()
 
 
 def open_interval_of(saved: dict[str, Any] | None) -> Interval | None:

@@ -82,16 +82,15 @@ class LiveMeter:
 
     def is_settled(self, monotonic: float) -> bool:
         """Say whether its intervals are safe from a correction of the clock, and from a freeze."""
+        long_away = monotonic - self._placed_at >= CORRECTION_SECONDS
         if not self._placed_in_this_run:  # The deadline may be from another boot.
-            return monotonic - self._placed_at >= CORRECTION_SECONDS
-        return monotonic >= self.integrator.doubts.until and not self._may_be_freezing(monotonic)
+            return long_away
+        # A meter that is away shows no freeze, and must not hold up a bill for ever.
+        may_be_freezing = self.integrator.may_be_freezing and not long_away
+        return monotonic >= self.integrator.doubts.until and not may_be_freezing
 
     def was_read_since(self, monotonic: float) -> bool:
         return self._placed_in_this_run and self._placed_at > monotonic
-
-    def _may_be_freezing(self, monotonic: float) -> bool:
-        """A meter that is away shows no freeze, and must not hold up a bill for ever."""
-        return self.integrator.may_be_freezing and monotonic - self._placed_at < CORRECTION_SECONDS
 
     def is_fresh(self, monotonic: float) -> bool:
         """Say whether its open interval is good enough to switch loads by."""
@@ -254,6 +253,6 @@ def _restart_text(counter: Counter) -> str:
     assert counter.last_restart
     before, after = counter.last_restart
     facts = f"the counter went from {before / 1000:,.3f} to {after / 1000:,.3f} kWh"
-    if counter.unclaimed and counter.unclaimed.claimed >= after:
+    if counter.was_reset:
         return f"{facts}, which fits a reset. What it has counted from zero is billed"
     return f"{facts}, which fits no reset: it was rolled back or replaced, and is billed from there on"

@@ -7,29 +7,18 @@ from typing import NamedTuple, assert_never
 
 from agent.metering.checks.freeze import FreezeWatch
 from agent.metering.checks.power_witness import NEGLIGIBLE_WH
-from agent.metering.clock_steps import (
-    ClockCheck,
-    ClockState,
-    ClockStepTracker,
-)
+from agent.metering.clock_steps import ClockCheck, ClockState, ClockStepTracker
 from agent.metering.interval_cursor import UNTIMED_SHARE, IntervalCursor, Totals
 from agent.metering.registers.meter_registers import LateEnergy, MeterRegisters
 from agent.metering.registers.span import Span
 from agent.metering.site_load import SURPRISE, SiteLoad
 from agent.metering.units import wh_from_kw, wh_from_watts
-from drivers.model.reading import Reading
+from drivers.model.reading import MIN_GAP_SECONDS, Reading, gap_seconds
 from tariffs.model.intervals import Interval
 from tariffs.model.time_units import QUARTER_HOUR, quarter_start
 
-# A gap is this many polls with no usable reading, and at least this many seconds.
-GAP_POLLS = 2.5
-MIN_GAP_SECONDS = 60.0
 # Between polls no further apart than this, the load is taken to have switched at most once.
 LONGEST_SWITCH_SECONDS = 30
-
-
-def gap_seconds(poll_seconds: float) -> float:
-    return max(MIN_GAP_SECONDS, GAP_POLLS * poll_seconds)
 
 
 class CountedReading(NamedTuple):
@@ -76,7 +65,7 @@ class Placer:
         """The intervals that have closed while a step of the clock was in doubt."""
         self._taken_back: list[Interval] = []
         """Those that the latest correction took back, in case it is undone."""
-        self._registers = MeterRegisters()
+        self.registers = MeterRegisters()
         self._site_load = SiteLoad()
         self._unplaced_opening: Totals | None = None
         """The totals at which counting began, while there is no interval to put the energy in."""
@@ -91,9 +80,9 @@ class Placer:
         It has one witness, so it is no billed demand. But a guard of the peak is safer to count it.
         """
         cursor = self.position
-        return (
-            min(self._unseen.wh, cursor.untimed_wh) if cursor and cursor.start == self._unseen.start else 0.0
-        )
+        if not cursor or cursor.start != self._unseen.start:
+            return 0.0
+        return min(self._unseen.wh, cursor.untimed_wh)
 
     @property
     def _cursor(self) -> IntervalCursor:
@@ -105,8 +94,8 @@ class Placer:
 
     def _allow_for_counter(self, counted: CountedReading) -> None:
         """Correct the open interval by what the counters have shown of the time before this span."""
-        imported = self._registers.imported
-        reactive = self._registers.reactive
+        imported = self.registers.imported
+        reactive = self.registers.reactive
         self.position = self._cursor.without_varh(counted.late.varh)
         cleared = (imported.witness.take_cleared_wh(), reactive.witness.take_cleared_wh())
         if any(cleared):
@@ -134,7 +123,7 @@ class Placer:
             return state
         taken_back = [interval for interval in self._doubted if interval.start >= cursor.start]
         self._roll_back(cursor)
-        for register in self._registers:  # What was contradicted was judged by the wrong clock.
+        for register in self.registers:  # What was contradicted was judged by the wrong clock.
             register.witness.contradicted = None
         if resume_at:
             self.position = resume_at
@@ -163,17 +152,6 @@ class Placer:
 
     def _place(self, counted: CountedReading, state: ClockState) -> None:
         before = self.position
-        self._place_by_state(counted, state)
-        if before and counted.span.gap:
-            self._note_unseen(before, counted.span)
-
-    def _note_unseen(self, before: IntervalCursor, span: Span) -> None:
-        cursor = self._cursor
-        untimed_wh = cursor.untimed_wh - (before.untimed_wh if before.start == cursor.start else 0.0)
-        most_wh = span.most_wh(max(0.0, cursor.time - max(before.time, cursor.start)))
-        self._unseen = _UnseenEnergy(cursor.start, self.unseen_wh + min(untimed_wh, most_wh))
-
-    def _place_by_state(self, counted: CountedReading, state: ClockState) -> None:
         match state:
             case ClockState.STEADY:
                 self._place_steadily(counted)
@@ -185,12 +163,18 @@ class Placer:
                 self._begin(counted, self._cursor.opening)
             case ClockState.BEHIND:
                 self.position = self._cursor.with_untimed(counted.totals)
-            case ClockState.STEPPED_AHEAD | ClockState.STEPPED_BACK:
-                self._place_after_step(counted)
-            case ClockState.REBOOTED | ClockState.CORRECTED:
-                self._place_after_unchecked_time(counted)
+            case ClockState.STEPPED | ClockState.REBOOTED | ClockState.CORRECTED:
+                self._place_after_jump(counted, state)
             case _:
                 assert_never(state)
+        if before and counted.span.gap:
+            self._note_unseen(before, counted.span)
+
+    def _note_unseen(self, before: IntervalCursor, span: Span) -> None:
+        cursor = self._cursor
+        untimed_wh = cursor.untimed_wh - (before.untimed_wh if before.start == cursor.start else 0.0)
+        most_wh = span.most_wh(max(0.0, cursor.time - max(before.time, cursor.start)))
+        self._unseen = _UnseenEnergy(cursor.start, self.unseen_wh + min(untimed_wh, most_wh))
 
     def _begin(self, counted: CountedReading, opening: Totals) -> None:
         """Open the first interval. The energy since `opening` goes into it as untimed."""
@@ -209,7 +193,7 @@ class Placer:
 
     def _place_steadily(self, counted: CountedReading) -> None:
         """Place a reading by a clock that is believed, as nearly all are."""
-        misled = self._registers.imported.misled or self._registers.exported.misled
+        misled = self.registers.imported.misled or self.registers.exported.misled
         if misled and self._freeze.since:
             counted = self._take_back_stale_power(counted, self._freeze.since)
         seconds = counted.time - self._cursor.time
@@ -226,9 +210,9 @@ class Placer:
         """Go back to the last count, since the power was refreshed only with it. Return what to place."""
         self._take_back_standstill()
         held_seconds = max(0.0, counted.span.seconds - counted.span.poll_seconds)
-        self._registers.pull_back(since.totals, held_seconds)
-        totals = self._registers.levels
-        reactive_late = 0.0 if self._registers.reactive.misled else counted.late.varh
+        self.registers.pull_back(since.totals, held_seconds)
+        totals = self.registers.levels
+        reactive_late = 0.0 if self.registers.reactive.misled else counted.late.varh
         self.position = self._cursor.without_varh(reactive_late)
         return counted._replace(totals=totals, late=LateEnergy(0.0, 0.0), kw_before=self._freeze.kw)
 
@@ -242,24 +226,21 @@ class Placer:
         if switch and cursor.time < switch.time < counted.time:
             self._advance(switch.time, switch.totals, self._wh_to_place(counted.totals), gap=False)
 
-    def _place_after_step(self, counted: CountedReading) -> None:
-        """Place a reading after a step of known size. The energy of any time that it lost is untimed."""
+    def _place_after_jump(self, counted: CountedReading, state: ClockState) -> None:
+        """Place a reading by a wall clock that may not show the time that has really passed."""
         seconds = counted.time - self._cursor.time
-        timed_wh = counted.clock.timed_wh(self._wh_to_place(counted.totals), seconds)
-        self._advance(counted.time, counted.totals, timed_wh, seconds > self.gap_seconds, counted.late.wh)
-
-    def _place_after_unchecked_time(self, counted: CountedReading) -> None:
-        """Place a reading by the wall clock alone. Energy beyond the site's known load is untimed."""
-        seconds = counted.time - self._cursor.time
-        timed_wh = self._site_load.credible_wh(seconds, self.kw or 0.0)
+        if state is ClockState.STEPPED:  # Its size is known. The energy of any time that it lost is untimed.
+            timed_wh = counted.clock.timed_wh(self._wh_to_place(counted.totals), seconds)
+        else:  # Nothing checks the clock, so energy beyond the site's known load is untimed.
+            timed_wh = self._site_load.credible_wh(seconds, self.kw or 0.0)
         self._advance(counted.time, counted.totals, timed_wh, seconds > self.gap_seconds, counted.late.wh)
 
     def _counter_is_behind(self, totals: Totals) -> bool:
         """Say whether the open interval lacks much that the power readings showed, as in a short freeze."""
-        if self._registers.exported.counted_wh:  # The meter is counting, and the flow has only just turned.
+        if self.registers.exported.counted_wh:  # The meter is counting, and the flow has only just turned.
             return False
         wh = totals.wh - self._cursor.opening.wh
-        return self._registers.imported.held_wh > NEGLIGIBLE_WH + UNTIMED_SHARE * wh
+        return self.registers.imported.held_wh > NEGLIGIBLE_WH + UNTIMED_SHARE * wh
 
     def _advance(self, time: float, totals: Totals, timed_wh: float, gap: bool, late_wh: float = 0.0) -> None:
         """Move the cursor on, and close the intervals that it passes.
@@ -275,8 +256,8 @@ class Placer:
         untimed_wh = max(late_wh, wh - timed_wh)
         if time >= cursor.start + QUARTER_HOUR and self._counter_is_behind(totals):
             cursor = cursor._replace(estimated=True)
-        cursor, closed = cursor.advance(time, totals, untimed_wh, gap, self._registers.has_reactive)
-        if gap and not self._registers.imported.counted:
+        cursor, closed = cursor.advance(time, totals, untimed_wh, gap, self.registers.has_reactive)
+        if gap and not self.registers.imported.counted:
             # With no counter the energy of a gap is unknown, which is not the same as none.
             cursor = cursor._replace(estimated=True)
             closed = closed[:1]
@@ -285,5 +266,5 @@ class Placer:
             self.closed += closed
             self._doubted += closed
             self._site_load.learn(closed, gap)
-            for register in self._registers:
+            for register in self.registers:
                 register.interval_closed(time - cursor.start, seconds)

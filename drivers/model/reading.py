@@ -4,6 +4,9 @@ from typing import Any, NamedTuple
 
 # The messages that make up one reading come within this time of the first.
 BURST_SECONDS = 0.25
+# A gap is this many times a meter's pace with no usable reading, and at least this long.
+GAP_PACES = 2.5
+MIN_GAP_SECONDS = 60.0
 # What each counter is on a meter whose clamps face the wrong way.
 OPPOSITES = {
     "import_wh": "export_wh",
@@ -11,6 +14,10 @@ OPPOSITES = {
     "import_varh": "export_varh",
     "export_varh": "import_varh",
 }
+
+
+def gap_seconds(pace_seconds: float) -> float:
+    return max(MIN_GAP_SECONDS, GAP_PACES * pace_seconds)
 
 
 class Count(NamedTuple):

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from statistics import fmean
 from typing import Any
 
-from drivers.model.reading import Count, Reading
+from drivers.model.reading import Count, Reading, gap_seconds
 from drivers.sources.leg_counter import Elapsed, LegCounter
-from drivers.sources.pace import ChangingPace, SendingPace, gap_seconds
+from drivers.sources.pace import ChangingPace, SendingPace
 from drivers.sources.source import Sample, Sending
 
 COUNTERS = ("import_wh", "export_wh", "net_wh", "import_varh")

@@ -10,12 +10,11 @@ from contextlib import contextmanager
 from typing import Any
 
 from drivers.model.errors import MeterError, NoReplyError, NothingYetError
-from drivers.model.reading import BURST_SECONDS, OPPOSITES, Reading, SourceReading
+from drivers.model.reading import BURST_SECONDS, GAP_PACES, OPPOSITES, Reading, SourceReading, gap_seconds
 from drivers.net_counter import NetSplitter
 from drivers.settings import MeterSettings
 from drivers.sources.leg_counter import LEAST_CEILING_KW
 from drivers.sources.legs import COUNTERS, SUMMED, Legs
-from drivers.sources.pace import GAP_PACES, gap_seconds
 from drivers.sources.source import Sample, SampleSource, Sending
 
 log = logging.getLogger(__name__)

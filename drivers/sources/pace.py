@@ -12,9 +12,6 @@ A device that was expected every 300 s, and sends every 10 s, has shown that aft
 from collections import deque
 from itertools import accumulate
 
-# A gap is this many paces with no value, and at least this long. The metering uses the same rule.
-GAP_PACES = 2.5
-MIN_GAP_SECONDS = 60.0
 # A longer silence is an outage, however often it happens.
 LONGEST_PACE_SECONDS = 1000
 _INTERVALS_TO_LEARN = 3
@@ -23,10 +20,6 @@ _TOLERANCE = 1.2
 _MEMORY_SECONDS = 3600
 _MOST_INTERVALS = 720
 _USUAL_SHARE = 0.8
-
-
-def gap_seconds(pace_seconds: float) -> float:
-    return max(MIN_GAP_SECONDS, GAP_PACES * pace_seconds)
 
 
 class SendingPace:

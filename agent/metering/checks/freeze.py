@@ -42,6 +42,7 @@ class FreezeWatch:
     loaded_seconds: float = 0.0
     drawn_wh: float = 0.0
     prompt_moves: int = 0
+    """At how many polls in a row the counts had moved, up to then."""
     gap_seconds: float = 0.0
     """The length of the gap after which these counts were first read, if there was one."""
     gap_wh: float = 0.0

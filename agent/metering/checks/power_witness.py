@@ -109,7 +109,8 @@ class PowerWitness:
         most_wh = move.most_wh + behind_wh + unseen_wh
         self._behind_wh = max(0.0, behind_wh + (1 - DRIFT) * move.by_power_wh - move.wh)
         self._behind_wh = min(self._behind_wh, move.by_power_wh)
-        if not self._exceeds(move, most_wh):
+        slack_wh = move.step_wh + NEGLIGIBLE_WH + wh_from_watts(self.high_watts, SKEW_SECONDS)
+        if move.wh <= TOLERANCE * most_wh + slack_wh:
             if move.wh <= TOLERANCE * most_wh:
                 self._score *= SCORE_DECAY
                 self.trusted |= self._score < SCORE_TO_TRUST
@@ -163,10 +164,6 @@ class PowerWitness:
     def restored(cls, saved: list[Any]) -> "PowerWitness":
         trusted, (earlier_high, high), score = saved
         return cls(trusted, (earlier_high, high), score)
-
-    def _exceeds(self, move: Move, most_wh: float) -> bool:
-        slack_wh = move.step_wh + NEGLIGIBLE_WH + wh_from_watts(self.high_watts, SKEW_SECONDS)
-        return move.wh > TOLERANCE * most_wh + slack_wh
 
     def _clear_dispute(self) -> None:
         self._cleared_wh += self._disputed_wh

@@ -54,13 +54,9 @@ class MeterRegisters:
 
     def see_power(self, reading: Reading, seconds: float) -> None:
         """Show the witnesses the power readings, whatever becomes of the counts."""
-        kw = reading.values.get("kw")
-        kvar = reading.values.get("kvar")
-        if kw is not None:
-            self.imported.witness.see(max(kw, 0.0) * WATTS_PER_KW, seconds)
-            self.exported.witness.see(max(-kw, 0.0) * WATTS_PER_KW, seconds)
-        if kvar is not None:
-            self.reactive.witness.see(max(kvar, 0.0) * WATTS_PER_KW, seconds)
+        for register, watts in zip(self, _watts(reading), strict=True):
+            if watts is not None:
+                register.witness.see(watts, seconds)
 
     def forget_standstill(self, reading: Reading) -> None:
         """Note that the time since the counters last moved is to be placed again, as a gap."""
@@ -75,9 +71,7 @@ class MeterRegisters:
 
         With `may_wait`, a gap goes on until a count that is refreshed rarely has been seen to move.
         """
-        kw = reading.values.get("kw")
-        kvar = reading.values.get("kvar")
-        export_kw = None if kw is None else -kw
+        watts, export_watts, var = _watts(reading)
         count = reading.counters.get("import_wh")
         export_count = reading.counters.get("export_wh")
         reactive_count = reading.counters.get("import_varh")
@@ -86,11 +80,9 @@ class MeterRegisters:
         if self.netter:  # Two counters that rise together bear each other out.
             opposed_wh = min(self.imported.rise_to(count), self.exported.rise_to(export_count))
             opposed_wh = min(opposed_wh, OPPOSED_FACTOR * span.most_wh(span.poll_seconds))
-        usable = self.imported.take(count, _watts(kw), span, opposed_wh, net)
-        export_usable = _take_secondary(
-            self.exported, export_count, _watts(export_kw), span, usable, opposed_wh
-        )
-        reactive_usable = _take_secondary(self.reactive, reactive_count, _watts(kvar), span, usable)
+        usable = self.imported.take(count, watts, span, opposed_wh, net)
+        export_usable = _take_secondary(self.exported, export_count, export_watts, span, usable, opposed_wh)
+        reactive_usable = _take_secondary(self.reactive, reactive_count, var, span, usable)
         # A gap's other energies should be spread with the rest, so they get one more reading to settle.
         export_held = export_count is not None and not export_usable
         reactive_held = reactive_count is not None and not reactive_usable
@@ -99,7 +91,7 @@ class MeterRegisters:
 
         self.placed = usable and not waits and not self.awaits_refresh
         if self.imported.counted and self.exported.counted:
-            self._set_against_export(count, span, kw, export_usable)
+            self._set_against_export(count, span, reading.values.get("kw"), export_usable)
         if export_usable:
             self.exported.follow(export_count, span)
         late_varh = self.reactive.follow(reactive_count, span) if reactive_usable else None
@@ -108,7 +100,7 @@ class MeterRegisters:
             self._late_varh += late_varh or 0.0
         if not usable:
             return None
-        if kvar is not None:
+        if var is not None:
             self.has_reactive = True
         self._waited = waits
         if not self.placed:
@@ -185,6 +177,8 @@ def _take_secondary(
     return register.take(count, watts, span, opposed_wh)
 
 
-def _watts(kw: float | None) -> float | None:
-    """Return the power in a register's own direction, which is zero while the flow is the other way."""
-    return None if kw is None else max(kw, 0.0) * WATTS_PER_KW
+def _watts(reading: Reading) -> list[float | None]:
+    """Return each register's power, which is zero while the flow is the other way."""
+    kw = reading.values.get("kw")
+    flows = (kw, None if kw is None else -kw, reading.values.get("kvar"))
+    return [None if flow is None else max(flow, 0.0) * WATTS_PER_KW for flow in flows]

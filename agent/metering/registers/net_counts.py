@@ -42,11 +42,8 @@ class NetCounts:
         is_running = follows and step_wh >= net.resolution / 2
         in_step = self._imported.count_believed and self._exported.count_believed and not span.gap
         last_import = self._imported.counter.raw
-        if (
-            not follows
-            and last_import is not None
-            and (not in_step or count.value + self._shift < last_import)
-        ):
+        has_fallen = last_import is not None and count.value + self._shift < last_import
+        if not follows and last_import is not None and (has_fallen or not in_step):
             self._shift = self._export_count(net, span, owed_export_wh) - export.value
         shifted = {
             "import_wh": count._replace(value=round(count.value + self._shift, 4)),
@@ -59,9 +56,8 @@ class NetCounts:
         counter = self._imported.counter
         assert counter.last_restart
         before, after = counter.last_restart
-        fits_reset = counter.unclaimed and counter.unclaimed.claimed >= after
-        fall = None if fits_reset or after >= before else Unclaimed(if_wrapped=None, if_reset=before - after)
-        self._exported.counter.unclaimed = fall
+        fall = Unclaimed(if_wrapped=None, if_reset=before - after)
+        self._exported.counter.unclaimed = fall if after < before and not counter.was_reset else None
 
     def most_export_wh(self, span: Span) -> float:
         """Return the most that the site could have exported in the span."""

@@ -21,9 +21,9 @@ def check(wall_seconds, real_seconds, resumed=False):
     [
         (10, 10, False, ClockState.STEADY),
         (130, 10, False, ClockState.STEADY),
-        (131, 10, False, ClockState.STEPPED_AHEAD),
+        (131, 10, False, ClockState.STEPPED),
         (180, 300, False, ClockState.STEADY),
-        (179, 300, False, ClockState.STEPPED_BACK),
+        (179, 300, False, ClockState.STEPPED),
         (0, 10, False, ClockState.BEHIND),
         (602, 600, True, ClockState.STEADY),
         (603, 600, True, ClockState.REBOOTED),
