@@ -171,6 +171,10 @@ def _by_service(figures: dict[Service, Decimal], form: str) -> str:
     )
 
 
+def _dollars(figures: dict[Service, Decimal]) -> str:
+    return _by_service(figures, "${}").replace("$-", "-$")
+
+
 def _label(charge: Charge, noun: str) -> str:
     return charge_label(charge, noun) + (
         "" if charge.months == ALL_YEAR else f", bills of {_months(charge.months)}"
@@ -220,7 +224,7 @@ def _minimum(rule: Minimum, unit: str) -> str:
     terms = [*(f"{kind} charge" for kind in rule.charges if kind != "transformation")]
     terms += [f"{money(rule.dollars)} a {rule.per}"] * bool(rule.dollars)
     riders = "".join(f" ({money(rate)} with {code})" for code, rate in rule.dollars_per_kw_with_rider.items())
-    terms += [f"{money(rule.dollars_per_kw)} per {unit}{riders}"] * bool(rule.dollars_per_kw)
+    terms += [f"{money(rule.dollars_per_kw)} per {unit}{riders}"] * bool(rule.dollars_per_kw or riders)
     terms += [_transformer(rule.transformer)] if rule.transformer else []
     return " + ".join(terms + ["transformation"] * ("transformation" in rule.charges))
 
@@ -236,10 +240,10 @@ def _prices(rates: Rates) -> Iterator[Row]:
         per += ", prorated by its days in the bill" * demand.prorated
         per += " of billing demand" * (demand.timed and rates.is_on_billing_demand(demand))
         label = _label(demand, "demand charge" if demand.timed else "capacity charge")
-        yield label, _by_service(demand.dollars, "${}") + per if demand.dollars else ""
+        yield label, _dollars(demand.dollars) + per if demand.dollars else ""
         for block in demand.blocks:
             name = "the rest" if block.up_to is None else f"up to {plain(block.up_to)} {unit}"
-            yield f"  {name}", _by_service(block.dollars, "${}") + per
+            yield f"  {name}", _dollars(block.dollars) + per
     for charge in rates.energy:
         price = ["the hour's price"] * charge.hourly
         price += [_by_service(charge.cents, "{}¢") + " per kWh"] if charge.cents else []
@@ -285,7 +289,7 @@ def _adder(adder: Adder) -> Row:
     if adder.cents is not None:
         price = _by_service(adder.cents, "{}¢") + " per kWh"
     elif adder.dollars is not None:
-        price = _by_service(adder.dollars, "${}").replace("$-", "-$") + " a month"
+        price = _dollars(adder.dollars) + " a month"
     elif adder.percent is not None:
         price = f"{adder.percent}% of the schedule's own lines"
     else:

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from copy import copy
 from decimal import Decimal
 from itertools import compress
-from math import ceil, hypot, isqrt
+from math import hypot, isqrt
 from operator import mul, sub
 from typing import NamedTuple, Self, TypeVar
 
@@ -294,15 +294,15 @@ class Determinants:
         return [row[1] for row in sums], [row[2] for row in sums]
 
     def excluded_from_demand(self, start: int, count: int, market: Market) -> set[int]:
-        """Return the positions of the quarter hours that an emergency touches."""
+        """Return the positions of the quarter hours in each demand interval that an emergency touches."""
         kinds = [kind for kind, rule in self.rules.main.events.items() if rule.excludes_demand]
         excluded: set[int] = set()
         if not kinds:
             return excluded
         for event in market.events:
             if event.kind in kinds:
-                first = (event.start - start) // QUARTER_HOUR
-                last = ceil((event.end - start) / QUARTER_HOUR)
+                first = (self._window_start(event.start) - start) // QUARTER_HOUR
+                last = (self._window_start(event.end - 1) + self.rules.demand_seconds - start) // QUARTER_HOUR
                 excluded.update(range(max(0, first), min(count, last)))
         return excluded
 

@@ -279,8 +279,12 @@ def _validate(table: Table, where: str) -> Schedule:
         )
     if len(stated) > _MAX_VERSIONS:
         raise TariffError(f"{where}: prices: at most {_MAX_VERSIONS} versions")
+    versions: Table = {}
     try:
-        versions = {parse_month(start): version for start, version in stated.items()}
+        for start, version in stated.items():
+            # A file may spell a month otherwise than the one that it extends, whose versions come first.
+            month = parse_month(start)
+            versions[month] = _merge(versions.get(month, {}), version)
     except ValueError as error:
         raise TariffError(f"{where}: prices: {error}") from None
     table["prices"] = {}

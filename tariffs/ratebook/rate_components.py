@@ -354,6 +354,10 @@ class Rates(Model):
             )
         if self.power_factor and self.power_factor.raises_demand and not self.demand_rule:
             found.append("The power factor raises demand, but no charge goes by demand")
+        if self.export not in (None, "net-billing") and any(charge.hourly for charge in self.energy):
+            found.append(
+                'Exports do not cancel energy that is priced by the hour: use export = "net-billing"'
+            )
         return found
 
     @cached_property

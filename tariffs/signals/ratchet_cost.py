@@ -96,7 +96,10 @@ class LaterBills:
 def known_peaks(rules: CycleRates, earlier: list[Determinants]) -> dict[str, Decimal]:
     """Return the peak of each billing month on record, or in the account's `past_peaks`."""
     unit = rules.own.rates.demand_unit
-    measured = {each.rules.cycle.billing_month: each.demand(unit) for each in earlier}
+    measured: dict[str, Decimal] = {}
+    for each in earlier:
+        month = each.rules.cycle.billing_month  # Two cycles can share one.
+        measured[month] = max(each.demand(unit), measured.get(month, ZERO))
     return measured | dict(rules.terms.past_peaks)
 
 

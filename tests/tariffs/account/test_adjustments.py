@@ -173,3 +173,10 @@ def test_old_prices_say_how_far_out_the_bill_is(tariff, gap):
     assert warns(last_bill(tariff, DECEMBER), gap)
     entry = {"from": "2026-08", "prices_of": "2026-01", "price_shift": 0.01}
     assert not warns(last_bill(tariff, DECEMBER, adjustments=[entry]), "likely")
+
+
+@pytest.mark.parametrize("month", ["2026-01", "2026-1", "2026-01-01", '"2026/01"'])
+def test_a_version_joins_the_built_in_one_however_its_month_is_written(tmp_path, month):
+    path = tariff_file(tmp_path, f'extends = "FD"\n[prices.{month}]\nbase = 16')
+    # 750 kWh at 13.4851¢ and 250 at 12.2851¢, which are the prices of 2026.
+    assert amounts(last_bill(path, DECEMBER))[:3] == ["16.00", "101.14", "30.71"]

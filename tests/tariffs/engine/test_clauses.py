@@ -6,8 +6,9 @@ import pytest
 
 from tariffs.analysis.schedule_text import schedule_text
 from tariffs.model.errors import TariffError
+from tariffs.model.market import Market
 from tariffs.ratebook import catalog
-from tests.tariffs.helpers import amounts, bills, last_bill, plan, steady, tariff_file, warns
+from tests.tariffs.helpers import amounts, bills, event, hourly, last_bill, plan, steady, tariff_file, warns
 from tests.tariffs.signals.test_marginal_cost import view
 
 APRIL = "2026-04-01", "2026-05-01"
@@ -201,3 +202,34 @@ def test_undated_prices_get_no_date_and_no_estimate_of_their_age(tmp_path):
     bill = last_bill(path, usage, adjustments=[{"from": "2026-01", "prices_of": "1900-01"}])
     assert bill.prices_from == "an unknown date"
     assert not warns(bill, "likely to be") and not warns(bill, "1900")
+
+
+@pytest.mark.parametrize("minutes", [15, 30, 60])
+def test_an_emergency_sets_no_demand_over_a_demand_interval_of_any_length(tmp_path, minutes):
+    path = tariff(tmp_path, TEN_A_KW, f"demand_minutes = {minutes}\nevents.fire.excludes_demand = true\n")
+    usage = steady(60, *APRIL, peaks={"2026-04-10 03:00": 500})
+    fire = Market([event("fire", "2026-04-10 03:05", "2026-04-10 03:10")])
+    assert last_bill(path, usage, fire).total == 600  # 60 kW at $10
+
+
+@pytest.mark.parametrize(
+    ("rule", "total"), [("net-metering", 144), ("hourly-net-billing", 144), ("net-billing", 108)]
+)
+def test_a_bill_says_that_exports_do_not_cancel_hourly_priced_energy(tmp_path, rule, total):
+    path = tariff(tmp_path, f'export = "{rule}"', energy="{ hourly = true, export_cents = 5 }")
+    usage = steady(2, *APRIL)
+    usage.export_wh = [250] * len(usage)
+    # 1,440 kWh at 10¢, and under net billing 720 kWh at 5¢ off.
+    bill = last_bill(path, usage, Market([], hourly("0.1", *APRIL)))
+    assert (bill.total, warns(bill, "Exports do not cancel")) == (total, total == 144)
+
+
+@pytest.mark.parametrize(
+    ("version", "text"),
+    [
+        ("minimum.dollars_per_kw_with_rider.RGB = 5", "$0.00 per kW ($5.00 with RGB)"),
+        ("demand = [{ dollars = -0.54 }]", "-$0.54 per kW"),
+    ],
+)
+def test_show_gives_a_riders_minimum_and_a_demand_credit(tmp_path, version, text):
+    assert text in shown(tariff(tmp_path, version))

@@ -282,9 +282,10 @@ def test_a_yearly_minimum_is_settled_in_december(tmp_path):
     assert amounts(year[-1]) == ["74.40", "121.60"] and sum(bill.total for bill in year) == 1000
 
 
-def test_the_engine_imports_no_rendering():
-    heavy = "{'tariffs.text', 'tariffs.describe', 'tariffs.reconcile', 'difflib', 'numpy'}"
-    code = f"import sys, tariffs.outlook, tariffs.prices; sys.exit(bool({heavy} & set(sys.modules)))"
+def test_the_engine_imports_no_analysis():
+    heavy = "{'tariffs.analysis', 'tariffs.urdb', 'difflib', 'numpy'}"
+    modules = "tariffs.signals.marginal_cost, tariffs.signals.price_forecast"
+    code = f"import sys, {modules}; sys.exit(bool({heavy} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code], cwd=ROOT).returncode == 0
 
 

@@ -157,6 +157,14 @@ def test_a_kw_sets_no_ratchet_if_a_higher_peak_is_still_to_come(month, past_peak
     assert now.next_kw_later_bills >= ratchet if sets_ratchet else now.next_kw_later_bills == 0
 
 
+def test_a_month_of_two_bills_is_remembered_by_its_higher_peak():
+    usage = steady(10, "2024-03-01", "2024-04-01 01:00", peaks={"2024-03-05 12:00": 300})
+    split = {"changes": [{"from": "2024-03-20", "tariff": "LPM"}]}
+    running = biller("XLPTM", usage, **split)
+    # With no load profile yet, the target is 80% of last month's peak.
+    assert project_costs(running, LoadProfile(running.plan), usage.end).target_kw == 240
+
+
 def test_a_flat_load_has_no_peak_to_shed():
     assert view("RTA", steady(12, "2024-03-01", "2024-04-01"), sheddable_kw=4).target_kw == 12
 
