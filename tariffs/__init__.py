@@ -11,31 +11,19 @@ from typing import TYPE_CHECKING
 
 from compat.finder import install
 
-if TYPE_CHECKING:
-    from tariffs.account.rate_plan import RatePlan
-    from tariffs.engine.biller import Biller, bill_usage
-    from tariffs.model.account_settings import AccountSettings
-    from tariffs.model.bill import Bill
-    from tariffs.model.errors import TariffError
-    from tariffs.model.events import Event
-    from tariffs.model.intervals import Interval, Usage
-    from tariffs.model.market import Market
-    from tariffs.signals.price_forecast import forecast, quote
-
-__all__ = [
-    "AccountSettings",
-    "Bill",
-    "Biller",
-    "Event",
-    "Interval",
-    "Market",
-    "RatePlan",
-    "TariffError",
-    "Usage",
-    "bill_usage",
-    "forecast",
-    "quote",
-]
+if TYPE_CHECKING:  # To a type checker, `as` says that the name is offered.
+    from tariffs.account.rate_plan import RatePlan as RatePlan
+    from tariffs.engine.biller import Biller as Biller
+    from tariffs.engine.biller import bill_usage as bill_usage
+    from tariffs.model.account_settings import AccountSettings as AccountSettings
+    from tariffs.model.bill import Bill as Bill
+    from tariffs.model.errors import TariffError as TariffError
+    from tariffs.model.events import Event as Event
+    from tariffs.model.intervals import Interval as Interval
+    from tariffs.model.intervals import Usage as Usage
+    from tariffs.model.market import Market as Market
+    from tariffs.signals.price_forecast import forecast as forecast
+    from tariffs.signals.price_forecast import quote as quote
 
 # Each name is imported at its first use, so that importing one small module does not load all the others.
 _HOMES = {
@@ -52,6 +40,7 @@ _HOMES = {
     "forecast": "tariffs.signals.price_forecast",
     "quote": "tariffs.signals.price_forecast",
 }
+__all__ = list(_HOMES)
 
 if not TYPE_CHECKING:  # A type checker that saw this would accept any misspelt name.
 

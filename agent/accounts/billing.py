@@ -10,7 +10,7 @@ from agent.ledger.intervals import END_OF_TIME, Source
 from agent.ledger.tables import ClosedBill, Json
 from agent.metering.integrator import open_interval_of
 from tariffs.account.billing_cycles import Cycle
-from tariffs.account.continued_plan import ContinuedPlan
+from tariffs.account.rate_plan import RatePlan
 from tariffs.engine.biller import Biller, CycleState, bill_cycle
 from tariffs.model.intervals import Usage
 from tariffs.model.market import Market
@@ -41,7 +41,7 @@ class AccountBilling:
             if end <= until
         ]
         unchanged = all(plan.cycle_at(cycle.start) == cycle for cycle in closed)
-        self.plan = plan if unchanged else ContinuedPlan(plan.terms, self._base_dir, closed)
+        self.plan = plan if unchanged else RatePlan(plan.terms, self._base_dir, closed=closed)
 
     def market(self, since: int, until: int = END_OF_TIME) -> Market:
         # A price that is stored by the hours of UTC can begin before a local midnight.

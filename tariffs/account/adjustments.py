@@ -47,20 +47,17 @@ class CycleAdjustments:
         factors = schedule.factors_for(billing_month)
         if factors is None:
             return
-        wanted = [key for key in self._missing if key in schedule.not_included]
-        taken = []
-        if "fuel_per_kwh" in wanted and factors.fuel:
-            factor = next(factor for factor in factors.fuel if self._month in factor.months)
-            self.fuel = factor.cents[terms.service] / CENTS_PER_DOLLAR
-            taken.append("fuel_per_kwh")
         classes = schedule.eligibility.classes
         fee = factors.fee_for(terms.customer_class or (classes[0] if len(classes) == 1 else None))
-        if "monthly_fee" in wanted and fee is not None:
-            self.fee = fee
-            taken.append("monthly_fee")
-        if "tax_percent" in wanted and factors.tax:
+        known = {"fuel_per_kwh": factors.fuel, "monthly_fee": fee is not None, "tax_percent": factors.tax}
+        taken = [key for key in self._missing if key in schedule.not_included and known[key]]
+        if "fuel_per_kwh" in taken:
+            factor = next(factor for factor in factors.fuel if self._month in factor.months)
+            self.fuel = factor.cents[terms.service] / CENTS_PER_DOLLAR
+        if "monthly_fee" in taken:
+            self.fee = fee or ZERO
+        if "tax_percent" in taken:
             self.tax_tiers = factors.tax
-            taken.append("tax_percent")
         self._missing = [key for key in self._missing if key not in taken]
         self.note = factors.note if taken else None
 

@@ -31,20 +31,17 @@ class ScheduleShare:
         self._span = rules.midnight, rules.cycle.end, rules.zone
         self.price_hours = rules.price_hours
         self.schedule = schedule
-        self.events = {kind: rule for source in (schedule, *riders) for kind, rule in source.events.items()}
-        self.versions = {source.code: rules.version_of(source) for source in (schedule, *riders)}
-        self.rates = schedule.prices[self.versions[schedule.code]]
+        sources = [schedule, *riders]
+        self.events = {kind: rule for source in sources for kind, rule in source.events.items()}
+        self.versions = {source.code: rules.version_of(source) for source in sources}
+        in_force = [source.prices[self.versions[source.code]] for source in sources]
+        self.rates = in_force[0]
         self.shift = rules.shift_for(schedule)
         self._days = rules.cycle.days
         rule = self.rates.proration
         self.proration = rule if rule and not rule.shortest <= self._days <= rule.longest else None
         """This is the schedule's rule for short and long cycles, if this cycle is one."""
-        self.adders = [
-            adder
-            for source in (schedule, *riders)
-            for adder in source.prices[self.versions[source.code]].adders
-            if rules.month in adder.months
-        ]
+        self.adders = [adder for rates in in_force for adder in rates.adders if rules.month in adder.months]
         self.adder_calendars = {adder.hours: adder.calendar for adder in self.adders if adder.hours}
         """Energy is also summed within each of these sets of hours."""
 
@@ -52,13 +49,11 @@ class ScheduleShare:
         """These are the billing month's energy charges, each with the periods that it prices."""
         self.charge_of: dict[TouPeriod, EnergyCharge] = {}
         tou_periods = schedule.bands_with(self.events) if riders else schedule.bands
-        for source in (*riders, schedule):  # A rider's price displaces the schedule's.
-            for charge in source.prices[self.versions[source.code]].energy:
+        for rates in (*in_force[1:], self.rates):  # A rider's price displaces the schedule's.
+            for charge in rates.energy:
                 if rules.month in charge.months:
                     priced = [
-                        tou_period
-                        for tou_period in tou_periods
-                        if tou_period not in self.charge_of and charge.covers(tou_period)
+                        each for each in tou_periods if each not in self.charge_of and charge.covers(each)
                     ]
                     self.charge_of.update(dict.fromkeys(priced, charge))
                     self.charges.append((charge, priced))
@@ -67,14 +62,11 @@ class ScheduleShare:
         self.demand_charges = [charge for charge in self.rates.demand if rules.month in charge.months]
         timed = [charge for charge in self.demand_charges if charge.timed]
         tou_periods = (schedule.demand_calendar or schedule.calendar).bands
-        self.demand_bands = {
-            tou_period for tou_period in tou_periods for charge in timed if charge.covers(tou_period)
-        }
         hours = self.rates.billing_demand.period if self.rates.billing_demand else ()
-        self.billing_bands = (
-            [tou_period for tou_period in tou_periods if tou_period.period in hours] if hours else []
-        )
+        self.billing_bands = [tou_period for tou_period in tou_periods if tou_period.period in hours]
         """Billing demand is measured in these periods, or at all hours if there are none."""
+        self.demand_bands = {each for charge in timed for each in filter(charge.covers, tou_periods)}
+        """A peak is kept for each of these periods."""
         self.demand_bands.update(self.billing_bands)
 
     @cached_property
@@ -220,8 +212,7 @@ class CycleRates:
     @property
     def prices_of(self) -> str:
         """This is the `prices_of` that goes with a price shift fitted to this cycle."""
-        sources = self.contract.schedules + self.contract.riders
-        return max(self.version_of(source) for source in sources if not source.only_adds)
+        return max(self.version_of(source) for source in self.contract.sources if not source.only_adds)
 
     def is_day_off(self, day: date) -> bool:
         return self.main.schedule.calendar.is_day_off(day)
@@ -231,6 +222,7 @@ class CycleRates:
         return Decimal(self.cycle.days) if per == "day" else ONE / (MONTHS_A_YEAR if per == "year" else 1)
 
     def with_fuel_and_tax(self, price: Decimal) -> Decimal:
+        """Only users' programs call this. `Charges.full_price` also knows adders and the tiers of a tax."""
         price += self.fuel
         return price * (100 + self.tax_percent) / 100 if self.tax_percent else price
 
@@ -238,12 +230,9 @@ class CycleRates:
         """Return an incremental schedule's threshold in kW: that period's, or else the month's larger."""
         terms = self.terms
         rule = self.own.schedule.incremental
+        on_peak, off_peak = terms.threshold_on_peak_kw, terms.threshold_off_peak_kw
         if rule and rule.thresholds == "one":
-            on_peak = terms.threshold_kw
-            off_peak = terms.threshold_kw
-        else:
-            on_peak = terms.threshold_on_peak_kw
-            off_peak = terms.threshold_off_peak_kw
+            on_peak = off_peak = terms.threshold_kw
         assert on_peak and off_peak
         if period is None:
             return max(on_peak[month - 1], off_peak[month - 1])
@@ -256,7 +245,8 @@ class CycleRates:
         table: Timetable[Decimal] = Timetable(start)
         while start < self.cycle.end:
             day = datetime.fromtimestamp(start, self.zone).date()
-            end = min(self.cycle.end, midnight(_first_of_next_month(day), self.zone))
+            next_month = date(day.year + day.month // MONTHS_A_YEAR, day.month % MONTHS_A_YEAR + 1, 1)
+            end = min(self.cycle.end, midnight(next_month, self.zone))
             kw = {each: self.threshold_for(day.month, each.period) for each in self.own.schedule.bands}
             for _, until, tou_period in self.own.timetable.runs(start, end):
                 table.extend(until, kw[tou_period])
@@ -291,11 +281,6 @@ class CycleRates:
             )
         added = [key for key, value in self.adjustments.own.items() if value]
         return [*found, *self.adjustments.warnings(), *counted_twice(self.own.schedule, added)]
-
-
-def _first_of_next_month(day: date) -> date:
-    years_on, month_offset = divmod(day.month, MONTHS_A_YEAR)
-    return date(day.year + years_on, month_offset + 1, 1)
 
 
 def summer_before(calendar: Calendar, instant: int, zone: ZoneInfo) -> tuple[int, int]:

@@ -1,12 +1,13 @@
 """An account's settings resolved into schedules, cycles and the rules of each cycle."""
 
 from bisect import bisect_right
+from collections.abc import Sequence
 from datetime import date, datetime
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
 from tariffs.account.adjustments import counted_twice
-from tariffs.account.billing_cycles import Cycle, Cycles
+from tariffs.account.billing_cycles import Cycle, Cycles, CyclesAroundClosed
 from tariffs.account.cycle_rates import CycleRates, summer_before
 from tariffs.account.schedule_set import ScheduleSet
 from tariffs.model.account_settings import AccountSettings
@@ -26,10 +27,17 @@ _OTHER_MONTHS_OF_A_YEAR = 11
 class RatePlan:
     """A rate plan says which schedules, cycles and prices apply to one account at any instant."""
 
-    def __init__(self, terms: AccountSettings, base_dir: Path, prices_at: str | None = None) -> None:
+    def __init__(
+        self,
+        terms: AccountSettings,
+        base_dir: Path,
+        prices_at: str | None = None,
+        closed: Sequence[Cycle] = (),
+    ) -> None:
         """Tariff files are found relative to `base_dir`.
 
         With `prices_at`, a billing month, the prices in force then hold for every cycle.
+        `closed` cycles were billed under another time zone or other read dates, and stay as they were.
         """
         self.terms = terms
         first = ScheduleSet(terms, base_dir, prices_at)
@@ -44,6 +52,9 @@ class RatePlan:
         """Each schedule set after the first begins at one of these instants."""
         self._cycles = Cycles(terms, self.timezone)
         self._apply_changes(base_dir, prices_at)
+        if closed:
+            self._cycles = CyclesAroundClosed(terms, self.timezone, self._changes, closed)
+            self._changes = self._cycles.changes
         self._rules: dict[int, CycleRates] = {}
         self._latest: CycleRates | None = None
 
@@ -51,15 +62,9 @@ class RatePlan:
         self.metered = first.schedule.metered
         if any(schedule_set.schedule.metered != self.metered for schedule_set in schedule_sets):
             raise TariffError("changes: an account cannot move between metered and unmetered schedules")
-        schedules = [
-            schedule
-            for schedule_set in schedule_sets
-            for schedule in schedule_set.schedules + schedule_set.riders
-        ]
+        schedules = [source for schedule_set in schedule_sets for source in schedule_set.sources]
         versions = [rates for schedule in schedules for rates in schedule.prices.values()]
-        self.periods = list(
-            dict.fromkeys(tou_period.period for schedule in schedules for tou_period in schedule.bands)
-        )
+        self.periods = list(dict.fromkeys(each.period for schedule in schedules for each in schedule.bands))
         rules = [item for schedule_set in schedule_sets for item in schedule_set.events.items()]
         self.shed_kinds = {SHED, *(kind for kind, rule in rules if not rule.excludes_demand)}
         """Loads are shed for these kinds of event, which leave out an emergency that only changes a bill."""
@@ -129,9 +134,8 @@ class RatePlan:
         """Return the rates of the cycle that holds the instant `at`."""
         rules = self._latest
         if rules is None or not rules.cycle.start <= at < rules.cycle.end:
-            known = (
-                rules for rules in list(self._rules.values()) if rules.cycle.start <= at < rules.cycle.end
-            )
+            cached = list(self._rules.values())  # Another thread may add to them meanwhile.
+            known = (rules for rules in cached if rules.cycle.start <= at < rules.cycle.end)
             rules = next(known, None) or self._new_rules(self._cycles.at(at))
             self._latest = rules
         return rules

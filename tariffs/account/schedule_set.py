@@ -61,7 +61,8 @@ class ScheduleSet:
         for name in terms.riders:
             self._add_rider(name)
         self._check_generator()
-        self._check_transformer()
+        if terms.transformer_kva is None and any(rates.needs_transformer_kva for rates in self.versions):
+            self.warnings.append("charges by transformer size are left out until transformer_kva is set")
         self._check_inventory()
         self._without_updates: ScheduleSet | None = None
         if updates and not all(terms.takes_updates(entry.start) for entry in terms.adjustments):
@@ -78,8 +79,13 @@ class ScheduleSet:
         return [rates for schedule in self.schedules for rates in schedule.prices.values()]
 
     @property
+    def sources(self) -> list[Schedule]:
+        """These are the schedules, and then the riders."""
+        return self.schedules + self.riders
+
+    @property
     def events(self) -> dict[str, EventRule]:
-        return {kind: rule for source in self.schedules + self.riders for kind, rule in source.events.items()}
+        return {kind: rule for source in self.sources for kind, rule in source.events.items()}
 
     def _load(self, name: str) -> Schedule:
         schedule = catalog.load(name, self._base_dir, self.updates)
@@ -98,11 +104,9 @@ class ScheduleSet:
         rule = self.schedule.incremental
         if rule is None:
             return []
-        return (
-            ["threshold_kw"]
-            if rule.thresholds == "one"
-            else ["threshold_on_peak_kw", "threshold_off_peak_kw"]
-        )
+        if rule.thresholds == "one":
+            return ["threshold_kw"]
+        return ["threshold_on_peak_kw", "threshold_off_peak_kw"]
 
     def _load_standard(self) -> Schedule:
         missing = [
@@ -121,7 +125,7 @@ class ScheduleSet:
         host = self.schedules[0]
         code = (catalog.builtin_named(name) or name).strip().upper().rpartition("/")[2]
         if any(rates.minimum and code in rates.minimum.dollars_per_kw_with_rider for rates in self.versions):
-            self.rider_codes.add(code)
+            self.rider_codes.add(code)  # It only changes the minimum bill, so it needs no file.
             return
         if code not in host.unpriced_riders or catalog.builtin_named(name):
             try:
@@ -131,7 +135,7 @@ class ScheduleSet:
             if not rider.rider_for:
                 raise TariffError(f"riders: {rider.code} is a schedule, not a rider")
             named_by_host = host.metered and {code, *rider.lineage} & set(host.unpriced_riders)
-            if named_by_host or {*host.lineage, host.code} & set(rider.rider_for):
+            if named_by_host or host.takes(rider):
                 self._take_rider(rider, host)
                 return
         self.warnings.append(f"rider {name} does not apply to {host.code}, and is left out")
@@ -147,14 +151,10 @@ class ScheduleSet:
             self.riders.append(rider)
 
     def _check_generator(self) -> None:
-        if self.terms.generator_kw and not any(map(_charges_for_generator, self.schedules + self.riders)):
+        if self.terms.generator_kw and not any(map(_charges_for_generator, self.sources)):
             lacking = [code for code in self.schedules[0].unpriced_riders if code not in self.rider_codes]
             advice = f"; add {' or '.join(lacking)} to riders" if lacking else ""
             self.warnings.append(f"generator_kw is set, but nothing is charged for it{advice}")
-
-    def _check_transformer(self) -> None:
-        if self.terms.transformer_kva is None and any(rates.needs_transformer_kva for rates in self.versions):
-            self.warnings.append("charges by transformer size are left out until transformer_kva is set")
 
     def _check_inventory(self) -> None:
         if self.schedule.metered:

@@ -83,11 +83,11 @@ class Candidates:
         first = catalog.load(tariff, self._base_dir)
         if first.rider_for:  # A rider that is named alone goes on the account's schedule, if it can.
             riders = (tariff, *riders)
-            tariff = self.own.tariff if _takes(self.own.schedule, first) else first.rider_for[0]
+            tariff = self.own.tariff if self.own.schedule.takes(first) else first.rider_for[0]
         candidate = self._candidate(tariff, riders)
         for rider in riders:
             is_unpriced = _rider_code(rider) in candidate.schedule.unpriced_riders
-            if not (is_unpriced or _takes(candidate.schedule, catalog.load(rider, self._base_dir))):
+            if not (is_unpriced or candidate.schedule.takes(catalog.load(rider, self._base_dir))):
                 raise TariffError(f"{rider} is not a rider for {candidate.schedule.code}")
         return candidate
 
@@ -146,13 +146,9 @@ def lasting_riders(names: Iterable[str], schedule: Schedule, base_dir: Path) -> 
             rider = catalog.load(name, base_dir)
         except TariffError:  # One of the old schedule's unpriced riders need have no file.
             return False
-        return rider.only_adds and _takes(schedule, rider)
+        return rider.only_adds and schedule.takes(rider)
 
     return tuple(filter(lasts, names))
-
-
-def _takes(schedule: Schedule, rider: Schedule) -> bool:
-    return bool({*schedule.lineage, schedule.code} & set(rider.rider_for))
 
 
 def _rider_code(name: str) -> str:

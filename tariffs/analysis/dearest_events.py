@@ -8,10 +8,10 @@ from zoneinfo import ZoneInfo
 
 from tariffs.account.cycle_rates import CycleRates
 from tariffs.model.events import Event, EventRule
-from tariffs.model.field_types import ZERO, Service
+from tariffs.model.field_types import ZERO
 from tariffs.model.intervals import Usage
-from tariffs.model.time_units import HOUR, QUARTER_HOUR
-from tariffs.ratebook.rate_components import EnergyBlock, EnergyCharge
+from tariffs.model.time_units import HOUR
+from tariffs.ratebook.rate_components import first_cents
 
 
 def priced_events(rules: CycleRates) -> dict[str, EventRule]:
@@ -37,18 +37,11 @@ def _costs(rules: CycleRates, kind: str, usage: Usage) -> dict[int, Decimal]:
         if part.events[kind].during not in (None, period.period):
             continue
         in_event = part.charge_of[period._replace(period=kind)]
-        rise = _cents(in_event, rules.service) - _cents(part.charge_of[period], rules.service)
+        rise = first_cents(in_event, rules.service) - first_cents(part.charge_of[period], rules.service)
         first_hour = start + (rules.cycle.start - start) % HOUR
         for hour in range(first_hour, end - HOUR + 1, HOUR):
-            first, last = (max(0, (at - usage.start) // QUARTER_HOUR) for at in (hour, hour + HOUR))
-            costs[hour] = rise * sum(usage.wh[first:last])
+            costs[hour] = rise * sum(usage.wh[usage.places(hour, hour + HOUR)])
     return costs
-
-
-def _cents(charge: EnergyCharge | EnergyBlock, service: Service) -> Decimal:
-    if charge.blocks:
-        return _cents(charge.blocks[0], service)
-    return charge.cents[service] if charge.cents else ZERO
 
 
 def _choose(kind: str, rule: EventRule, hours: int, costs: dict[int, Decimal], zone: ZoneInfo) -> list[Event]:

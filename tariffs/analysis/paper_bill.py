@@ -11,7 +11,7 @@ import tomlkit
 from tariffs.model.bill import Bill
 from tariffs.model.errors import TariffError
 from tariffs.model.field_types import plain
-from tariffs.model.formatting import bullets, money, table
+from tariffs.model.formatting import bullets, money, row_json, table
 from tariffs.model.toml_text import add_at, comment_item, key_item, table_of, toml_item
 
 LONGEST_DAYS = 45
@@ -30,7 +30,7 @@ def parse_figure(text: str) -> Decimal:
 class PaperBill:
     start: date
     end: date
-    """The dates of the two meter readings."""
+    """`start` and `end` are the dates of the two meter readings."""
     kwh: Decimal
     total: Decimal
     demand: Decimal | None = None
@@ -43,11 +43,8 @@ class PaperBill:
         for name in ("kwh", "total", "demand", *ADDED):
             if (value := getattr(self, name)) is not None:
                 number = Decimal(str(value))
-                if (
-                    not number.is_finite()
-                    or abs(number) > 10**12
-                    or (number < 0 and name in ("kwh", "demand", "tax"))
-                ):
+                is_possible = number.is_finite() and abs(number) <= 10**12
+                if not is_possible or (number < 0 and name in ("kwh", "demand", "tax")):
                     raise TariffError(f"{value} is not a possible {name} on a bill")
                 object.__setattr__(self, name, number)
         if not 0 < (self.end - self.start).days <= LONGEST_DAYS:
@@ -95,13 +92,7 @@ class Reconciliation:
         return {
             "billing_month": self.before.billing_month,
             "tariff": self.before.tariff,
-            "differences": [
-                {
-                    key: float(value) if isinstance(value, Decimal) else value
-                    for key, value in row._asdict().items()
-                }
-                for row in self.differences
-            ],
+            "differences": [row_json(row) for row in self.differences],
             "settings": self.toml(account),
             "closed": self.closed,
             "notes": self.notes,
@@ -118,12 +109,8 @@ class Reconciliation:
         for item, unit, paper, ours, proposed in self.differences:
             gap = None if paper is None or ours is None else paper - ours
             rows.append((item, *(show(value, unit) for value in (paper, ours, gap, proposed))))
-        lines = [
-            f"Billing month {self.before.billing_month}, {self.before.tariff}",
-            "",
-            *table(rows, range(1, 5)),
-            "",
-        ]
+        heading = f"Billing month {self.before.billing_month}, {self.before.tariff}"
+        lines = [heading, "", *table(rows, range(1, 5)), ""]
         lines += [*bullets(self.notes), ""] if self.notes else []
         return "\n".join(lines)
 

@@ -12,7 +12,6 @@ from tariffs.account.rate_plan import RatePlan
 from tariffs.analysis.paper_bill import LONGEST_DAYS, PaperBill
 from tariffs.model.field_types import ONE
 from tariffs.model.intervals import WH_PER_KWH, Usage
-from tariffs.model.time_units import QUARTER_HOUR
 from tariffs.model.tou_calendar import midnight
 
 _DAY = timedelta(1)
@@ -51,5 +50,5 @@ def with_right_dates(paper: PaperBill, plan: RatePlan, usage: Usage | None) -> t
 
 
 def _kwh(usage: Usage, plan: RatePlan, start: date, end: date) -> Decimal:
-    first, last = (max(0, midnight(day, plan.timezone) - usage.start) // QUARTER_HOUR for day in (start, end))
-    return Decimal(sum(usage.wh[first:last])) / WH_PER_KWH
+    places = usage.places(midnight(start, plan.timezone), midnight(end, plan.timezone))
+    return Decimal(sum(usage.wh[places])) / WH_PER_KWH

@@ -22,12 +22,12 @@ from tariffs.model.field_types import MONTHS_A_YEAR, ZERO
 from tariffs.model.formatting import money
 from tariffs.model.intervals import Usage
 from tariffs.model.market import Market
-from tariffs.model.time_units import HOUR, QUARTER_HOUR
+from tariffs.model.time_units import HOUR, QUARTER_HOUR, YEAR
 from tariffs.ratebook.catalog import TariffName
 
 _KIND_NAMES = {"base": "base charge", "capacity": "demand", "minimum": "minimum bill", "adder": "riders"}
 _KINDS_NAMED = 3
-LOOK_BACK = 3 * 366 * 86400
+LOOK_BACK = 3 * YEAR
 """The year that is compared, and the most that a ratchet can look behind it."""
 _HIDDEN_PEAK_PERCENT = {"home": 100, "business": 30}
 """A month's highest quarter hour is about this far above its highest hour, at most, on real loads."""
@@ -49,7 +49,7 @@ def compare(
     all_trades: bool = False,
     longest_reading: int | None = None,
 ) -> Comparison:
-    """Against the built-in schedules of the account's utility, and those in `also` whatever their conditions.
+    """Rank the built-in schedules of the account's utility, and those in `also` whatever their conditions.
 
     Prices are those in force in the billing month `prices_at`. By default they are the latest that all the
     schedules have, as of `this_month`, the usage's end or the rate book's last update, whichever is last.
@@ -89,7 +89,7 @@ class _Cost(NamedTuple):
     obstacles: list[str]
     """These are the reasons why the bills cannot be trusted."""
     is_lower_bound: bool
-    """Whether the only obstacle is that peaks are understated."""
+    """Whether it costs at least `least`: it has no obstacle but, at most, that peaks are understated."""
     total: Decimal
     event_hours: int
     peak_percent: int
@@ -129,11 +129,8 @@ class _ComparedYear:
         self.use = [month_of_use(state.tally) for state in whole or states]
         spans = ((cycle.start, cycle.end) for cycle in self._cycles)
         self._resolution = Resolution(self._usage, spans, longest_reading)
-        classes = (
-            (terms.customer_class,)
-            if terms.customer_class
-            else states[-1].rules.own.schedule.eligibility.classes
-        )
+        own_classes = states[-1].rules.own.schedule.eligibility.classes
+        classes = [terms.customer_class] if terms.customer_class else own_classes
         self._peak_percent = _HIDDEN_PEAK_PERCENT["home" if set(classes) == {"residential"} else "business"]
 
     @cached_property
@@ -298,12 +295,10 @@ class _ComparedYear:
                 f"{self._resolution.text}, which hide the highest quarter hours. A schedule that charges for "
                 f"demand has a range, up to peaks {self._peak_percent}% higher, and is ranked at its top"
             )
-        if any(self._resolution.unmet_needs(cost.cycles) and not cost.peak_percent for cost in costs):
+        without_range = [cost.cycles for cost in costs if not cost.peak_percent]
+        if any(self._resolution.unmet_needs(cycles) for cycles in without_range):
             yield f"{self._resolution.text}. Schedules that need finer readings are not ranked"
-        elif any(
-            self._resolution.unmet_needs(cost.cycles, _NOTABLE_SHARE) and not cost.peak_percent
-            for cost in costs
-        ):
+        elif any(self._resolution.unmet_needs(cycles, _NOTABLE_SHARE) for cycles in without_range):
             yield f"{self._resolution.text}, so time-of-use and demand charges are a little in doubt"
         if costs[0].obstacles:
             yield "The account's own schedule cannot be priced, so nothing here shows that a move would save"

@@ -6,7 +6,7 @@ from decimal import Decimal
 from textwrap import fill
 from typing import Any, NamedTuple
 
-from tariffs.model.formatting import WIDTH, bullets, money, table
+from tariffs.model.formatting import WIDTH, bullets, money, row_json, table
 
 
 class Option(NamedTuple):
@@ -26,9 +26,9 @@ class Option(NamedTuple):
     """The conditions that neither the settings nor the usage can show to be met."""
     event_hours: int = 0
     cost_range: tuple[Decimal, Decimal] | None = None
-    """Where events change the cost, this runs from none to `event_hours` of the dearest."""
+    """This runs from no events to `event_hours` of the dearest, and up to peaks `peak_percent` higher."""
     difference_range: tuple[Decimal, Decimal] | None = None
-    """Likewise where they change this cost or the account's own. The lower figure is first."""
+    """This is the range of `difference`, low end first, where this cost or the account's own has one."""
     peak_percent: int = 0
     """Where hourly readings hide the peaks, the high end of the range has them this much higher."""
 
@@ -41,7 +41,7 @@ class Option(NamedTuple):
         return self.cost_range[1] if self.cost_range else self.cost
 
     def to_json(self) -> dict[str, Any]:
-        return _json(self)
+        return row_json(self)
 
 
 class Unranked(NamedTuple):
@@ -89,11 +89,11 @@ class Comparison:
             "months": self.months,
             "schedules": [option.to_json() for option in self.options if not option.unchecked],
             "conditional": [option.to_json() for option in self.options if option.unchecked],
-            "unranked": [_json(each) for each in self.unranked],
+            "unranked": [row_json(each) for each in self.unranked],
             "excluded": [{"tariff": tariff, "reasons": reasons} for tariff, reasons in self.excluded.items()],
             "other_trades": self.other_trades,
             "warnings": self.warnings,
-            "advice": _json(self.advice) if self.advice else None,
+            "advice": row_json(self.advice) if self.advice else None,
         }
 
     def text(self, with_excluded: bool = False) -> str:
@@ -129,15 +129,6 @@ class Comparison:
         if self.other_trades:
             lines.append(f"Of those, --all-trades adds the {self.other_trades} for special trades and uses.")
         return lines
-
-
-def _json(row: Option | Unranked | Advice) -> dict[str, Any]:
-    def plain(value: object) -> object:
-        if isinstance(value, tuple):
-            return tuple(map(plain, value))
-        return float(value) if isinstance(value, Decimal) else value
-
-    return {key: plain(value) for key, value in row._asdict().items()}
 
 
 def _table(options: list[Option]) -> list[str]:

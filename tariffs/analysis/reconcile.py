@@ -14,13 +14,13 @@ from tariffs.account.rate_plan import RatePlan
 from tariffs.analysis.paper_bill import ADDED, Difference, PaperBill, Reconciliation
 from tariffs.analysis.paper_dates import kwh_agree, with_right_dates
 from tariffs.engine.biller import Biller, CycleState, bill_cycle, open_cycle
-from tariffs.engine.billing_demand import Demand, counts, is_well_covered
+from tariffs.engine.billing_demand import Demand, is_well_covered, ratchet
 from tariffs.engine.determinants import Determinants, Peak
-from tariffs.engine.line_items import Charges
+from tariffs.engine.line_items import Charges, total_of
 from tariffs.model.account_settings import AccountSettings, Adjustment
 from tariffs.model.bill import Bill, Line, to_cents
 from tariffs.model.errors import TariffError
-from tariffs.model.field_types import ONE, ZERO, month_name, plain
+from tariffs.model.field_types import ONE, ZERO, plain
 from tariffs.model.formatting import money
 from tariffs.model.intervals import Quality, Usage
 from tariffs.model.market import Market
@@ -32,13 +32,15 @@ __all__ = ["PaperBill", "Reconciliation", "needs_intervals", "reconcile"]
 
 _PLAUSIBLE_SHIFT = Decimal("0.08")
 _CENT = Decimal("0.01")
+_SAME_READING = timedelta(15)
+"""One of the account's read dates this close to the paper's period gives way to the paper's dates."""
 _HALVINGS = 40
 """They narrow a range of two dollars a kWh to less than the tenth decimal place."""
 _KEYS = {"fuel": "fuel_per_kwh", "fee": "monthly_fee", "tax": "tax_percent"}
 
 
 def _amount(lines: Sequence[Line], kind: str) -> Decimal:
-    return sum((line.amount for line in lines if line.kind == kind), ZERO)
+    return total_of([line for line in lines if line.kind == kind])
 
 
 def _added(rules: CycleRates) -> dict[str, Decimal]:
@@ -95,11 +97,8 @@ class _TrialBill:
         self.end = midnight(paper.end, plan.timezone)
         self.month = str(paper.end - timedelta(1))[:7]
         if plan.cycle_at(self.start)[:2] != (self.start, self.end):
-            apart = [
-                day
-                for day in terms.read_dates
-                if not paper.start - timedelta(15) < day < paper.end + timedelta(15)
-            ]
+            since, until = paper.start - _SAME_READING, paper.end + _SAME_READING
+            apart = [day for day in terms.read_dates if not since < day < until]
             self.keys["read_dates"] = tuple(sorted([*apart, paper.start, paper.end]))
             self.notes.append(
                 "The meter was read on other dates than the account's; ours is billed on the paper's."
@@ -148,9 +147,8 @@ class _TrialBill:
         for state in biller.add_by_cycle(self.usage or Usage.of([])):
             if state.rules.cycle.end >= self.end:
                 break
-        return biller.cycle_state_at(self.start), [
-            state for state in biller.cycle_states if state.rules.cycle.end <= self.start
-        ]
+        earlier = [state for state in biller.cycle_states if state.rules.cycle.end <= self.start]
+        return biller.cycle_state_at(self.start), earlier
 
     def as_on_paper(self, **more: Decimal) -> CycleState:
         """The period on the paper's kWh and demand, so that what differs is the prices."""
@@ -162,9 +160,8 @@ class _TrialBill:
         if determinants.wh and is_well_covered(determinants):
             determinants.scale_energy(round(paper.kwh * 1000))
         else:
-            determinants, lookback = open_cycle(
-                self._from_paper(Determinants(determinants.plan, rules)), earlier
-            )
+            from_paper = self._from_paper(Determinants(determinants.plan, rules))
+            determinants, lookback = open_cycle(from_paper, earlier)
         if paper.demand is not None and not rules.extra:
             wh = paper.demand * rules.demand_seconds * 1000 / HOUR
             for tou_period in rules.main.billing_bands or (None,):
@@ -188,9 +185,8 @@ class _TrialBill:
         count = (self.end - self.start) // QUARTER_HOUR
         wh, rest = divmod(round(self.paper.kwh * 1000), count)
         series = [wh + 1] * rest + [wh] * (count - rest)
-        determinants.add(
-            Usage(self.start, series, bytearray([Quality.IMPORTED]) * count), 0, count, self.market
-        )
+        usage = Usage(self.start, series, bytearray([Quality.IMPORTED]) * count)
+        determinants.add(usage, 0, count, self.market)
         return determinants
 
     def bill(self, **more: Decimal) -> Bill:
@@ -199,22 +195,15 @@ class _TrialBill:
     def explain_demand(self, state: CycleState, ours: Bill) -> None:
         """A billing demand above ours is most likely a ratchet from a month that we lack."""
         theirs = self.paper.demand
-        if (
-            theirs is None
-            or ours.billing_demand is None
-            or abs(theirs - ours.billing_demand) <= max(ONE, theirs / 100)
-        ):
+        if theirs is None or ours.billing_demand is None:
+            return
+        if abs(theirs - ours.billing_demand) <= max(ONE, theirs / 100):
             return
         rules = state.rules
         unit = ours.demand_unit
         gap = f"The paper's billing demand is {plain(theirs)} {unit}. Ours is {ours.billing_demand_reason}."
         rule = rules.main.rates.demand_rule
-        known = {state.rules.index for state in self.recorded()[1] if is_well_covered(state.tally)}
-        lacking = [
-            month_name(index)
-            for index in range(rules.index - 60, rules.index)
-            if counts(rules, index) and index not in known and month_name(index) not in self.terms.past_peaks
-        ]
+        _, lacking = ratchet(rules, [earlier.tally for earlier in self.recorded()[1]])
         if rules.extra or rule is None or theirs < ours.billing_demand:
             self.unexplained = True
             advice = "Check the meter's multiplier, earlier peaks (past_peaks) and contract_capacity."
@@ -264,7 +253,7 @@ class _TrialBill:
     def _gap(self, state: CycleState, exact: bool = False) -> Decimal:
         """Return our total less the paper's. Where the paper shows its tax, both are taken before tax."""
         lines = Charges(*state, exact=exact).lines
-        gap = sum((line.amount for line in lines), ZERO) - self.paper.total
+        gap = total_of(lines) - self.paper.total
         return gap if self.paper.tax is None else gap - _amount(lines, "tax") + self.paper.tax
 
     def _fit_shift(self, state_at: Callable[[Decimal], CycleState]) -> Decimal | None:
@@ -359,7 +348,7 @@ class _TrialBill:
 def reconcile(
     terms: AccountSettings, base_dir: Path, paper: PaperBill, usage: Usage | None, market: Market
 ) -> Reconciliation:
-    """`usage` may reach back before the paper bill, for the ratchet and the winter step."""
+    """Hold the paper bill against ours. `usage` may begin earlier, for the ratchet and the winter step."""
     paper, slip = with_right_dates(paper, RatePlan(terms, base_dir), usage)
     trial = _TrialBill(terms, base_dir, paper, usage, market)
     if slip:

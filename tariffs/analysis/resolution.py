@@ -51,9 +51,9 @@ class Resolution:
         self._estimated_wh: Counter[int] = Counter()
         """This goes by the reading's seconds. Whatever is not known to the hour counts as daily."""
         for span in spans:
-            first, last = (max(0, (at - usage.start) // QUARTER_HOUR) for at in span)
-            self._total_wh += sum(usage.wh[first:last])
-            for run in _ESTIMATED_RUN.finditer(usage.quality, first, last):
+            places = usage.places(*span)
+            self._total_wh += sum(usage.wh[places])
+            for run in _ESTIMATED_RUN.finditer(usage.quality, places.start, places.stop):
                 self._add_estimates(usage.wh[run.start() : run.end()], longest_reading)
 
     def _add_estimates(self, wh: list[int], longest_reading: int | None) -> None:
@@ -117,8 +117,7 @@ def _needs(rules: CycleRates) -> Iterator[Need]:
         if _goes_by_time_of_day(part):
             yield Need(HOUR, "prices by time of day")
         rates = part.rates
-        per_kw_blocks = any(unit.startswith("kWh/kW") for unit in rates.block_units)
-        if part.demand_charges or per_kw_blocks or rates.transformation.get(rules.service):
+        if part.demand_charges or rates.has_blocks_per_kw or rates.transformation.get(rules.service):
             yield Need(rules.demand_seconds, "peak demand", is_demand=True)
         elif rates.minimum and rates.minimum.dollars_per_kw:
             # A minimum per kW binds only a very peaky load, and hourly readings would show one.

@@ -1,5 +1,6 @@
 """Schedules as a person reads them, for `tariffs list` and `tariffs show`."""
 
+import json
 from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from itertools import groupby
@@ -19,7 +20,6 @@ from tariffs.model.field_types import (
 from tariffs.model.formatting import bullets, money, table
 from tariffs.model.tou_calendar import Calendar, clock
 from tariffs.ratebook import catalog
-from tariffs.ratebook.eligibility import Eligibility
 from tariffs.ratebook.factors import Factors
 from tariffs.ratebook.rate_components import (
     Adder,
@@ -45,7 +45,7 @@ def _summary(schedule: Schedule) -> dict[str, Any]:
         "incremental": schedule.incremental,
         "hourly": any(charge.hourly for charge in rates.energy),
         "time-of-use": any(charge.period for charge in rates.energy),
-        "demand": rates.demand or "kWh/kW" in rates.block_units,
+        "demand": rates.demand or rates.has_blocks_per_kw,
         "energy": True,
     }
     return {
@@ -69,24 +69,18 @@ def tariffs_text() -> str:
     return "\n".join(table([("Id", "Name", "Kind", "Prices", "New accounts"), *rows]))
 
 
-def _plain_types(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _plain_types(item) for key, item in value.items()}
-    if isinstance(value, list | tuple | frozenset):
-        return [_plain_types(item) for item in (sorted(value) if isinstance(value, frozenset) else value)]
-    return float(value) if isinstance(value, Decimal) else value
-
-
 def schedule_json(schedule: Schedule) -> dict[str, Any]:
     """The keys of its tariff file, with clauses and versions spelled out."""
-    return _summary(schedule) | dict(
-        _plain_types(schedule.model_dump(exclude={"lineage"}, exclude_none=True))
+    keys = schedule.model_dump(exclude={"lineage"}, exclude_none=True)
+    # JSON has no sets and no Decimals.
+    text = json.dumps(
+        keys, default=lambda value: sorted(value) if isinstance(value, frozenset) else float(value)
     )
+    return _summary(schedule) | dict(json.loads(text))
 
 
 def schedule_text(schedule: Schedule) -> str:
-    latest = max(schedule.prices)
-    rates = schedule.prices[latest]
+    rates = schedule.prices[max(schedule.prices)]
     sections = {
         "Who may take it": bullets(_who(schedule), "  "),
         f"Periods ({schedule.timezone or 'local time'})": _week(schedule.calendar),
@@ -112,7 +106,7 @@ def schedule_text(schedule: Schedule) -> str:
 
 
 def _who(schedule: Schedule) -> Iterator[str]:
-    rule: Eligibility = schedule.eligibility
+    rule = schedule.eligibility
     yield "Closed to new accounts" if rule.closed else "Open to new accounts"
     if schedule.rider_for:
         yield f"A rider for {' or '.join(schedule.rider_for)}, whose other terms stand"
@@ -190,13 +184,10 @@ def _blocks(blocks: Sequence[EnergyBlock], unit: str, indent: str) -> Iterator[R
 def _item(item: Item, per: str) -> str:
     if item.dollars is not None:
         text = f"{money(item.dollars)} a {per}" + f", {plain(item.kwh)} kWh a month" * bool(item.kwh)
+    elif item.cents_per_watt is None:
+        text = f"{item.cents_per_kwh}¢ per kWh, {plain(item.hours)} hours a month"
     else:
-        price = (
-            f"{item.cents_per_kwh}¢ per kWh"
-            if item.cents_per_watt is None
-            else f"{item.cents_per_watt}¢ per watt"
-        )
-        text = f"{price}, {plain(item.hours)} hours a month"
+        text = f"{item.cents_per_watt}¢ per watt, {plain(item.hours)} hours a month"
     return text + " (no longer installed)" * item.closed
 
 
@@ -221,7 +212,7 @@ def _power_factor(rule: PowerFactor) -> Iterator[Row]:
 
 
 def _minimum(rule: Minimum, unit: str) -> str:
-    terms = [*(f"{kind} charge" for kind in rule.charges if kind != "transformation")]
+    terms = [f"{kind} charge" for kind in rule.charges if kind != "transformation"]
     terms += [f"{money(rule.dollars)} a {rule.per}"] * bool(rule.dollars)
     riders = "".join(f" ({money(rate)} with {code})" for code, rate in rule.dollars_per_kw_with_rider.items())
     terms += [f"{money(rule.dollars_per_kw)} per {unit}{riders}"] * bool(rule.dollars_per_kw or riders)
@@ -264,23 +255,16 @@ def _prices(rates: Rates) -> Iterator[Row]:
         yield from _power_factor(rates.power_factor)
     if rates.transformer:
         yield "Transformer capacity", _transformer(rates.transformer)
-    motors = rates.motors
-    if motors:
-        yield (
-            "Motor charge",
-            f"{money(motors.dollars_per_hp)} per hp over {motors.free_hp} hp, for each motor",
-        )
-    extra = rates.facilities
-    if extra:
-        yield (
-            "Additional facilities",
-            f"{extra.percent}% of their cost a month, at least {money(extra.at_least)}",
-        )
+    if motors := rates.motors:
+        each = f"{money(motors.dollars_per_hp)} per hp over {motors.free_hp} hp"
+        yield "Motor charge", f"{each}, for each motor"
+    if facilities := rates.facilities:
+        share = f"{facilities.percent}% of their cost a month"
+        yield "Additional facilities", f"{share}, at least {money(facilities.at_least)}"
     if rates.minimum:
         yield "Minimum bill", _minimum(rates.minimum, unit)
     yield from map(_adder, rates.adders)
-    proration = rates.proration
-    if proration:
+    if proration := rates.proration:
         cycles = f"cycles under {proration.shortest} or over {proration.longest} days"
         yield "Proration", f"{', '.join(proration.of)}: by days / {proration.month_days}, in {cycles}"
 
@@ -340,10 +324,8 @@ def _demand(rule: DemandRule, schedule: Schedule) -> Iterator[str]:
     if rule.contract_percent:
         yield f"At least {plain(rule.contract_percent)}% of the contract capacity"
     if rule.floor:
-        yield (
-            f"At least {_by_service(rule.floor, '{} ' + rule.unit)}"
-            + " for each account" * rule.floor_per_account
-        )
+        floor = _by_service(rule.floor, "{} " + rule.unit)
+        yield f"At least {floor}" + " for each account" * rule.floor_per_account
 
 
 def _event(kind: str, rule: EventRule) -> str:

@@ -22,7 +22,7 @@ from tariffs.engine.determinants import Determinants
 from tariffs.engine.doubts import cycle_doubts, ratchet_doubts
 from tariffs.engine.line_items import Charges, ShareCharges
 from tariffs.engine.lookback import IMPORT_ADVICE, Lookback, look_back, month_of_use
-from tariffs.engine.price_age import old_price_notes
+from tariffs.engine.price_age import old_price_note
 from tariffs.model.bill import Bill
 from tariffs.model.errors import TariffError
 from tariffs.model.field_types import DECEMBER, MONTHS_A_YEAR, ZERO
@@ -216,7 +216,7 @@ def _warnings(state: CycleState, charges: Charges) -> Iterator[str]:
         more = f" and {len(spans) - len(named)} more spans" if len(spans) > len(named) else ""
         yield f"Provisional: energy is not yet charged, for there are no prices from {', '.join(named)}{more}"
     yield from cycle_doubts(determinants)
-    yield from old_price_notes(charges)
+    yield from filter(None, (old_price_note(share, charges.tax_percent) for share in charges.parts))
     yield from rules.price_warnings
     if rules.adjustments.note:
         yield rules.adjustments.note

@@ -17,7 +17,7 @@ from math import hypot
 from typing import NamedTuple
 
 from tariffs.account.cycle_rates import CycleRates, ScheduleShare
-from tariffs.engine.determinants import Determinants
+from tariffs.engine.determinants import Determinants, Peak
 from tariffs.engine.power_factor import actual_percent, demand_multiplier
 from tariffs.model.field_types import MONTHS_A_YEAR, ONE, SERVICE_CLASSES, ZERO, month_name, plain
 from tariffs.model.tou_calendar import TouPeriod, local_text
@@ -43,18 +43,16 @@ def greatest(demands: Iterable[Demand]) -> Demand:
 def _billing_tou_period(determinants: Determinants, unit: str) -> TouPeriod | None:
     """Return the period that holds the peak behind billing demand, or None if all hours count."""
     tou_periods = determinants.rules.main.billing_bands
-    return (
-        max(tou_periods, key=lambda tou_period: determinants.demand(unit, tou_period))
-        if tou_periods
-        else None
-    )
+    return max(tou_periods, key=lambda tou_period: determinants.demand(unit, tou_period), default=None)
 
 
 def measured(tally: Determinants, unit: str, band: TouPeriod | None = None) -> Demand:
     """Return the whole load's peak among the determinants `tally`, within the period `band` if given."""
     peak = tally.peaks.get((unit, band or _billing_tou_period(tally, unit)))
-    if peak is None:
-        return _NO_DEMAND
+    return _NO_DEMAND if peak is None else peak_demand(tally, unit, peak)
+
+
+def peak_demand(tally: Determinants, unit: str, peak: Peak) -> Demand:
     value = tally.kilo(peak.size)
     return Demand(value, f"{plain(value)} {unit} on {local_text(peak.at, tally.rules.zone)}")
 
@@ -129,9 +127,7 @@ def ratchet(rules: CycleRates, history: Iterable[Determinants]) -> tuple[Demand 
     ]
     counted = [determinants for determinants in history if determinants.rules.cycle.billing_month in months]
     given = {month: terms.past_peaks[month] for month in months if month in terms.past_peaks}
-    known = {
-        determinants.rules.cycle.billing_month for determinants in counted if is_well_covered(determinants)
-    }
+    known = {each.rules.cycle.billing_month for each in counted if is_well_covered(each)}
     unknown = [month for month in months if month not in known and month not in given]
 
     peaks = [
@@ -140,10 +136,7 @@ def ratchet(rules: CycleRates, history: Iterable[Determinants]) -> tuple[Demand 
     if rules.extra:
         peaks += [standard_share(determinants, unit) for determinants in counted]
     elif counted:
-        highest = max(
-            counted,
-            key=lambda determinants: determinants.demand(unit, _billing_tou_period(determinants, unit)),
-        )
+        highest = max(counted, key=lambda each: each.demand(unit, _billing_tou_period(each, unit)))
         peaks.append(measured(highest, unit))
     if not peaks:
         return None, unknown

@@ -80,6 +80,7 @@ class Determinants:
         self._hour = (0, 0, 0)
         """The hour that is being netted has this number, and these imported and exported Wh so far."""
         self._seasons: Timetable[TouPeriod] | None = None
+        """This tells the summer's on-peak hours, where their kWh size a winter block."""
         if plan.step_calendar is rules.main.schedule.calendar:
             self._seasons = rules.main.timetable
         elif plan.step_calendar:
@@ -148,6 +149,7 @@ class Determinants:
         return timed
 
     def _place(self, at: int) -> int:
+        """Count the quarter hours from the cycle's first midnight to `at`."""
         return (at - self.rules.midnight) // QUARTER_HOUR
 
     def _add_energy(
@@ -203,12 +205,10 @@ class Determinants:
             cancelled.append(min(used, exported) - already_cancelled)
         self._hour = (hour, used, exported)
         netted = self.energy[0].netted_wh
-        for begin, end, tou_period in self.rules.main.runs(
-            start, start + len(wh) * QUARTER_HOUR, market.events
-        ):
-            netted[tou_period] = netted.get(tou_period, 0) + sum(
-                between(cancelled, begin - start, end - start)
-            )
+        runs = self.rules.main.runs(start, start + len(wh) * QUARTER_HOUR, market.events)
+        for begin, end, tou_period in runs:
+            piece = between(cancelled, begin - start, end - start)
+            netted[tou_period] = netted.get(tou_period, 0) + sum(piece)
 
     def is_summer_on_peak(self, at: int) -> bool:
         return self._seasons is not None and self._seasons.at(at) == SUMMER_ON_PEAK
@@ -236,9 +236,8 @@ class Determinants:
         self._keep_if_higher(("kW", None), highest)
 
         if self.plan.uses_kva:
-            self._keep_if_higher(
-                ("kVA", None), self._find_kva_peak(start, wh, varh, highest) if varh else highest
-            )
+            highest_kva = self._find_kva_peak(start, wh, varh, highest) if varh else highest
+            self._keep_if_higher(("kVA", None), highest_kva)
         if varh and self.plan.uses_highest_kvar:
             self._keep_if_higher(("kvar", None), self._find_peak(varh, start, wh, varh, 0))
         for part in rules.parts:

@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 from decimal import Decimal
 
 from tariffs.account.cycle_rates import CycleRates
-from tariffs.engine.billing_demand import Demand, ratchet
-from tariffs.engine.determinants import Determinants, Peak
+from tariffs.engine.billing_demand import Demand, peak_demand, ratchet
+from tariffs.engine.determinants import Determinants
 from tariffs.model.field_types import plain
 from tariffs.model.intervals import WH_PER_KWH
 from tariffs.model.tou_calendar import local_text
@@ -19,7 +19,8 @@ def cycle_doubts(determinants: Determinants) -> Iterator[str]:
     if determinants.untimed_wh:
         yield _untimed_note(determinants)
     # One demand interval is often the peak of several measures, and is named once.
-    peaks = {peak.at: _peak_text(determinants, unit, peak) for unit, peak in determinants.estimated_peaks()}
+    estimates = determinants.estimated_peaks()
+    peaks = {peak.at: peak_demand(determinants, unit, peak).reason for unit, peak in estimates}
     if len(peaks) == 1:
         yield f"The peak of {''.join(peaks.values())} is an estimate, not a measurement"
     elif peaks:
@@ -31,15 +32,11 @@ def ratchet_doubts(rules: CycleRates, held_to: Demand, earlier: Sequence[Determi
     rule = rules.main.rates.ratchet
     for determinants in earlier:
         for unit, peak in determinants.estimated_peaks():
-            size_fits = rule and determinants.kilo(peak.size) * rule.percent / 100 == held_to.value
+            source = peak_demand(determinants, unit, peak)
+            size_fits = rule and source.value * rule.percent / 100 == held_to.value
             if size_fits and ratchet(rules, [determinants])[0] == held_to:
-                source = _peak_text(determinants, unit, peak)
-                return [f"The ratchet comes from the peak of {source}, which is an estimate"]
+                return [f"The ratchet comes from the peak of {source.reason}, which is an estimate"]
     return []
-
-
-def _peak_text(determinants: Determinants, unit: str, peak: Peak) -> str:
-    return f"{plain(determinants.kilo(peak.size))} {unit} on {local_text(peak.at, determinants.rules.zone)}"
 
 
 def _untimed_note(determinants: Determinants) -> str:

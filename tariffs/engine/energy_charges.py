@@ -151,10 +151,8 @@ class EnergyCharges:
     def _hourly_lines(self, charge: EnergyCharge, tou_periods: list[TouPeriod], label: str) -> Iterator[Line]:
         kwh = _kwh(self.energy.wh, tou_periods)
         unpriced = _kwh(self.energy.unpriced_wh, tou_periods)
-        cost = (
-            sum((self.energy.hourly_cost.get(tou_period, ZERO) for tou_period in tou_periods), ZERO)
-            / WH_PER_KWH
-        )
+        thousandths = sum((self.energy.hourly_cost.get(tou_period, ZERO) for tou_period in tou_periods), ZERO)
+        cost = thousandths / WH_PER_KWH
         if cost or kwh != unpriced:
             average = cost / (kwh - unpriced) if kwh != unpriced else None
             yield Line("energy", f"{label}, at the hours' prices", kwh - unpriced, "kWh", average, cost)

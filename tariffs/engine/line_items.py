@@ -1,7 +1,7 @@
 """Turn a cycle's determinants into the lines of its bill.
 
-`ShareCharges` gives one schedule's lines, in the order base, demand, energy, equipment, adjustments and
-minimum. `Charges` joins those of each schedule, and puts adders, fuel, fee, tax and exports after them.
+`ShareCharges` gives one schedule's lines, in the order base, demand, energy, equipment, service, facilities
+and minimum. `Charges` joins those of each schedule, and puts adders, fuel, fee, tax and exports after them.
 """
 
 from collections.abc import Iterable, Iterator
@@ -40,7 +40,7 @@ class ShareCharges(EnergyCharges):
             *self._demand_lines(),
             *self._energy_lines(),
             *self._equipment_lines(),
-            *self._prorated("demand", self._adjustment_lines()),
+            *self._prorated("demand", self._service_lines()),
             *self._prorated("fixed", self._facility_lines()),
         ]
         if not exact:
@@ -74,13 +74,8 @@ class ShareCharges(EnergyCharges):
             label = f"Base charge, {count} account{'s' * (count > 1)}"
             yield priced_line("base", label, self.rules.times(per), per, dollars)
         elif base and self.sizes.dwellings > 1:
-            yield priced_line(
-                "base",
-                "Base charge",
-                Decimal(self.sizes.dwellings),
-                "dwelling",
-                base[0] * self.rules.times(per),
-            )
+            each = base[0] * self.rules.times(per)
+            yield priced_line("base", "Base charge", Decimal(self.sizes.dwellings), "dwelling", each)
         elif base:
             yield priced_line("base", "Base charge", self.rules.times(per), per, base[0])
 
@@ -121,20 +116,14 @@ class ShareCharges(EnergyCharges):
             name = f"over {plain(start)}" if block.up_to is None else f"up to {plain(block.up_to)}"
             end = ENDLESS if block.up_to is None else block.up_to
             if demand > start:
-                yield priced_line(
-                    kind,
-                    f"{label}, {name} {unit}",
-                    min(demand, end) - start,
-                    unit,
-                    block.dollars[service] * times,
-                )
+                rate = block.dollars[service] * times
+                yield priced_line(kind, f"{label}, {name} {unit}", min(demand, end) - start, unit, rate)
             start = end
 
     def _days_in(self, seasons: tuple[str, ...], timetable: Timetable[TouPeriod]) -> int:
         runs = timetable.runs(self.rules.cycle.start, self.rules.cycle.end)
-        return round(
-            sum(end - begin for begin, end, tou_period in runs if tou_period.season in seasons) / DAY
-        )
+        seconds = sum(end - begin for begin, end, tou_period in runs if tou_period.season in seasons)
+        return round(seconds / DAY)
 
     def billed_kwh(self) -> Decimal:
         """Return the kWh that the schedule charges for, after any netting of exports."""
@@ -216,23 +205,21 @@ class ShareCharges(EnergyCharges):
             elif item.cents_per_kwh is not None:
                 yield priced_line("equipment", row.item, kwh, "kWh", item.cents_per_kwh / CENTS_PER_DOLLAR)
             elif item.cents_per_watt is not None:
-                yield priced_line(
-                    "equipment",
-                    row.item,
-                    row.count * (row.watts or ZERO),
-                    "W",
-                    item.cents_per_watt / CENTS_PER_DOLLAR,
-                )
+                watts = row.count * (row.watts or ZERO)
+                yield priced_line("equipment", row.item, watts, "W", item.cents_per_watt / CENTS_PER_DOLLAR)
         if self.shift:
             yield priced_line("energy", "Price shift", sum(energy, ZERO), "kWh", self.shift)
 
-    def _adjustment_lines(self) -> Iterator[Line]:
+    def _service_lines(self) -> Iterator[Line]:
+        """Yield the charges for transformation and for the power factor."""
         rates = self.rates
         rate = rates.transformation.get(self.rules.service)
         if rate:
             label = f"Transformation {'credit' if rate < 0 else 'charge'}"
             yield priced_line("transformation", label, self.sizes.demand, rates.demand_unit, rate)
-        if rates.power_factor and self._bills_power_factor():
+        # The power factor is that of the whole load, so a two-part bill charges for it once.
+        own = self.rules.own
+        if rates.power_factor and (self.part is own or not own.rates.power_factor):
             yield from self._power_factor_lines(rates.power_factor)
 
     def _power_factor_lines(self, rule: PowerFactor) -> Iterator[Line]:
@@ -262,11 +249,6 @@ class ShareCharges(EnergyCharges):
         if rates.facilities and cost:
             dollars = max(rates.facilities.at_least, cost * rates.facilities.percent / 100)
             yield priced_line("facilities", "Additional facilities", ONE, "month", dollars)
-
-    def _bills_power_factor(self) -> bool:
-        """The power factor is that of the whole load, so a two-part bill charges for it once."""
-        extra = self.rules.extra
-        return self.part is self.rules.own or not (extra and extra.rates.power_factor)
 
     def _minimum_lines(self, rule: Minimum, lines: list[Line], exact: bool) -> list[Line]:
         """Return the line that brings `lines` up to the minimum bill, if they fall short of it."""
@@ -343,9 +325,8 @@ class Charges:
         export_price = rules.adjustments.export_price
         if export_price and tally.export_wh and not main.rates.export:
             # The utility buys this energy, so it lowers neither the minimum bill nor the tax.
-            self._add(
-                "export", "Exported energy", -Decimal(tally.export_wh) / WH_PER_KWH, "kWh", export_price
-            )
+            exported = Decimal(tally.export_wh) / WH_PER_KWH
+            self._add("export", "Exported energy", -exported, "kWh", export_price)
         self.total = total_of(self.lines)
         if exact and main.rates.true_up:
             adders = [adder for adder in main.part.adders if not adder.hours]
@@ -354,10 +335,8 @@ class Charges:
 
     def _add(self, kind: str, label: str, quantity: Decimal, unit: str, rate: Decimal) -> None:
         if rate:
-            amount = quantity * rate
-            self.lines.append(
-                Line(kind, label, quantity, unit, rate, amount if self._exact else to_cents(amount))
-            )
+            amount = quantity * rate if self._exact else to_cents(quantity * rate)
+            self.lines.append(Line(kind, label, quantity, unit, rate, amount))
 
     def _add_adders(self, charges: ShareCharges, own_lines: list[Line]) -> None:
         on_minimum = any(line.kind == "minimum" for line in own_lines)

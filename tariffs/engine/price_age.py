@@ -1,23 +1,15 @@
 """Say in dollars how far out a bill is likely to be when its schedule's prices are old."""
 
-from collections.abc import Iterator
 from decimal import Decimal
 
-from tariffs.engine.line_items import Charges, ShareCharges
+from tariffs.engine.line_items import ShareCharges
 from tariffs.model.field_types import CENTS_PER_DOLLAR, UNDATED, ZERO, Service, plain
 from tariffs.model.formatting import money
-from tariffs.ratebook.rate_components import EnergyBlock, EnergyCharge, Rates
+from tariffs.ratebook.rate_components import Rates, first_cents
 
 
-def old_price_notes(charges: Charges) -> Iterator[str]:
-    """Yield a note for each schedule with no price shift whose prices predate the book's known rise."""
-    for share in charges.parts:
-        note = _note(share, charges.tax_percent)
-        if note:
-            yield note
-
-
-def _note(share: ShareCharges, tax_percent: Decimal) -> str | None:
+def old_price_note(share: ShareCharges, tax_percent: Decimal) -> str | None:
+    """Return a note if the schedule has no price shift, and its prices predate the book's known rise."""
     part = share.part
     schedule = part.schedule
     rise = schedule.price_rise
@@ -48,9 +40,4 @@ def _note(share: ShareCharges, tax_percent: Decimal) -> str | None:
 
 def _first_cents(rates: Rates, service: Service) -> Decimal:
     """All of a schedule's prices per kWh move by one amount, so the first stands for the rest."""
-    if not rates.energy:
-        return ZERO
-    priced: EnergyCharge | EnergyBlock = rates.energy[0]
-    while priced.blocks:
-        priced = priced.blocks[0]
-    return priced.cents[service] if priced.cents else ZERO
+    return first_cents(rates.energy[0], service) if rates.energy else ZERO

@@ -178,8 +178,6 @@ class AccountSettings(Model):
 
     def adjustments_until(self, billing_month: str) -> list[Adjustment]:
         """Return the entries that have begun by that month, oldest first."""
-        if not self.adjustments:
-            return []
         begun = (entry for entry in self.adjustments if entry.start <= billing_month)
         return sorted(begun, key=lambda entry: entry.start)
 

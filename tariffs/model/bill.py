@@ -10,7 +10,7 @@ _WIDE = Context(prec=60)
 
 
 def to_cents(dollars: Decimal) -> Decimal:
-    """Halves go away from zero."""
+    """Round to the cent, with halves going away from zero."""
     return dollars.quantize(_CENT, ROUND_HALF_UP, _WIDE) + 0  # Adding zero turns -0.00 into 0.00.
 
 

@@ -75,11 +75,11 @@ def month_spans(months: Collection[int]) -> list[tuple[int, int]]:
         while last % 12 + 1 in months:
             last = last % 12 + 1
         spans.append((first, last))
-    return spans or [(1, 12)] * bool(months)
+    return [(1, 12)] if months and not spans else spans  # A whole year has no first month to find.
 
 
 def month_span_names(months: Collection[int]) -> list[str]:
-    """Such as ["Oct-May"]."""
+    """Name each unbroken run of months, as in ["Oct-May"]."""
     return ["-".join(MONTHS[month - 1][:3] for month in dict.fromkeys(span)) for span in month_spans(months)]
 
 
@@ -89,6 +89,7 @@ def month_index(month: str) -> int:
 
 
 def month_name(index: int) -> str:
+    """Turn a `month_index` back into a billing month, such as "2025-07"."""
     return f"{index // 12:04}-{index % 12 + 1:02}"
 
 

@@ -4,7 +4,7 @@ from collections.abc import Container, Iterable, Sequence
 from datetime import datetime, time, timedelta
 from decimal import Decimal
 from textwrap import fill
-from typing import Any
+from typing import Any, NamedTuple
 
 from tariffs.model.field_types import MONTHS, plain
 
@@ -36,6 +36,17 @@ def money(dollars: Decimal | float) -> str:
 
 def dollars_per_kwh(price: float | None) -> str:
     return "no price" if price is None else f"${price:.4f}/kWh"
+
+
+def row_json(row: NamedTuple) -> dict[str, Any]:
+    """A row's fields by name, with floats for its Decimals."""
+
+    def as_float(value: object) -> object:
+        if isinstance(value, tuple):
+            return tuple(map(as_float, value))
+        return float(value) if isinstance(value, Decimal) else value
+
+    return {key: as_float(value) for key, value in row._asdict().items()}
 
 
 def _number(value: float, places: int = 3) -> str:

@@ -31,7 +31,7 @@ class Interval(NamedTuple):
     wh: int
     export_wh: int = 0
     varh: int | None = None
-    """Lagging reactive energy, or None where the meter gives none."""
+    """Lagging reactive energy, which is never negative, or None where the meter gives none."""
     quality: Quality = Quality.MEASURED
     untimed_wh: int = 0
     """The part of `wh` that was used at an unknown time, as when the clock is set back.
@@ -95,6 +95,10 @@ class Usage:
                     Quality(quality),
                     self.untimed_wh.get(index, 0),
                 )
+
+    def places(self, start: int, end: int) -> slice:
+        """Return the positions in each column of the quarter hours between two instants."""
+        return slice(*(max(0, (at - self.start) // QUARTER_HOUR) for at in (start, end)))
 
     def append(self, interval: Interval) -> None:
         start, wh, export_wh, varh, quality, untimed_wh = interval

@@ -8,7 +8,7 @@ from bisect import bisect_right
 from collections.abc import Iterator
 from datetime import date, datetime, timedelta
 from functools import cached_property
-from itertools import accumulate, groupby
+from itertools import accumulate, chain, groupby
 from typing import Annotated, Generic, NamedTuple, Self, TypeVar
 from zoneinfo import ZoneInfo
 
@@ -227,9 +227,7 @@ class Calendar(Model):
     @cached_property
     def bands(self) -> list[TouPeriod]:
         """This lists every time-of-use period of the calendar."""
-        return list(
-            dict.fromkeys(tou_period for _, tou_periods in self._days.values() for tou_period in tou_periods)
-        )
+        return list(dict.fromkeys(chain.from_iterable(periods for _, periods in self._days.values())))
 
     @cached_property
     def _holidays(self) -> dict[int, set[date]]:

@@ -192,6 +192,7 @@ def _merge(under: Table, over: Table) -> Table:
 
 
 def _with_clauses(table: Table, clauses: Table, where: str) -> Table:
+    """Lay the table over the book's clauses that it names in `include`."""
     merged: Table = {}
     for name in listed(table.get("include", [])):
         if not isinstance(name, str) or name not in clauses:

@@ -20,7 +20,7 @@ class MonthOfUse(NamedTuple):
 
 class Eligibility(Model):
     closed: bool = False
-    """To new accounts."""
+    """Whether the schedule takes no new accounts."""
     classes: tuple[CustomerClass, ...] = ()
     sic: SicSpans = ()
     """Leading digits of the industry code, or ranges of them."""
@@ -36,7 +36,7 @@ class Eligibility(Model):
     min_load_factor_percent: Percent | None = None
     min_accounts: int = 1
     conditions: tuple[str, ...] = ()
-    """What no setting or usage can show."""
+    """These are the conditions that no setting or usage can show to be met."""
     trade: str | None = None
     """The special trade or use that the schedule is for. A schedule with `sic` needs none to be special."""
     trade_sic: SicSpans = ()
@@ -85,11 +85,9 @@ class Eligibility(Model):
             found.append(f"is for up to {plain(self.max_annual_kwh)} kWh a year")
         if len(months) < 12:
             return found
-        least = (
-            self.min_kw_by_class.get(terms.customer_class, self.min_kw)
-            if terms.customer_class
-            else self.min_kw
-        )
+        least = self.min_kw
+        if terms.customer_class in self.min_kw_by_class:
+            least = self.min_kw_by_class[terms.customer_class]
         if least is not None and sum(peak >= least for peak in peaks) < self.min_kw_months:
             found.append(f"needs a demand of {plain(least)} kW in {self.min_kw_months} of 12 months")
         if self.min_average_kw is not None and sum(peaks) <= self.min_average_kw * 12:
@@ -115,11 +113,8 @@ class Eligibility(Model):
         if self == own:
             return []
         found = []
-        if (
-            self.classes
-            and not terms.customer_class
-            and not (own.classes and {*own.classes} <= {*self.classes})
-        ):
+        class_follows = own.classes and {*own.classes} <= {*self.classes}
+        if self.classes and not terms.customer_class and not class_follows:
             found.append(f"{self._for_classes} (set customer_class)")
         if self.sic and not terms.sic_code and not (own.sic and _sic_codes(own.sic) <= _sic_codes(self.sic)):
             found.append(f"{self._for_sic} (set sic_code)")

@@ -70,6 +70,13 @@ class EnergyBlock(Model):
         return {self.unit}.union(*(block.units for block in self.blocks))
 
 
+def first_cents(priced: "EnergyCharge | EnergyBlock", service: Service) -> Decimal:
+    """Return the price of the first kWh, without any hourly price."""
+    while priced.blocks:
+        priced = priced.blocks[0]
+    return priced.cents[service] if priced.cents else ZERO
+
+
 class Charge(Model):
     """When a charge applies. What is left out does not narrow it."""
 
@@ -325,6 +332,10 @@ class Rates(Model):
         return {unit for charge in self.energy for block in charge.blocks for unit in block.units}
 
     @property
+    def has_blocks_per_kw(self) -> bool:
+        return any(unit.startswith("kWh/kW") for unit in self.block_units)
+
+    @property
     def needs_transformer_kva(self) -> bool:
         return bool(self.transformer or (self.minimum and self.minimum.transformer))
 
@@ -339,7 +350,7 @@ class Rates(Model):
         return bool(
             any(map(self.is_on_billing_demand, self.demand))
             or self.transformation
-            or self.block_units & {"kWh/kW", "kWh/kW/day"}
+            or self.has_blocks_per_kw
             or (minimum and (minimum.dollars_per_kw or minimum.dollars_per_kw_with_rider))
         )
 

@@ -47,7 +47,7 @@ class Schedule(Model):
     warnings: Names = ()
     """For every bill: what the file leaves out or assumes."""
     export_warnings: Names = ()
-    """Likewise, for a bill with exported energy."""
+    """These are only for a bill with exported energy."""
     eligibility: Eligibility = Field(default={}, validate_default=True)
     calendar: Calendar = Field(default={}, validate_default=True)
     demand_calendar: Calendar | None = None
@@ -91,6 +91,10 @@ class Schedule(Model):
     def factors_for(self, billing_month: str) -> Factors | None:
         begun = [start for start in self.factors if start <= billing_month]
         return self.factors[max(begun)] if begun else None
+
+    def takes(self, rider: "Schedule") -> bool:
+        """Tell whether the rider names this schedule, or one that it extends."""
+        return not {*self.lineage, self.code}.isdisjoint(rider.rider_for)
 
     @property
     def only_adds(self) -> bool:
@@ -155,18 +159,10 @@ def _check_names(key: str, what: str, names: Iterable[str], known: set[str]) -> 
 
 
 def _check_charges(key: str, charges: Iterable[Charge], tou_periods: list[TouPeriod]) -> None:
+    seasons = {tou_period.season for tou_period in tou_periods}
+    periods = {tou_period.period for tou_period in tou_periods}
     for number, charge in enumerate(charges, 1):
-        _check_names(
-            f"{key}[{number}].season",
-            "season",
-            charge.season,
-            {tou_period.season for tou_period in tou_periods},
-        )
-        _check_names(
-            f"{key}[{number}].period",
-            "period",
-            charge.period,
-            {tou_period.period for tou_period in tou_periods},
-        )
+        _check_names(f"{key}[{number}].season", "season", charge.season, seasons)
+        _check_names(f"{key}[{number}].period", "period", charge.period, periods)
         if not any(map(charge.covers, tou_periods)):
             raise ValueError(f"{key}[{number}]: that season has no such period")

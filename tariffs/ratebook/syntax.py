@@ -12,7 +12,7 @@ def explain_json(error: json.JSONDecodeError) -> str:
 
 
 def explain_toml(error: tomllib.TOMLDecodeError, text: str) -> str:
-    """Likewise. `text` is what was parsed, with plain newlines."""
+    """Return the parser's message and any such cause. `text` is what was parsed, with plain newlines."""
     place = re.search(r"at line (\d+), column (\d+)", str(error))
     if not place:
         return str(error)

@@ -158,13 +158,12 @@ class LoadProfile:
         wh, export_wh, varh = columns
         if wh:
             quality = bytearray([Quality.IMPORTED]) * len(wh)
-            usage = Usage(
-                first, wh, quality, export_wh if any(export_wh) else None, varh if any(varh) else None
-            )
+            exports = export_wh if any(export_wh) else None
+            usage = Usage(first, wh, quality, exports, varh if any(varh) else None)
             tally.add(usage, (start - first) // QUARTER_HOUR, len(wh), market)
 
     def shapes(self, measure: str) -> list[DayShape]:
-        """Return those of the recent days that are over."""
+        """Return the shapes of the recent days that are over, with their peaks in that measure."""
         return [day.shape.scaled_to(day.peaks[measure].size) for day in self._days if measure in day.peaks]
 
     def today_if_it_goes_on(self) -> DayShape | None:

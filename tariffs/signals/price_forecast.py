@@ -57,14 +57,6 @@ def threshold_kw(plan: RatePlan, at: float) -> float | None:
     return float(rules.thresholds.at(at)) if rules.extra else None
 
 
-def _sides(
-    rules: CycleRates, start: int, end: int, kw: float | None
-) -> Iterator[tuple[int, int, ScheduleShare]]:
-    """Yield spans of time, each with the schedule that bills one more kWh at a load of `kw`."""
-    spans = rules.thresholds.runs(start, end) if rules.extra else [(start, end, ZERO)]
-    return ((first, last, rules.part_for(first, kw)) for first, last, _ in spans)
-
-
 def _hours(
     start: int, end: int, hours: PriceHours, market: Market
 ) -> Iterator[tuple[int, int, Decimal | None]]:
@@ -83,12 +75,14 @@ def _hours(
 
 
 def _runs(
-    part: ScheduleShare, start: int, end: int, events: list[Event]
-) -> Iterator[tuple[int, int, TouPeriod, list[Adder]]]:
-    """Yield spans of time that have one period and one set of adders."""
-    for begin, until, adders in part.adder_runs(start, end):
-        for first, last, tou_period in part.runs(begin, until, events):
-            yield first, last, tou_period, adders
+    rules: CycleRates, start: int, end: int, kw: float | None, events: list[Event]
+) -> Iterator[tuple[ScheduleShare, list[Adder], tuple[int, int, TouPeriod]]]:
+    """Yield runs of one period, with the schedule and adders that bill one more kWh at a load of `kw`."""
+    spans = rules.thresholds.runs(start, end) if rules.extra else [(start, end, ZERO)]
+    for first, last, _ in spans:
+        part = rules.part_for(first, kw)
+        for begin, until, adders in part.adder_runs(first, last):
+            yield from ((part, adders, run) for run in part.runs(begin, until, events))
 
 
 def _cycle_slots(biller: Biller, start: int, end: int, kw: float | None) -> Iterator[Slot]:
@@ -97,22 +91,19 @@ def _cycle_slots(biller: Biller, start: int, end: int, kw: float | None) -> Iter
     market = biller.market
     charges = Charges(*state)
     known: dict[tuple[ScheduleShare, TouPeriod], Decimal] = {}
-    for side_start, side_end, part in _sides(rules, start, end, kw):
+    for part, adders, (first, last, tou_period) in _runs(rules, start, end, kw, market.events):
+        if tou_period not in part.charge_of:  # The schedule is unmetered.
+            yield Slot(first, last, tou_period.period, None)
+            continue
         share = charges.parts[rules.parts.index(part)]
-        for first, last, tou_period, adders in _runs(part, side_start, side_end, market.events):
-            if tou_period not in part.charge_of:
-                yield Slot(first, last, tou_period.period, None)
-                continue
-            if (part, tou_period) not in known:
-                known[part, tou_period] = share.price(tou_period)
-            own = known[part, tou_period]
-            by_hour = tou_period in part.hourly
-            hours = _hours(first, last, rules.price_hours, market) if by_hour else [(first, last, ZERO)]
-            for begin, until, hourly in hours:
-                price = (
-                    None if hourly is None else charges.full_price(share, tou_period, hourly + own, adders)
-                )
-                yield Slot(begin, until, tou_period.period, price)
+        if (part, tou_period) not in known:
+            known[part, tou_period] = share.price(tou_period)
+        own = known[part, tou_period]
+        by_hour = tou_period in part.hourly
+        hours = _hours(first, last, rules.price_hours, market) if by_hour else [(first, last, ZERO)]
+        for begin, until, hourly in hours:
+            price = None if hourly is None else charges.full_price(share, tou_period, hourly + own, adders)
+            yield Slot(begin, until, tou_period.period, price)
 
 
 def _slots(biller: Biller, start: int, end: int, kw: float | None) -> Iterator[Slot]:

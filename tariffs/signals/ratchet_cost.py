@@ -86,10 +86,8 @@ class LaterBills:
             old = Lookback(old_ratchet, before, [])
             new = Lookback(new_ratchet, after, [])
             if old != new:
-                cost += (
-                    Charges(determinants, new, exact=True).total
-                    - Charges(determinants, old, exact=True).total
-                )
+                was, becomes = (Charges(determinants, past, exact=True).total for past in (old, new))
+                cost += becomes - was
         return cost
 
 
@@ -108,11 +106,8 @@ def assumed_cycle(
 ) -> Determinants:
     """Return a later cycle's determinants: last year's if known, or else from the load profile."""
     for known in earlier:
-        if (
-            known.rules.index == rules.index - MONTHS_A_YEAR
-            and known.rules.contract is rules.contract
-            and is_well_covered(known)
-        ):
+        is_year_before = known.rules.index == rules.index - MONTHS_A_YEAR
+        if is_year_before and known.rules.contract is rules.contract and is_well_covered(known):
             determinants = known.copy()
             determinants.rules = rules
             return determinants

@@ -80,10 +80,8 @@ def eligibility(record: Record) -> Table:
         rule["classes"] = ["residential"]
     elif sector:
         conditions.append(f"{sector} service")
-    for key, name, words in (
-        ("peakkwcapacitymin", "min_kw", "least"),
-        ("peakkwcapacitymax", "max_kw", "most"),
-    ):
+    for end, words in (("min", "least"), ("max", "most")):
+        key = f"peakkwcapacity{end}"
         text = record.text(key)
         try:
             limit = to_number(text, key, endless=True)
@@ -91,7 +89,7 @@ def eligibility(record: Record) -> Table:
             conditions.append(f"A demand of at {words} {text}")
             continue
         if limit and limit > 0 and unit.lower() == "kw":
-            rule[name] = limit
+            rule[f"{end}_kw"] = limit
         elif limit:
             conditions.append(f"A demand of at {words} {plain(limit)} {unit}")
     for key, form in _CONDITIONS.items():
@@ -101,7 +99,7 @@ def eligibility(record: Record) -> Table:
 
 
 def name_the_rest(record: Record, today: date) -> None:
-    """Takes every field that is left."""
+    """Put each field that is still in the record into a note or a warning."""
     key = "coincidentratestructure"
     if priced := list(filter(is_priced, read_structure(record, key))):
         price = max(tier.price for tiers in priced for tier in tiers)

@@ -41,12 +41,14 @@ class RecordCharges:
         self.calendars: Table = {}
         self.demand_minutes: int | None = None
         self._measures: set[str] = set()
+        """These are the units of demand that the charges read so far rest on."""
         self._export = self._export_rule(export)
 
         energy = self._energy()
+        blocks_go_by_demand = bool(self._measures)
         flat, timed = self._demand("flatdemandstructure"), self._demand("demandratestructure")
         self._reactive = self._reactive_charge()
-        all_hours = bool(self._measures_of_blocks or flat or (timed and not is_timed(timed)))
+        all_hours = bool(blocks_go_by_demand or flat or (timed and not is_timed(timed)))
         rule = self._billing_demand(all_hours, timed)
         fixed, minimum = self._fixed(), self._minimum()
         if not (energy or flat or timed or fixed or minimum):
@@ -75,7 +77,7 @@ class RecordCharges:
         }
 
     def _lay_out(self, energy: list[Month], demand: list[Month]) -> tuple[list[Table], list[Table]]:
-        """The charges of each. They share one calendar if they can."""
+        """Return the energy charges and the demand charges, on one calendar if they can share it."""
         energy_charges, demand_charges = [], []
         if not is_timed(energy):
             energy_charges, energy = _monthly(energy), []
@@ -96,7 +98,7 @@ class RecordCharges:
         return energy_charges, demand_charges
 
     def _used(self, key: str, structure: list[list[Tier]], grid: Grid) -> Iterator[tuple[int, list[Tier]]]:
-        """The periods that have hours."""
+        """Yield each period that has hours, with its tiers."""
         used = {number for row in grid for number in row}
         priced = [structure[number] for number in used if number < len(structure)]
         for number, tiers in enumerate(structure):
@@ -108,7 +110,6 @@ class RecordCharges:
     def _energy(self) -> list[Month]:
         record, key = self.record, "energyratestructure"
         structure, blocks = read_structure(record, key), Blocks(record, key)
-        self._measures_of_blocks = blocks.measures
         if not any(structure):
             return []
         grid, prices = read_grid(record, "energy", len(structure)), {}
@@ -117,11 +118,8 @@ class RecordCharges:
                 raise TariffError(f"{key} has no price for period {number}, which the schedules use")
             prices[number] = blocks.energy(tiers) | self._export_price(tiers)
         self._measures |= blocks.measures
-        if (
-            self._export
-            and self._export != "net-metering"
-            and not any("export_cents" in p for p in prices.values())
-        ):
+        needs_price = self._export not in (None, "net-metering")
+        if needs_price and not any("export_cents" in price for price in prices.values()):
             record.export_warnings.append("Exports earn nothing, for the record has no price for them (sell)")
 
         year = []
@@ -290,7 +288,7 @@ def _monthly(year: list[Month], label: str | None = None) -> list[Table]:
 
 
 def _per(record: Record, key: str, amount: Decimal | None) -> str | None:
-    """None for a month."""
+    """Read what span an amount is for: "day", "year", or None for a month."""
     text = record.text(key).lower()
     if amount and not text:
         record.assume(f"${plain(amount)} is for a month, as {key} is missing")
@@ -315,11 +313,8 @@ def _ratchet(record: Record) -> Table:
     if not percent:
         return {}
     percent = (percent * 100 if percent <= 1 else percent).normalize()
-    if (
-        not 0 < percent <= 100
-        or len(flags) not in (0, 12)
-        or (span and span not in range(1, _LONGEST_LOOKBACK + 1))
-    ):
+    span_fits = not span or span in range(1, _LONGEST_LOOKBACK + 1)
+    if not (0 < percent <= 100 and len(flags) in (0, 12) and span_fits):
         record.leave_out(key, "a ratchet whose percentage or months make no sense")
         return {}
     if percent < _MIN_LIKELY_RATCHET:

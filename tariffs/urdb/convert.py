@@ -22,8 +22,9 @@ _NERC = [
     *("first Monday of September", "fourth Thursday of November", "Dec 25"),
 ]
 _FEDERAL = [
-    *(_NERC[0], "third Monday of January", "third Monday of February", _NERC[1], "Jun 19", *_NERC[2:4]),
-    *("second Monday of October", "Nov 11", *_NERC[4:]),
+    *("Jan 1", "third Monday of January", "third Monday of February", "last Monday of May", "Jun 19"),
+    *("Jul 4", "first Monday of September", "second Monday of October", "Nov 11"),
+    *("fourth Thursday of November", "Dec 25"),
 ]
 _HOLIDAYS: dict[str, Table] = {
     "none": {},

@@ -15,7 +15,7 @@ from tariffs.urdb.record import Record, Table, field_name, one_line
 
 _CHUNK = 1024 * 1024
 _LARGEST_VALUE = 32 * _CHUNK
-"""Twice the API's longest answer."""
+"""One JSON value may be this long, which is twice the API's longest answer."""
 _LISTED = 25
 _MARKS = {"label", "utility", "eiaid", "energyratestructure", "demandratestructure", "flatdemandstructure"}
 _MARKS |= {"fixedchargefirstmeter", "fixedmonthlycharge"}
@@ -88,7 +88,7 @@ def _json_values(text: str, stream: TextIO) -> Iterator[Any]:
 
 
 def _records_in(value: Any, depth: int = 8) -> Iterator[Record]:
-    """Under `items`, or wherever another program has put them."""
+    """Yield the records under `items`, or wherever another program has put them."""
     if isinstance(value, dict):
         if "items" not in value and not _MARKS.isdisjoint(map(field_name, value)):
             yield Record(value)

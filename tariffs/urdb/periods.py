@@ -22,7 +22,7 @@ _LEVELS = ("off-peak", "intermediate", ON_PEAK)
 
 class Month(NamedTuple):
     hours: list[str]
-    """As in a grid, but by name."""
+    """This names the period of each hour of a weekday, and then of a weekend day."""
     prices: dict[str, Table]
     """The price keys of each period's charge, dearest first. A period that is free of demand has none."""
 
@@ -117,7 +117,7 @@ def by_billing_month(prices: Iterable[Table | None]) -> list[Table]:
 
 
 class Seasons:
-    """The months that have the same hours and prices, in each of some years of the same hours."""
+    """A season is the months that are alike in hours and prices. `years` has energy's, demand's or both."""
 
     def __init__(self, *years: Sequence[Month]) -> None:
         self._year = years[0]

@@ -69,7 +69,7 @@ def one_line(value: Any, limit: int = 200) -> str:
 
 
 def to_number(value: Any, where: str, endless: bool = False) -> Decimal | None:
-    """None if it is blank or, given `endless`, so large that it stands for no limit."""
+    """Read a number. Return None if it is blank or, given `endless`, so large that it means no limit."""
     value = unwrapped(value)
     if is_blank(value):
         return None
@@ -95,7 +95,7 @@ def to_flag(value: Any, where: str) -> bool:
 
 
 def to_day(value: Any) -> date | None:
-    """From Unix seconds or milliseconds, or an ISO date. None if it is neither."""
+    """Read Unix seconds or milliseconds, or an ISO date. Return None for anything else."""
     text = str(unwrapped(value)).strip()
     try:
         if re.match(r"\d{4}-", text):
@@ -153,7 +153,7 @@ class Record:
         return to_number(self.take(key), key)
 
     def array(self, key: str) -> list[Any]:
-        """In a CSV file it is JSON within a cell."""
+        """Take a field that holds a list. In a CSV file that is JSON within a cell."""
         value = self.take(key)
         if isinstance(value, str):
             try:

@@ -12,11 +12,11 @@ from tariffs.urdb.record import Record, Table, is_blank, one_line, to_number
 KW_PER_HP = Decimal("0.746")
 _MAX_TIERS = 50
 _DEAREST_KWH = 10_000
-"""In any currency."""
+"""No kWh costs more than this, in any currency."""
 
 
 class DemandUnit(NamedTuple):
-    """Of demand, or of the demand by which a tier of energy is sized."""
+    """This is the unit of a demand charge, or of the demand by which a tier of energy is sized."""
 
     measure: str | None
     """kW, kVA or hp."""
@@ -28,7 +28,7 @@ class DemandUnit(NamedTuple):
 
 
 def unit_of(text: str, where: str, energy: bool) -> DemandUnit:
-    """From such as "kWh/kW daily" or "kVA"."""
+    """Read a unit such as "kWh/kW daily" or "kVA"."""
     words = re.sub(r"[\s/$]|per", "", text.lower())
     found = re.fullmatch(
         ("kwh(kw|kva|hp)?" if energy else "(kw|kva|hp)") + "(daily|day)?(?:month|monthly)?", words
@@ -61,8 +61,7 @@ def read_structure(record: Record, key: str) -> list[list[Tier]]:
         period, where = [] if is_blank(period) else period, f"{key}, period {number}"
         if not isinstance(period, list) or len(period) > _MAX_TIERS:
             raise TariffError(f"{where}: it is not a list of at most {_MAX_TIERS} tiers")
-        tiers = [tier for raw in period if (tier := _read_tier(record, key, where, raw))]
-        periods.append(tiers)
+        periods.append([tier for raw in period if (tier := _read_tier(record, key, where, raw))])
     return periods
 
 
@@ -180,7 +179,7 @@ class Blocks:
         return blocks[:end]
 
     def _rising(self, blocks: list[Table]) -> list[Table]:
-        """Those that energy or demand can reach, with the last one open."""
+        """Keep the blocks that energy or demand can reach, and leave the last one open."""
         kept: list[Table] = []
         reached: dict[str | None, Decimal] = {}
         for block in blocks:

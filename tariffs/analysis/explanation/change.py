@@ -32,7 +32,7 @@ class Change(NamedTuple):
 
 
 def change_between(before: CycleState, after: CycleState) -> Change:
-    """For a running bill, `before` holds as much of its cycle as `after` does."""
+    """Split the difference of two bills. For a running bill, `before` holds as long a time as `after`."""
     old, new = before.tally, after.tally
     stretch = Decimal(new.quarters) / old.quarters
     longer = _with_energy(old, round(old.wh * stretch), round(old.export_wh * stretch))
@@ -78,13 +78,12 @@ def _with_energy(tally: Determinants, wh: int, export_wh: int) -> Determinants:
     main = changed.energy[0]
     if tally.wh:
         changed.scale_energy(wh)
+        for energy in changed.energy:
+            unpriced = energy.unpriced_wh.items()
+            energy.unpriced_wh = {band: Decimal(each) * wh / tally.wh for band, each in unpriced}
     else:
         changed.wh = wh
         main.wh = _spread(wh, main.wh)
-    for energy in changed.energy if tally.wh else ():
-        energy.unpriced_wh = {
-            band: Decimal(each) * wh / tally.wh for band, each in energy.unpriced_wh.items()
-        }
     if export_wh != tally.export_wh:
         changed.export_wh = export_wh
         netted = Decimal(sum(main.netted_wh.values())) * export_wh / (tally.export_wh or 1)

@@ -20,7 +20,7 @@ from tariffs.model.bill import to_cents
 from tariffs.model.field_types import ONE, ZERO
 from tariffs.model.intervals import WH_PER_KW_QUARTER, WH_PER_KWH, Interval, Quality
 from tariffs.model.market import Market
-from tariffs.model.time_units import QUARTER_HOUR
+from tariffs.model.time_units import QUARTER_HOUR, QUARTERS_AN_HOUR
 from tariffs.signals.price_forecast import timeline
 
 Intervals = Mapping[int, Interval]
@@ -114,7 +114,7 @@ def bill_shares(
         used = [held[start] for start in account if start in held]
         kwh = Decimal(sum(each.wh for each in used)) / WH_PER_KWH
         estimated = Decimal(sum(each.wh for each in used if each.quality is Quality.ESTIMATED)) / WH_PER_KWH
-        missing_hours = Decimal(len(account) - len(used)) / 4
+        missing_hours = Decimal(len(account) - len(used)) / QUARTERS_AN_HOUR
         shares.append(BillShare(name, kwh, to_cents(dollars * markup), missing_hours, estimated))
     shares.sort(key=lambda share: share.dollars, reverse=True)
     rest_kwh = max(ZERO, charges.kwh - sum(share.kwh for share in shares))

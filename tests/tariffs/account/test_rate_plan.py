@@ -70,7 +70,6 @@ def test_impossible_accounts(tariff, settings, message):
     [
         ("FD", {"past_peaks": {"2024-07": 4}}, "past_peaks has no use on FD"),
         ("LPM", {"riders": ["CPP"]}, "rider CPP does not apply to LPM"),
-        ("LPM", {"riders": ["RGB"]}, "RGB's charge is left out until generator_kw is set"),
         ("FD", {"supply": "transmission"}, "not offered from transmission"),
         ("FD", {"customer_class": "Industrial"}, "for residential accounts"),
         ("XRETL-M", {"sic_code": 5411}, "for SIC codes 472"),

@@ -4,7 +4,7 @@ from decimal import Decimal
 
 import pytest
 
-from tariffs.analysis.schedule_text import schedule_text
+from tariffs.analysis.schedule_text import schedule_json, schedule_text
 from tariffs.model.errors import TariffError
 from tariffs.model.market import Market
 from tariffs.ratebook import catalog
@@ -233,3 +233,8 @@ def test_a_bill_says_that_exports_do_not_cancel_hourly_priced_energy(tmp_path, r
 )
 def test_show_gives_a_riders_minimum_and_a_demand_credit(tmp_path, version, text):
     assert text in shown(tariff(tmp_path, version))
+
+
+def test_daily_blocks_per_kw_make_a_demand_schedule(tmp_path):
+    blocks = '{ blocks = [{ up_to = 5, unit = "kWh/kW/day", cents = 10 }, { cents = 5 }] }'
+    assert schedule_json(catalog.load(tariff(tmp_path, "", energy=blocks)))["kind"] == "demand"

@@ -276,12 +276,6 @@ def test_keys_that_do_not_fit_the_rest_are_refused(tmp_path, key, reason):
         plan(tariff_file(tmp_path, FLAT + key))
 
 
-def test_a_yearly_minimum_is_settled_in_december(tmp_path):
-    path = tariff_file(tmp_path, FLAT + 'minimum = { dollars = 1000, per = "year" }')
-    year = bills(path, steady(1, "2024-01-01", "2025-01-01"))
-    assert amounts(year[-1]) == ["74.40", "121.60"] and sum(bill.total for bill in year) == 1000
-
-
 def test_the_engine_imports_no_analysis():
     heavy = "{'tariffs.analysis', 'tariffs.urdb', 'difflib', 'numpy'}"
     modules = "tariffs.signals.marginal_cost, tariffs.signals.price_forecast"

@@ -8,10 +8,9 @@ from tariffs.analysis.schedule_text import schedule_text
 from tariffs.engine.biller import Biller
 from tariffs.model.intervals import Usage
 from tariffs.model.market import Market
-from tariffs.signals.load_profile import LoadProfile
-from tariffs.signals.marginal_cost import project_costs
 from tariffs.signals.price_forecast import quote
 from tests.tariffs.helpers import amounts, at, biller, bills, last_bill, plan, steady, warns
+from tests.tariffs.signals.test_marginal_cost import view
 from tests.tariffs.urdb.records import SUMMER, evenings, grid, imported, record
 
 APRIL = "2024-04-01", "2024-05-01"
@@ -34,13 +33,6 @@ def exporting(usage, kw, start, end):
     for place in range((at(start) - usage.start) // 900, (at(end) - usage.start) // 900):
         usage.wh[place], usage.export_wh[place] = 0, kw * 250
     return usage
-
-
-def view(path, usage):
-    fed = biller(path, usage)
-    pattern = LoadProfile(fed.plan)
-    pattern.add(usage)
-    return project_costs(fed, pattern, usage.end)
 
 
 @pytest.mark.parametrize(

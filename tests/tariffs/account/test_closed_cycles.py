@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from tariffs.account.billing_cycles import Cycle
-from tariffs.account.continued_plan import ContinuedPlan
+from tariffs.account.rate_plan import RatePlan
 from tariffs.engine.biller import bill_usage
 from tariffs.model.account_settings import AccountSettings
 from tariffs.model.formatting import bill_text
@@ -18,7 +18,7 @@ ZONES = ["America/Denver", "America/New_York", "America/St_Johns", "Asia/Kathman
 
 
 def continued(tariff, **settings):
-    return ContinuedPlan(AccountSettings(tariff=tariff, **settings), Path(), [JUNE])
+    return RatePlan(AccountSettings(tariff=tariff, **settings), Path(), closed=[JUNE])
 
 
 @pytest.mark.parametrize("zone", ZONES)
