@@ -28,6 +28,8 @@ _FILES = {"page.css": "text/css", "page.js": "text/javascript", "icon.svg": "ima
 _FILTERS = {
     "amount": formatting.amount,
     "cents": formatting.cents,
+    "duration": formatting.duration,
+    "in_words": formatting.in_words,
     "instant": instant,
     "money": money,
     "month": formatting.month,

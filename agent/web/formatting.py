@@ -22,6 +22,11 @@ def sentence(text: str) -> str:
     return text[:1].upper() + text[1:]
 
 
+def in_words(name: str) -> str:
+    """An id such as water_heater, as "Water heater"."""
+    return sentence(name.replace("_", " "))
+
+
 def month(billing_month: str) -> str:
     return f"{MONTHS[int(billing_month[5:]) - 1]} {billing_month[:4]}"
 

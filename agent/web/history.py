@@ -1,16 +1,19 @@
-"""What the page takes from the ledger. Each part is read again only when it can have changed."""
+"""What Now takes from the ledger, read again only when it can have changed, and the lists of bills."""
 
-from collections.abc import Iterator
 from datetime import datetime, timedelta
+from itertools import groupby
 from pathlib import Path
 from typing import NamedTuple
 
 from agent.accounts.billing import AccountBilling
 from agent.accounts.settings import AccountSetup
 from agent.ledger.database import Ledger
-from agent.ledger.tables import CHANGES, ClosedBill, Json
+from agent.ledger.tables import CHANGES, Json
+from agent.web.past.spans import cycles
+from agent.web.snapshot import instant
+from tariffs.account.rate_plan import RatePlan
 from tariffs.engine.biller import Biller
-from tariffs.model.intervals import Interval
+from tariffs.model.intervals import WH_PER_KWH, Interval
 from tariffs.model.time_units import DAY, quarter_start
 from tariffs.model.tou_calendar import midnight
 from tariffs.signals.price_forecast import FORECAST_SECONDS, Slot, timeline
@@ -61,7 +64,7 @@ class AccountHistory:
             # Daily too, for a bill that is still open because it waits for prices.
             bills_key = (cycle.start, changes, open_from, now // DAY)
             if bills_key != self._bills_key:
-                self.past_bills = past_bills(books, cycle.start, span)
+                self.past_bills = past_bills(books, cycle.start)
             self._usage_key, self._bills_key = usage_key, bills_key
 
     def _read_usage(self, books: AccountBilling, start: int, now: float, kw: float | None) -> None:
@@ -79,29 +82,39 @@ class AccountHistory:
             if self.today:
                 kwh: dict[str, float] = {}
                 for interval, period in self.today:
-                    kwh[period] = kwh.get(period, 0) + interval.wh / 1000
+                    kwh[period] = kwh.get(period, 0) + interval.wh / WH_PER_KWH
                 self.days.append(Day(start, end, kwh, max(self.today, key=lambda each: each.interval.kw)))
             start = end
 
 
-def past_bills(books: AccountBilling, until: int, span: tuple[int, int] | None) -> list[Json]:
-    """Closed bills as they were closed. Only the others, such as imported months, are worked out."""
-    since = until
+def past_bills(books: AccountBilling, until: int) -> list[Json]:
+    """A year of them, newest first."""
+    return bills_between(books, year_before(books.plan, until), until)[::-1]
+
+
+def year_before(plan: RatePlan, until: int) -> int:
     for _ in range(PAST_BILLS):
-        since = books.plan.cycle_at(since - 1).start
-    closed = books.ledger.bills.between(books.account, since, until)
+        until = plan.cycle_at(until - 1).start
+    return until
+
+
+def bills_between(
+    books: AccountBilling, start: int, end: int, running: Json | None = None, work_out: bool = True
+) -> list[Json]:
+    """Closed bills as they were closed, and the running one.
+
+    With `work_out` it adds the others that have usage, such as those of imported months.
+    """
+    start = books.plan.cycle_at(start).start
+    closed = books.ledger.bills.between(books.account, start, end)
     bills = {bill.start: bill.bill | {"closed": True} for bill in closed}
-    if span:
-        for start, end in _gaps(closed, max(since, books.plan.cycle_at(span[0]).start), until):
-            worked_out = books.work_out(start, end)
-            bills = {bill.start: bill.bill | {"closed": False} for bill in worked_out} | bills
-    return [bills[start] for start in sorted(bills, reverse=True)[:PAST_BILLS]]
-
-
-def _gaps(closed: list[ClosedBill], start: int, end: int) -> Iterator[tuple[int, int]]:
-    for bill in closed:
-        if start < bill.start:
-            yield start, bill.start
-        start = max(start, bill.end)
-    if start < end:
-        yield start, end
+    if running and start <= instant(running["start"]) < end:
+        bills.setdefault(int(instant(running["start"])), running | {"closed": False})
+    if work_out and (span := books.ledger.intervals.span(books.source)):
+        with_usage = cycles(books.plan, max(start, span[0]), min(end, span[1]))
+        for is_known, run in groupby(with_usage, lambda cycle: cycle.start in bills):
+            if not is_known:
+                lacking = list(run)
+                for bill in books.work_out(lacking[0].start, lacking[-1].end):
+                    bills[bill.start] = bill.bill | {"closed": False}
+    return [bills[start] for start in sorted(bills)]

@@ -3,14 +3,16 @@
 import secrets
 import threading
 from collections import deque
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from datetime import UTC
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar, cast
 from urllib.parse import quote, urlencode
 
 from flask import abort, g, redirect, render_template, request
+from flask.typing import ResponseReturnValue
 from werkzeug import Response
 from werkzeug.local import LocalProxy
 
@@ -56,22 +58,18 @@ class ActionResult(NamedTuple):
     accepted: bool
 
 
+@dataclass
 class ServedSite:
     """What all requests share."""
 
-    def __init__(
-        self,
-        config: Config,
-        clock: Clock,
-        latest: Callable[[], Mapping[str, object]],
-        outline: SiteOutline,
-        access: Access,
-    ) -> None:
-        self.config, self.clock, self.latest, self.outline = config, clock, latest, outline
-        self.access = access
-        self.per_thread = threading.local()
-        self.results: deque[tuple[str, ActionResult]] = deque(maxlen=32)
-        """Each under a random name, which the address carries from an action to the page that follows."""
+    config: Config
+    clock: Clock
+    latest: Callable[[], Mapping[str, object]]
+    outline: SiteOutline
+    access: Access
+    per_thread: threading.local = field(default_factory=threading.local)
+    results: deque[tuple[str, ActionResult]] = field(default_factory=lambda: deque(maxlen=32))
+    """Each under a random name, which the address carries from an action to the page that follows."""
 
 
 class Visit:
@@ -81,7 +79,7 @@ class Visit:
         self.now = self.snapshot.now
         self.actions_on = bool(self.config.web and self.config.web.allow_actions)
         self.actor = ""
-        """Who is asking, for the record of an action, such as "the page at 192.0.2.7"."""
+        """Who is asking, such as "the page at 192.0.2.7", for the record of an action."""
         self.remembered = False
         """Whether the visitor came in by the login form, and so can log out."""
 
@@ -99,17 +97,17 @@ class Visit:
             abort(404, f"Give ?account= and one of the site's accounts: {', '.join(accounts) or 'none'}.")
         return name
 
-    def kept(self, key: Hashable, make: Callable[[], _T]) -> _T:
-        """What `make` gave when this thread first asked. It lasts until a reload, so keep the keys few."""
-        store = vars(self.served.per_thread).setdefault("kept", {})
-        if key not in store:
-            store[key] = make()
-        return cast(_T, store[key])
+    def kept(self, key: str, make: Callable[[], _T], made_from: object = None) -> _T:
+        """What `make` last gave this thread for this account. It runs again when `made_from` differs."""
+        store, place = vars(self.served.per_thread), f"{key} {self.account}"
+        if place not in store or store[place][0] != made_from:
+            store[place] = made_from, make()
+        return cast(_T, store[place][1])
 
     @property
     def setup(self) -> AccountSetup:
         """With a rate plan of this thread's own, because a plan's caches are not for two threads."""
-        return self.kept(("setup", self.account), lambda: self.config.account(self.account))
+        return self.kept("setup", lambda: self.config.account(self.account))
 
     @property
     def plan(self) -> RatePlan:
@@ -179,6 +177,10 @@ class Visit:
     def refused(self, text: str, path: str = "", **query: object) -> Response:
         """As `done`, for an action that was not taken. A script gets status 400."""
         return self._conclude(ActionResult(text, False), path, query)
+
+    def sent_back(self, problem: str, page: Callable[[str], str]) -> ResponseReturnValue:
+        """As `refused`, but a browser gets the form again, so that what was typed is not lost."""
+        return (page(problem), 400) if self.from_browser else self.refused(problem)
 
     def _conclude(self, result: ActionResult, path: str, query: dict[str, object]) -> Response:
         if not self.from_browser:

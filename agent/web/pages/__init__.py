@@ -1,7 +1,6 @@
 """One Flask blueprint a module, and the table of them all. `agent.web` says how to add one."""
 
 from collections.abc import Callable
-from importlib.util import find_spec
 from typing import NamedTuple
 
 from agent.web.visit import Visit
@@ -27,7 +26,7 @@ def _has_loads(visit: Visit) -> bool:
     return _has_account(visit) and bool(visit.config.loads_of(visit.account))
 
 
-_ALL = (
+PAGES = (
     PageEntry("now", "Now"),
     PageEntry("history", "History", "history", _is_metered),
     PageEntry("bills", "Bills", "bills", _has_account),
@@ -39,4 +38,3 @@ _ALL = (
     PageEntry("uploads"),
     PageEntry("feeds"),
 )
-PAGES = [page for page in _ALL if find_spec(f"{__name__}.{page.module}")]

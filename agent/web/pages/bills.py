@@ -7,7 +7,7 @@ from flask import Blueprint, abort, request
 from agent.accounts.billing import AccountBilling
 from agent.commands.common import month_start
 from agent.ledger.tables import Json
-from agent.web.history import PAST_BILLS, past_bills
+from agent.web.history import PAST_BILLS, past_bills, year_before
 from agent.web.snapshot import instant
 from agent.web.visit import heavy, visit
 from tariffs.model.errors import TariffError
@@ -45,10 +45,9 @@ def bills() -> str:
         since = books.plan.history_start(at - (PAST_BILLS + 1) * 31 * DAY)
         books.follow_closed_bills(at + 62 * DAY, since)
         until = books.plan.cycle_at(at).start
-        listed = past_bills(books, until, ledger.intervals.span(books.source))
-        for _ in range(PAST_BILLS):
-            until = books.plan.cycle_at(until - 1).start
-        earlier = books.plan.cycle_at(until).billing_month if _first_instant(books) < until else None
+        listed = past_bills(books, until)
+        first = books.plan.cycle_at(year_before(books.plan, until))
+        earlier = first.billing_month if _first_instant(books) < first.start else None
     return visit.render("bills.html", bills=[running, *listed] if running else listed, earlier=earlier)
 
 

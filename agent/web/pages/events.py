@@ -35,17 +35,12 @@ _WORDING = (
 )
 
 
-@blueprint.get("/events")
-def show() -> str:
-    return _page()
-
-
 @blueprint.post("/events")
 def add() -> ResponseReturnValue:
     typed = {name: text for name in _FIELDS if (text := request.form.get(name, "").strip())}
     answer, event = _change(lambda store: store.take(typed, visit.now))
     if event is None:
-        return (_page(_why(answer), typed), 400) if visit.from_browser else visit.refused(_why(answer))
+        return visit.sent_back(_why(answer), show)
     outcome = "was entered already" if answer.changed_from is None else "is entered"
     return visit.done(f"The {event.kind} event from {_span(event)} {outcome}.", "events")
 
@@ -83,7 +78,8 @@ def _span(event: Event) -> str:
     return visit.times.span(event._asdict())
 
 
-def _page(problem: str | None = None, typed: dict[str, str] | None = None) -> str:
+@blueprint.get("/events")
+def show(problem: str | None = None) -> str:
     now, plan = visit.now, visit.plan
     skipped = max(0, request.args.get("older", 0, type=int))
     with visit.ledger() as ledger:
@@ -108,7 +104,7 @@ def _page(problem: str | None = None, typed: dict[str, str] | None = None) -> st
         older=skipped + PAST_A_PAGE if skipped + PAST_A_PAGE < len(past) else None,
         kinds=kinds,
         offers={label: (event, _fields(event)) for label, event in offers.items() if event},
-        typed=_fields(sample) if typed is None else typed,
+        typed=request.form if problem else _fields(sample),
         hours_left=plan.event_hours_left(now, counted),
     )
 

@@ -10,13 +10,11 @@ from agent.accounts.billing import AccountBilling
 from agent.ledger.intervals import Source
 from agent.usage.export import write_intervals, write_table
 from agent.web import charts
-from agent.web.formatting import duration
 from agent.web.past.review import SpanReview
 from agent.web.past.spans import LEVELS, DateKey, Level, TimeSpan, key_at, span_of, surroundings
 from agent.web.visit import heavy, visit
 
 blueprint = Blueprint("history", __name__)
-blueprint.add_app_template_filter(duration)
 
 _NO_SUCH_DATE = "That is not a date. A day is written 2026-07-16, a billing month 2026-07 and a year 2026."
 

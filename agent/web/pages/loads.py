@@ -1,7 +1,6 @@
 """`/loads`: what each load is doing and why, its plan, and the forms that override it or change the plan."""
 
 import math
-from collections.abc import Mapping
 from typing import NamedTuple
 
 from flask import Blueprint, abort, request
@@ -15,7 +14,7 @@ from agent.control.settings import MOST_KWH, clock_time
 from agent.ledger.tables import Action, Json
 from agent.web.chart_geometry import Bar, Chart
 from agent.web.charts import PLAIN
-from agent.web.formatting import amount, duration, sentence
+from agent.web.formatting import amount, in_words
 from agent.web.snapshot import instant
 from agent.web.visit import visit
 from tariffs.model.time_units import DAY, HOUR
@@ -35,27 +34,20 @@ class ShedsToday(NamedTuple):
     hours: float
 
 
-@blueprint.get("/loads")
-def show() -> str:
-    return _page()
-
-
 @blueprint.post("/loads/override")
 def override() -> ResponseReturnValue:
-    name, label = _named_load()
+    name = _named_load()
     back = "" if request.form.get("back") == "now" else "loads"
     minutes = request.form.get("minutes", math.nan, type=float)
     if not 0 <= minutes <= LONGEST_OVERRIDE_MINUTES:
         return visit.refused(f"Give the minutes that it may run, up to {LONGEST_OVERRIDE_MINUTES:,}.", back)
     with visit.ledger(writable=True) as ledger:
-        if is_repeat(ledger, name, minutes, visit.now):
-            outcome = None
-        else:
-            outcome = override_load(ledger, name, minutes, visit.actor)
+        is_second_tap = is_repeat(ledger, name, minutes, visit.now)
+        outcome = None if is_second_tap else override_load(ledger, name, minutes, visit.actor)
     if minutes:
-        text = f"{label} may run until {visit.times.when(visit.now + 60 * minutes)}."
+        text = f"{in_words(name)} may run until {visit.times.when(visit.now + 60 * minutes)}."
     else:
-        text = f"{label} is under automatic control again."
+        text = f"{in_words(name)} is under automatic control again."
     if outcome and not outcome.taken:
         text += f" {_NOT_ANSWERED}"
     elif outcome and outcome.restore_owed:
@@ -65,20 +57,20 @@ def override() -> ResponseReturnValue:
 
 @blueprint.post("/loads/plan")
 def change_plan() -> ResponseReturnValue:
-    name, label = _named_load()
+    name = _named_load()
     plan = visit.snapshot.messages.get(f"loads/{name}/plan")
     if not (plan and plan["ready_by"]):
-        return visit.refused(f"{label} has no ready-by time to change.", "loads")
+        return visit.refused(f"{in_words(name)} has no ready-by time to change.", "loads")
     try:
         change = _typed_change(plan)
     except ValueError as error:
-        return (_page(str(error), request.form), 400) if visit.from_browser else visit.refused(str(error))
+        return visit.sent_back(str(error), show)
     if change:
         with visit.ledger(writable=True) as ledger:
             plan = ask_to_change_plan(ledger, name, change, visit.actor)
     if not plan:
         return visit.done(_NOT_ANSWERED, "loads")
-    text = f"{label} is to have {plan['needs_kwh']:g} kWh by {visit.times.when(plan['ready_by'])}."
+    text = f"{in_words(name)} is to have {plan['needs_kwh']:g} kWh by {visit.times.when(plan['ready_by'])}."
     return visit.done(text + (" It will not be ready in time." if plan["can_meet"] is False else ""), "loads")
 
 
@@ -87,10 +79,8 @@ def _typed_change(plan: Json) -> Json:
     change: Json = {}
     if typed := request.form.get("ready_by"):
         ready_by = clock_time(typed.strip())
-        if (
-            ready_by != f"{visit.times.local(plan['ready_by']):%H:%M}"
-            or instant(plan["ready_by"]) <= visit.now
-        ):
+        planned = visit.times.local(plan["ready_by"])
+        if ready_by != f"{planned:%H:%M}" or planned.timestamp() <= visit.now:
             change["ready_by"] = ready_by
     if request.form.get("needs_kwh"):
         kwh = request.form.get("needs_kwh", math.nan, type=float)
@@ -101,15 +91,15 @@ def _typed_change(plan: Json) -> Json:
     return change
 
 
-def _named_load() -> tuple[str, str]:
-    """Its id, and its name for people."""
+def _named_load() -> str:
     name = request.form.get("load", "")
     if name not in visit.config.loads_of(visit.account):
         abort(404, "There is no such load.")
-    return name, sentence(name.replace("_", " "))
+    return name
 
 
-def _page(problem: str | None = None, typed: Mapping[str, str] | None = None) -> str:
+@blueprint.get("/loads")
+def show(problem: str | None = None) -> str:
     now, loads = visit.now, visit.config.loads_of(visit.account)
     day_start = midnight(visit.times.local(now).date(), visit.plan.timezone)
     with visit.ledger() as ledger:
@@ -124,8 +114,8 @@ def _page(problem: str | None = None, typed: Mapping[str, str] | None = None) ->
         recent={name: _recent(actions, name) for name in loads},
         plans=plans,
         charts={name: _plan_chart(plan) for name, plan in plans.items() if plan},
-        run_times={minutes: duration(60 * minutes) for minutes in _RUN_MINUTES},
-        typed=typed or {},
+        run_minutes=_RUN_MINUTES,
+        typed=request.form,
     )
 
 

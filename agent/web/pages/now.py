@@ -4,7 +4,8 @@ import logging
 import sqlite3
 from typing import Any
 
-from flask import Blueprint
+from flask import Blueprint, get_template_attribute
+from markupsafe import Markup
 
 from agent.ledger.tables import Json
 from agent.web import charts
@@ -13,7 +14,8 @@ from agent.web.history import AccountHistory
 from agent.web.pages.compare import rate_advice
 from agent.web.snapshot import instant
 from agent.web.visit import visit
-from tariffs.model.time_units import DAY
+from tariffs.model.intervals import WH_PER_KWH
+from tariffs.model.time_units import DAY, quarter_start
 
 log = logging.getLogger(__name__)
 blueprint = Blueprint("now", __name__)
@@ -27,8 +29,8 @@ def now() -> str:
 
 
 def _figures() -> dict[str, Any]:
-    name, snapshot, plan, times = visit.account, visit.snapshot, visit.plan, visit.times
-    history = visit.kept(("now", name), lambda: AccountHistory(visit.config.ledger_path, visit.setup))
+    name, snapshot, plan = visit.account, visit.snapshot, visit.plan
+    history = visit.kept("history", lambda: AccountHistory(visit.config.ledger_path, visit.setup))
     price, forecast, demand, bill, event, report = (snapshot.account(name, topic) for topic in _TOPICS)
     if not (price and bill):
         return {"bill": None}
@@ -41,8 +43,14 @@ def _figures() -> dict[str, Any]:
         unreadable = str(error)
     target_kw = demand["target_kw"] if demand and demand["unit"] == "kW" else None
     pays_for_demand = bill["billing_demand"] is not None or target_kw is not None
-    strip = charts.price_strip(forecast or [], history.periods_ahead, times)
-    return {
+    # Drawing is most of a refresh's work, and what is drawn changes only about once a quarter hour.
+    made_from = (
+        (quarter_start(snapshot.now), forecast, target_kw, pays_for_demand),
+        (history.periods_ahead, history.today, history.days, history.past_bills),
+        [bill[field] for field in ("start", "end", "ratchet", "demand_unit")],
+    )
+    drawn = visit.kept("drawn", lambda: _draw(history, forecast, bill, target_kw, pays_for_demand), made_from)
+    return drawn | {
         "price": price,
         "marginal_reason": _marginal_reason(price, demand),
         "demand": demand,
@@ -53,15 +61,28 @@ def _figures() -> dict[str, Any]:
         "demand_minutes": plan.demand_seconds(snapshot.now) // 60,
         "unreadable": unreadable,
         "advice": advice,
-        "tones": charts.tones(plan.periods),
+    }
+
+
+def _draw(
+    history: AccountHistory, forecast: list[Json] | None, bill: Json, target_kw: float | None, peaks: bool
+) -> dict[str, Any]:
+    """The charts and the past bills as HTML, and the figures that go with them."""
+    times, periods = visit.times, visit.plan.periods
+    strip = charts.price_strip(forecast or [], history.periods_ahead, times)
+    shown = {
         "strip": strip,
-        "unpriced_hours": charts.unpriced_hours(strip),
         "today": charts.today(history.today, target_kw, times),
-        "today_kwh": sum(quarter.interval.wh for quarter in history.today) / 1000,
-        "energy": charts.daily_energy(history.days, bill, plan.periods, times),
-        "peaks": pays_for_demand and charts.daily_peaks(history.days, bill, target_kw, times),
+        "energy": charts.daily_energy(history.days, bill, periods, times),
+        "peaks": charts.daily_peaks(history.days, bill, target_kw, times) if peaks else None,
         "ratchet": charts.ratchet(bill["ratchet"], bill["demand_unit"]),
-        "past_bills": history.past_bills,
+    }
+    draw, tones = get_template_attribute("parts.html", "draw"), charts.tones(periods)
+    return {name: chart and draw(chart, tones) for name, chart in shown.items()} | {
+        "tones": tones,
+        "unpriced_hours": charts.unpriced_hours(strip),
+        "today_kwh": sum(quarter.interval.wh for quarter in history.today) / WH_PER_KWH,
+        "past_bills": Markup(visit.render("past_bills.html", bills=history.past_bills)),
     }
 
 

@@ -8,10 +8,8 @@ from typing import NamedTuple
 
 from agent.accounts.billing import AccountBilling
 from agent.ledger.intervals import Source
-from agent.ledger.tables import Json
 from agent.web.history import Day, Quarter
 from agent.web.past.spans import TimeSpan, cycles
-from agent.web.snapshot import instant
 from tariffs.engine.biller import Biller
 from tariffs.model.intervals import WH_PER_KWH, Interval, Quality, Usage
 from tariffs.model.market import Market
@@ -96,28 +94,6 @@ def total_of(span: TimeSpan, parts: list[PartFigures]) -> PartFigures:
     for part in parts:
         total.add(part.by_period, part.export_kwh, part.peak)
     return total
-
-
-def known_bills(books: AccountBilling, span: TimeSpan, running: Json | None) -> dict[int, Json]:
-    """The closed bills and the running one that touch the span, by their start."""
-    start = books.plan.cycle_at(span.start).start
-    closed = books.ledger.bills.between(books.account, start, span.end)
-    bills = {bill.start: bill.bill | {"closed": True} for bill in closed}
-    if running and start <= instant(running["start"]) < span.end:
-        bills.setdefault(int(instant(running["start"])), running | {"closed": False})
-    return bills
-
-
-def all_bills(books: AccountBilling, span: TimeSpan, running: Json | None) -> dict[int, Json]:
-    """As `known_bills`, with the others worked out, such as those of imported months."""
-    bills = known_bills(books, span, running)
-    first, last = books.ledger.intervals.span(books.source) or (0, 0)
-    with_usage = cycles(books.plan, max(span.start, first), min(span.end, last))
-    lacking = [cycle for cycle in with_usage if cycle.start not in bills]
-    if lacking:
-        for bill in books.work_out(lacking[0].start, lacking[-1].end):
-            bills.setdefault(bill.start, bill.bill | {"closed": False})
-    return bills
 
 
 def added_costs(books: AccountBilling, days: list[TimeSpan], market: Market) -> Iterator[float | None]:

@@ -7,7 +7,7 @@ from itertools import pairwise
 from agent.accounts.billing import AccountBilling
 from agent.accounts.savings_report.sheds import read_sheds
 from agent.web.chart_geometry import Band
-from agent.web.formatting import sentence
+from agent.web.formatting import in_words, sentence
 from agent.web.past.figures import QualityRun
 from agent.web.past.spans import TimeSpan, cycles
 from tariffs.model.events import SHED, Event
@@ -66,10 +66,9 @@ class HistoryNotes:
             start, end = max(cycle.start, self._span.start), min(cycle.end, self._span.end, self._now)
             actions = books.ledger.actions.between(start - _LONGEST_SHED, end)
             for shed in read_sheds(books, actions, end):
-                load = sentence(shed.load.replace("_", " "))
                 verb = "would have been held off (a trial)" if shed.dry_run else "held off"
                 for part in shed.parts:
-                    text = f"{load} {verb}{_CAUSES.get(part.cause, '')}"
+                    text = f"{in_words(shed.load)} {verb}{_CAUSES.get(part.cause, '')}"
                     self._add("load off", text, max(start, part.start), part.end)
 
     def add_account_doubts(self, books: AccountBilling) -> None:

@@ -11,8 +11,8 @@ from agent.ledger.tables import Json
 from agent.web import charts
 from agent.web.chart_geometry import Chart
 from agent.web.formatting import TimeFormatter
-from agent.web.history import Quarter
-from agent.web.past.figures import PartFigures, UsageReader, added_costs, all_bills, known_bills, total_of
+from agent.web.history import Quarter, bills_between
+from agent.web.past.figures import PartFigures, UsageReader, added_costs, total_of
 from agent.web.past.notes import KINDS, HistoryNote, HistoryNotes
 from agent.web.past.spans import DateKey, TimeSpan, parts_of
 from agent.web.snapshot import instant
@@ -60,8 +60,7 @@ class SpanReview:
     def add_costs(self, running: Json | None) -> None:
         """`running` is the daemon's running bill."""
         books, level = self._books, self.key.level
-        bills = (known_bills if level == "day" else all_bills)(books, self.span, running)
-        self.bills = [bills[start] for start in sorted(bills)]
+        self.bills = bills_between(books, *self.span[:2], running, work_out=level != "day")
         if level == "day":
             self.total.cost = next(added_costs(books, [self.span], self._market))
             bill = self.bills[0] if self.bills else None
