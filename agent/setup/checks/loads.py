@@ -72,9 +72,8 @@ def _check_entities(config: Config, faults: dict[str, str | None]) -> Iterator[F
     loads = [Load(name, config.loads[name], dry_run=False) for name in faults]
     login = config.home_assistant_login()
     assert login
-    link = HomeAssistantLink(
-        login, [each for load in loads for each in (load.settings.entity, load.settings.timer) if each]
-    )
+    named = [(load.settings.entity, load.settings.timer, load.settings.plug_entity) for load in loads]
+    link = HomeAssistantLink(login, [entity for entities in named for entity in entities if entity])
     link.start()
     try:
         link.tried.wait(HOME_ASSISTANT_SECONDS)
@@ -92,6 +91,8 @@ def _check_entities(config: Config, faults: dict[str, str | None]) -> Iterator[F
                     )
                 else:
                     yield check.ok(f"{settings.entity} {_ENTITY_STATES[load.state]}")
+                if no_plug := settings.plug_entity and link.why_unavailable(settings.plug_entity):
+                    yield check.warning(no_plug, "check plug_entity; until then the car counts as plugged in")
             if warning := timer_warning(settings):
                 yield check.warning(*warning)
     finally:

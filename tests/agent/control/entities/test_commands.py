@@ -93,6 +93,11 @@ def test_what_it_was_is_salvaged_from_a_damaged_ledger(agent, ha, tmp_path):
         ("climate.hal", {"timer": "timer.hall"}, [("failed", "no entity climate.hal")]),
         (HALL, {"timer": "timer.hall", "restore_payload": "home"}, [("failed", "not 'home'")]),
         (HALL, {"timer": "timer.hall", "prepare_payload": 70, "shed_payload": "eco"}, [("failed", "alike")]),
+        (
+            HALL,
+            {"timer": "timer.hall", "plug_entity": "sensor.plug", "needs_kwh": 9, "ready_by": "07:00"},
+            [("ok", "can be shed"), ("warning", "no entity sensor.plug")],
+        ),
     ],
 )
 def test_doctor_checks_the_entity_and_its_timer(ha, tmp_path, cli, entity, keys, expected):
