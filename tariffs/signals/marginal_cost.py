@@ -11,7 +11,7 @@ from math import ceil
 from typing import NamedTuple
 
 from tariffs.engine.biller import Biller
-from tariffs.engine.billing_demand import Demand, billing_demand, counts
+from tariffs.engine.billing_demand import Demand, billing_demand, counts, standard_share
 from tariffs.engine.determinants import Determinants, Peak
 from tariffs.engine.line_items import Charges
 from tariffs.engine.power_factor import demand_multiplier
@@ -206,7 +206,7 @@ class _Future:
         return round(this_bill, _PLACES) + 0, round(later, _PLACES) + 0
 
     def target(self, own_kw: float | None, sheddable: Decimal, by_today: bool = True) -> float | None:
-        """Return the demand to stay under now, or None if a higher one would cost nothing."""
+        """Return the demand to stay under now, or None if there is none. `own_kw` is the user's own."""
         rules = self.rules
         demand_by_period = any(charge.timed for charge in rules.main.rates.demand)
         if own_kw is not None and self.windows and not demand_by_period:
@@ -238,11 +238,11 @@ class _Future:
         sets_ratchet = counts(self.biller.plan.rules_at(rules.cycle.end), rules.index)
         if not (ratchet and ratchet.value and rule and sets_ratchet):
             return ratchet
-        peaks = known_peaks(rules, self.earlier)
-        season = takewhile(lambda index: counts(rules, index), count(rules.index - 1, -1))
-        so_far = max((peaks.get(month_name(index), ZERO) for index in season), default=ZERO)
-        to_come = _held_to(ratchet.value * 100 / rule.percent, sheddable)
-        return ratchet._replace(value=min(ratchet.value, max(so_far, to_come)))
+        season = set(takewhile(lambda index: counts(rules, index), count(rules.index - 1, -1)))
+        peaks = [standard_share(each, self.unit).value for each in self.earlier if each.rules.index in season]
+        peaks += [rules.terms.past_peaks.get(month_name(index), ZERO) for index in season]
+        peaks.append(_held_to(ratchet.value * 100 / rule.percent, sheddable))
+        return ratchet._replace(value=min(ratchet.value, max(peaks)))
 
     def _paid_for(self, window: TouPeriod | None, ratchet: Demand | None) -> Decimal:
         """Return the demand that the bill already charges for, so that reaching it costs nothing."""

@@ -137,6 +137,11 @@ def test_last_summers_ratchet_is_not_used_up_in_a_month_that_sets_the_next(
     assert view("LPM", usage, sheddable_kw=sheddable_kw, past_peaks=past_peaks).target_kw == target_kw
 
 
+def test_a_peak_measured_this_summer_is_as_harmless_as_one_in_past_peaks():
+    usage = steady(100, "2024-06-01", "2024-08-10", peaks={SPIKE: 440})
+    assert view("LPM", usage, sheddable_kw=100, past_peaks={"2023-09": 500}).target_kw == 440
+
+
 def test_a_morning_far_above_the_usual_gives_way_for_the_rest_of_the_day():
     usage = lunches("2024-04-01 09:00", peaks={"2024-04-01 08:30": 90, "2024-04-01 08:45": 90})
     # It is 50 kW above the usual. Half of that is expected to last, so noon will bring 125.
