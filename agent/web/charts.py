@@ -18,6 +18,15 @@ PLAIN = "plain"
 """The name of a bar that belongs to no period."""
 _BAR_GAP = 0.24
 _MAX_LABELS = 18
+# Each tone has a colour and a pattern. Legends keep this order.
+_TONES = {
+    **dict.fromkeys(("off-peak", "flat", "hourly", PLAIN), "low"),
+    "intermediate": "raised",
+    **dict.fromkeys(("on-peak", "restricted"), "high"),
+    **dict.fromkeys(("critical-peak", "suspension"), "event"),
+    "exported": "export",
+}
+_SPARE_TONES = ("low", "raised", "high", "other", "event")
 
 
 def price_strip(forecast: list[Json], periods: list[Slot], times: TimeFormatter) -> Chart | None:
@@ -176,17 +185,6 @@ def _hours(start: int, end: int, every: int, times: TimeFormatter) -> Iterator[i
         local = times.local(at)
         if not (local.minute or local.hour % every):
             yield at
-
-
-# Each tone has a colour and a pattern. Legends keep this order.
-_TONES = {
-    **dict.fromkeys(("off-peak", "flat", "hourly", PLAIN), "low"),
-    "intermediate": "raised",
-    **dict.fromkeys(("on-peak", "restricted"), "high"),
-    **dict.fromkeys(("critical-peak", "suspension"), "event"),
-    "exported": "export",
-}
-_SPARE_TONES = ("low", "raised", "high", "other", "event")
 
 
 def tones(periods: list[str]) -> dict[str, str]:

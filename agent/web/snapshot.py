@@ -19,7 +19,7 @@ def instant(stamp: str) -> float:
 class MeterState(NamedTuple):
     name: str
     state: str
-    """online, offline, silent (online when last heard of, which is too long ago) or starting."""
+    """One of online, offline, silent (online when last heard of, which is too long ago) or starting."""
     problem: str | None
     usage: dict[str, Any] | None
 

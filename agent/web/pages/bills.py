@@ -1,13 +1,12 @@
 """`/bills` lists a year of bills at a time, and `/bills/2026-07` gives one with its explanation."""
 
-import re
-
 from flask import Blueprint, abort, request
 
 from agent.accounts.billing import AccountBilling
 from agent.commands.common import month_start
 from agent.ledger.tables import Json
 from agent.web.history import PAST_BILLS, past_bills, year_before
+from agent.web.past.spans import DateKey
 from agent.web.snapshot import instant
 from agent.web.visit import heavy, visit
 from tariffs.model.errors import TariffError
@@ -18,7 +17,8 @@ blueprint = Blueprint("bills", __name__)
 
 
 def _checked(billing_month: str) -> str:
-    if not re.fullmatch(r"(19[7-9]|2[0-7][0-9])[0-9]-(0[1-9]|1[0-2])", billing_month):
+    key = DateKey.parse(billing_month)
+    if not key or key.level != "month":
         abort(404, "That is not a billing month such as 2026-07.")
     return billing_month
 
@@ -42,6 +42,7 @@ def bills() -> str:
     at = month_start(_checked(before), visit.plan.timezone) if before else visit.now
     with visit.ledger() as ledger:
         books = AccountBilling(ledger, visit.setup)
+        # Only the closed bills near this year's are followed, so that more years take no more time.
         since = books.plan.history_start(at - (PAST_BILLS + 1) * 31 * DAY)
         books.follow_closed_bills(at + 62 * DAY, since)
         until = books.plan.cycle_at(at).start

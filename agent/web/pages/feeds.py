@@ -7,7 +7,7 @@ from flask import Blueprint, request
 from werkzeug import Response
 
 from agent.web import metrics
-from agent.web.snapshot import SiteSnapshot, instant
+from agent.web.snapshot import instant
 from agent.web.visit import plain_text, quick, visit
 from tariffs.model.time_units import DAY
 
@@ -35,20 +35,18 @@ def for_prometheus() -> Response:
 @quick
 def for_evcc() -> Response:
     """With no prices it is an empty list: after an error at its start, evcc may never ask again."""
-    return _json(_priced_slots(visit.snapshot, visit.named_account()))
+    return _json(_priced_slots(visit.named_account()))
 
 
 @blueprint.get("/forecast/emhass.json")
 @quick
 def for_emhass() -> Response:
     snapshot, account = visit.snapshot, visit.named_account()
-    step_minutes = request.args.get("step_minutes") or None
-    step = EMHASS_STEP_MINUTES
-    if step_minutes is not None:
-        if step_minutes not in map(str, range(1, 121)):
-            return plain_text(400, "step_minutes is a whole number from 1 to 120.")
-        step = int(step_minutes)
-    slots = _priced_slots(snapshot, account)
+    asked_step = request.args.get("step_minutes")
+    if asked_step and asked_step not in map(str, range(1, 121)):
+        return plain_text(400, "step_minutes is a whole number from 1 to 120.")
+    step = int(asked_step or EMHASS_STEP_MINUTES)
+    slots = _priced_slots(account)
     bill, demand = snapshot.account(account, "bill"), snapshot.account(account, "demand")
     if not (slots and bill):
         return plain_text(503, "No price is known for the hours ahead.")
@@ -59,7 +57,7 @@ def for_emhass() -> Response:
             priced_until = instant(slot["end"])
     # It may round the start of its plan up by as much as a step.
     steps = int(min(DAY, priced_until - snapshot.now - 60 * step) // (60 * step))
-    if step_minutes is not None and steps < _FEWEST_EMHASS_STEPS:
+    if asked_step and steps < _FEWEST_EMHASS_STEPS:
         return plain_text(
             503, f"Prices are not known for the {_FEWEST_EMHASS_STEPS} steps that EMHASS needs."
         )
@@ -73,13 +71,10 @@ def for_emhass() -> Response:
     )
 
 
-def _priced_slots(snapshot: SiteSnapshot, account: str) -> list[dict[str, Any]]:
-    # An hour with no price is left out: a null would be read as free energy.
-    return [
-        slot
-        for slot in snapshot.account(account, "forecast") or []
-        if slot["value"] is not None and instant(slot["end"]) > snapshot.now
-    ]
+def _priced_slots(account: str) -> list[dict[str, Any]]:
+    """An hour with no price is left out, as a null would be read as free energy."""
+    slots = visit.snapshot.account(account, "forecast") or []
+    return [slot for slot in slots if slot["value"] is not None and instant(slot["end"]) > visit.now]
 
 
 def _json(body: object) -> Response:

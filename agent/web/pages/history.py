@@ -11,11 +11,14 @@ from agent.ledger.intervals import Source
 from agent.usage.export import write_intervals, write_table
 from agent.web import charts
 from agent.web.past.review import SpanReview
-from agent.web.past.spans import LEVELS, DateKey, Level, TimeSpan, key_at, span_of, surroundings
+from agent.web.past.spans import LEVELS, DateKey, Level, TimeSpan, key_at, span_of
 from agent.web.visit import heavy, visit
+from tariffs.model.time_units import DAY
 
 blueprint = Blueprint("history", __name__)
 
+_NEARBY = 100 * DAY
+"""No billing cycle that is further off can bear on where a month or a year begins and ends."""
 _NO_SUCH_DATE = "That is not a date. A day is written 2026-07-16, a billing month 2026-07 and a year 2026."
 
 
@@ -23,7 +26,7 @@ _NO_SUCH_DATE = "That is not a date. A day is written 2026-07-16, a billing mont
 @blueprint.get("/history/")
 def latest() -> Response:
     """Goes to the date field's day, or to the month or year that holds it. With none, to the latest day."""
-    meter, asked = _meter(), request.args.get("date", "").strip()
+    meter, asked = _asked_meter(), request.args.get("date", "").strip()
     level: Level = next((level for level in LEVELS if level == request.args.get("level")), "day")
     with visit.ledger() as ledger:
         books = AccountBilling(ledger, visit.setup)
@@ -36,7 +39,7 @@ def latest() -> Response:
 
 @blueprint.get("/history/<when>")
 def day_or_month(when: str) -> str | Response:
-    key, meter = _key(when), _meter()
+    key, meter = _key(when), _asked_meter()
     with visit.ledger() as ledger:
         books = AccountBilling(ledger, visit.setup)
         span = _locate(books, key)
@@ -54,15 +57,16 @@ def day_or_month(when: str) -> str | Response:
             chart=chart,
             peaks=peaks,
             tones=charts.tones(books.plan.periods),
-            sub_meters=[] if meter or key.level == "year" else list(review.sub_meters(_meters())),
+            sub_meters=[] if meter or key.level == "year" else list(review.sub_meters(_part_meters())),
             loads_since=ledger.actions.complete_since(),
-            **_ways_on(books, review),
+            **_other_pages(books, review),
         )
 
 
 @blueprint.get("/history/<string(length=4):when>")
 @heavy
 def year(when: str) -> str | Response:
+    """The same view, in the lane for slow pages."""
     return day_or_month(when)
 
 
@@ -70,13 +74,13 @@ def _key(text: str) -> DateKey:
     return DateKey.parse(text) or abort(404, _NO_SUCH_DATE)
 
 
-def _meters() -> list[str]:
+def _part_meters() -> list[str]:
     """Those that measure a part of the account's use."""
     own = visit.setup.meters
     return [*(own if len(own) > 1 else ()), *visit.setup.sub_meters]
 
 
-def _meter() -> str | None:
+def _asked_meter() -> str | None:
     name = request.args.get("meter") or None
     if name and name not in (*visit.setup.meters, *visit.setup.sub_meters):
         abort(404, "This account has no meter of that name.")
@@ -85,12 +89,12 @@ def _meter() -> str | None:
 
 def _locate(books: AccountBilling, key: DateKey) -> TimeSpan | None:
     """Closed bills keep their dates. Only those nearby are read, so that more years take no more time."""
-    since, until = surroundings(key, books.plan)
-    books.follow_closed_bills(until, since)
+    start, end = key.calendar_span(books.plan)
+    books.follow_closed_bills(end + _NEARBY, start - _NEARBY)
     return span_of(books.plan, key)
 
 
-def _ways_on(books: AccountBilling, review: SpanReview) -> dict[str, Any]:
+def _other_pages(books: AccountBilling, review: SpanReview) -> dict[str, Any]:
     """The pages before, after, above and below this one."""
     key, span, plan = review.key, review.span, books.plan
     held = books.ledger.intervals.span(review.source)

@@ -31,6 +31,7 @@ def setup() -> str:
     try:
         load_config(config.path)
     except (ValueError, OSError) as error:
+        # The first finding is of the config that is running, and the file may have changed since.
         findings[0] = Check("config").failed(explain(error), "mend that before the next start or reload")
     findings.sort(key=lambda finding: _WORST_FIRST.index(finding.status))
     told = {finding.detail for finding in findings}

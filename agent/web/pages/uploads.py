@@ -43,7 +43,7 @@ _BUSY = "The one before this is still being worked on. Try again in a minute."
 
 
 def _latest(kind: type[_J]) -> _J | None:
-    """Each form has one job at a time, which lasts until the next or a reload."""
+    """Each form has one job at a time. It is kept until the next one, or a reload of the config."""
     job: _J | None = current_app.extensions.get(kind.__name__)
     return job
 
@@ -67,21 +67,32 @@ def _carry_out(job: Job, work: Callable[[], None], summary: Callable[[Json], str
     return visit.done(summary(job.result)) if job.result else visit.refused(job.problem or "")
 
 
-def _page(template: str, job: Job | None, **context: object) -> str:
-    working = job is not None and not job.ended.is_set()
-    found, problem = (job.result, job.problem) if job and not working else (None, None)
-    typed = job.typed if job and problem else request.form
-    shown = {"job": job, "working": working, "found": found, "problem": problem, "typed": typed}
-    return visit.render(template, **shown | context)  # type: ignore[arg-type]
-
-
-def _refuse(page: Callable[..., str], problem: str) -> ResponseReturnValue:
-    return (page(None, problem=problem), 400) if visit.from_browser else visit.refused(problem)
+def _page(template: str, job: Job | None, problem: str | None, **context: object) -> str:
+    """With `problem`, a form is coming back before any job was started for it."""
+    ended = job if job and job.ended.is_set() else None
+    return visit.render(
+        template,
+        ended.problem if ended else problem,
+        job=job,
+        working=job and not ended,
+        found=ended and ended.result,
+        **context,
+    )
 
 
 @blueprint.get("/upload")
-def upload_form() -> str:
-    return _upload_page(_named(UploadJob))
+def upload_form(problem: str | None = None) -> str:
+    job = None if problem else _named(UploadJob)
+    refused = job if job and job.problem else None
+    return _page(
+        "upload.html",
+        job,
+        problem,
+        typed=refused.typed if refused else request.form,
+        sub_meters=_sub_meters(),
+        questions=QUESTIONS,
+        asked=refused.questions if refused and not refused.file.copy.closed else {},
+    )
 
 
 @blueprint.post("/upload")
@@ -89,11 +100,11 @@ def upload_form() -> str:
 def take_file() -> ResponseReturnValue:
     earlier, sent = _named(UploadJob), request.files.get("file")
     if _is_busy(UploadJob):
-        return _refuse(_upload_page, _BUSY)
+        return visit.sent_back(_BUSY, upload_form)
     if request.form.get("meter", "") not in ("", *_sub_meters()):
-        return _refuse(_upload_page, "This account has no such sub-meter.")
+        return visit.sent_back("This account has no such sub-meter.", upload_form)
     if not all(value.isprintable() for name in QUESTIONS for value in request.form.getlist(name)):
-        return _refuse(_upload_page, "One of the answers cannot be read.")
+        return visit.sent_back("One of the answers cannot be read.", upload_form)
     if sent:
         if latest := _latest(UploadJob):
             latest.file.discard()
@@ -101,7 +112,7 @@ def take_file() -> ResponseReturnValue:
     elif earlier and earlier.file.take():
         file, questions = earlier.file, earlier.questions
     else:
-        return _refuse(_upload_page, f"Choose the file{' again' if 'job' in request.form else ''}.")
+        return visit.sent_back(f"Choose the file{' again' if 'job' in request.form else ''}.", upload_form)
     job = UploadJob(visit.account, request.form.copy(), file, questions)
     work = partial(job.add_to_ledger, visit.config, visit.actor, visit.now)
     return _carry_out(job, work, lambda found: " ".join([upload_summary(found), *found["notes"]]))
@@ -110,11 +121,6 @@ def take_file() -> ResponseReturnValue:
 def _sub_meters() -> list[str]:
     config = visit.config
     return [name for name in config.meters_of(None) if config.account_behind(name) in (visit.account, None)]
-
-
-def _upload_page(job: UploadJob | None, **context: object) -> str:
-    asked = job.questions if job and job.problem and not job.file.copy.closed else {}
-    return _page("upload.html", job, sub_meters=_sub_meters(), questions=QUESTIONS, asked=asked, **context)
 
 
 @blueprint.app_template_filter()
@@ -132,9 +138,11 @@ def _day(at: float | str) -> str:
 
 
 @blueprint.get("/paper-bill")
-def paper_form() -> str:
-    job = _named(Job)
-    return _paper_page(job, typed=job.typed if job else {})
+def paper_form(problem: str | None = None) -> str:
+    job = None if problem else _named(Job)
+    return _page(
+        "paper_bill.html", job, problem, typed=job.typed if job else request.form, labels=PAPER_FIELDS
+    )
 
 
 @blueprint.post("/paper-bill")
@@ -151,7 +159,7 @@ def take_paper_bill() -> ResponseReturnValue:
         except ValueError as error:
             problems.append(f"{label}: {error}.")
     if problems or _is_busy(Job):
-        return _refuse(_paper_page, " ".join(problems) or _BUSY)
+        return visit.sent_back(" ".join(problems) or _BUSY, paper_form)
     job = Job(visit.account, request.form.copy(), "The bill could not be checked. Setup may say why.")
     work = partial(paper_bill.reconcile, job, figures, visit.config, visit.actor, visit.now)
     return _carry_out(job, work, lambda found: " ".join([paper_summary(found), *found["changes"]]))
@@ -166,10 +174,6 @@ def _paper_field(name: str, text: str) -> date | str:
         return visit.times.local(parse_time(text, visit.plan.timezone)).date()
     except ValueError:
         raise ValueError(f"{text} is not a date such as 2026-07-01") from None
-
-
-def _paper_page(job: Job | None, **context: object) -> str:
-    return _page("paper_bill.html", job, labels=PAPER_FIELDS, **context)
 
 
 @blueprint.app_template_filter()

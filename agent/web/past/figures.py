@@ -89,13 +89,6 @@ class UsageReader:
                 yield first, last, tou_period.period
 
 
-def total_of(span: TimeSpan, parts: list[PartFigures]) -> PartFigures:
-    total = PartFigures(span)
-    for part in parts:
-        total.add(part.by_period, part.export_kwh, part.peak)
-    return total
-
-
 def added_costs(books: AccountBilling, days: list[TimeSpan], market: Market) -> Iterator[float | None]:
     """What each of these consecutive days added to its bill, or None while a price is missing.
 

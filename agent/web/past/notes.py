@@ -6,7 +6,6 @@ from itertools import pairwise
 
 from agent.accounts.billing import AccountBilling
 from agent.accounts.savings_report.sheds import read_sheds
-from agent.web.chart_geometry import Band
 from agent.web.formatting import in_words, sentence
 from agent.web.past.figures import QualityRun
 from agent.web.past.spans import TimeSpan, cycles
@@ -51,9 +50,6 @@ class HistoryNotes:
 
     def listed(self) -> list[HistoryNote]:
         return sorted(self._notes.values(), key=lambda note: KINDS.index(note.kind))
-
-    def bands(self) -> list[Band]:
-        return [Band(start, end, note.kind) for note in self.listed() for start, end in note.times]
 
     def add_events(self, events: list[Event]) -> None:
         for event in events:

@@ -9,10 +9,10 @@ from agent.accounts.billing import AccountBilling
 from agent.ledger.intervals import Source
 from agent.ledger.tables import Json
 from agent.web import charts
-from agent.web.chart_geometry import Chart
+from agent.web.chart_geometry import Band, Chart
 from agent.web.formatting import TimeFormatter
 from agent.web.history import Quarter, bills_between
-from agent.web.past.figures import PartFigures, UsageReader, added_costs, total_of
+from agent.web.past.figures import PartFigures, UsageReader, added_costs
 from agent.web.past.notes import KINDS, HistoryNote, HistoryNotes
 from agent.web.past.spans import DateKey, TimeSpan, parts_of
 from agent.web.snapshot import instant
@@ -42,7 +42,9 @@ class SpanReview:
         self._market = books.market(books.plan.cycle_at(span.start).start, span.end)
         reader = UsageReader(books, self.source, self._market)
         self.parts = [reader.read(part) for part in parts_of(books.plan, span, key.level)]
-        self.total = total_of(span, self.parts)
+        self.total = PartFigures(span)
+        for part in self.parts:
+            self.total.add(part.by_period, part.export_kwh, part.peak)
         self.periods = sorted(self.total.by_period, key=[*books.plan.periods, *self.total.by_period].index)
         self.bills: list[Json] = []
         self.average_price: float | None = None
@@ -55,7 +57,7 @@ class SpanReview:
             notes.add_account_doubts(books)
         if self.total.peak:
             notes.add_quality(reader.runs)
-        self.notes, self._bands = notes.listed(), notes.bands()
+        self.notes = notes.listed()
 
     def add_costs(self, running: Json | None) -> None:
         """`running` is the daemon's running bill."""
@@ -120,12 +122,9 @@ class SpanReview:
         edges, times = self.span[:2], self._times
         if self.key.level == "day":
             quarters = [
-                Quarter(
-                    part.peak.interval._replace(export_wh=round(part.export_kwh * WH_PER_KWH)),
-                    part.peak.period,
-                )
+                Quarter(peak.interval._replace(export_wh=round(part.export_kwh * WH_PER_KWH)), peak.period)
                 for part in self.parts
-                if part.peak
+                if (peak := part.peak)
             ]
             return charts.quarter_hours(quarters, edges, None, times), None
         axis = charts.days_axis(*edges, times) if self.key.level == "month" else self._months_axis()
@@ -134,14 +133,13 @@ class SpanReview:
         return charts.energy(days, exported, axis, self.periods), charts.peaks(days, axis, None, times)
 
     def lanes(self, chart: Chart) -> dict[str, list[tuple[float, float]]]:
-        lanes = chart.lanes(self._bands)
+        lanes = chart.lanes(Band(*time, note.kind) for note in self.notes for time in note.times)
         return {kind: lanes[kind] for kind in KINDS if kind in lanes}
 
     def _months_axis(self) -> charts.CalendarAxis:
         names = {part.span.start: part.span.key.title.split()[0] for part in self.parts if part.span.key}
-        ticks = [
-            ((start + end) // 2, names[start][:3]) for start, end, _ in (p.span for p in self.parts[::2])
-        ]
+        every_other = [part.span for part in self.parts[::2]]
+        ticks = [((start + end) // 2, names[start][:3]) for start, end, _ in every_other]
         return charts.CalendarAxis(self.span[:2], ticks, "billing month", names.__getitem__)
 
     def table(self) -> Iterator[list[Any]]:

@@ -10,7 +10,7 @@ from agent.web.formatting import month
 from tariffs.account.billing_cycles import Cycle
 from tariffs.account.rate_plan import RatePlan
 from tariffs.model.field_types import month_index, month_name
-from tariffs.model.time_units import DAY, QUARTER_HOUR
+from tariffs.model.time_units import QUARTER_HOUR
 from tariffs.model.tou_calendar import midnight
 
 Level = Literal["year", "month", "day"]
@@ -44,6 +44,9 @@ class DateKey(NamedTuple):
             return f"{day:%A}, {day:%B} {day.day}, {day.year}"
         return month(self.text) if self.level == "month" else self.text
 
+    def calendar_span(self, plan: RatePlan) -> tuple[int, int]:
+        return midnight(self.first_day, plan.timezone), midnight(self.moved(1).first_day, plan.timezone)
+
     def moved(self, steps: int) -> "DateKey":
         if self.level == "day":
             return DateKey("day", self.first_day + timedelta(steps))
@@ -69,7 +72,7 @@ def key_at(plan: RatePlan, level: Level, at: float) -> DateKey:
 
 def span_of(plan: RatePlan, key: DateKey) -> TimeSpan | None:
     """None for a month in which no billing cycle ends, as can happen with irregular read dates."""
-    start, end = (midnight(each.first_day, plan.timezone) for each in (key, key.moved(1)))
+    start, end = key.calendar_span(plan)
     if key.level == "day":
         return TimeSpan(start, end, key)
     billed = [cycle for cycle in cycles(plan, start, end) if cycle.billing_month.startswith(key.text)]
@@ -95,13 +98,6 @@ def parts_of(plan: RatePlan, span: TimeSpan, level: Level) -> Iterator[TimeSpan]
         start = span.start
         while start < span.end:
             key = key_at(plan, "day", start)
-            end = min(span.end, midnight(key.moved(1).first_day, plan.timezone))
+            end = min(span.end, key.calendar_span(plan)[1])
             yield TimeSpan(start, end, key)
             start = end
-
-
-def surroundings(key: DateKey, plan: RatePlan) -> tuple[int, int]:
-    """A stretch of time that holds every billing cycle that can bear on where `key` begins and ends."""
-    margin = 100 * DAY
-    start, end = (midnight(each.first_day, plan.timezone) for each in (key, key.moved(1)))
-    return start - margin, end + margin

@@ -18,14 +18,8 @@ class Access:
         """Logins are kept beside the ledger."""
         own = socket.gethostname().lower()
         short = own.partition(".")[0]
-        self._names = {
-            "localhost",
-            own,
-            short,
-            f"{short}.local",
-            settings.address[0],
-            *settings.allowed_hosts,
-        }
+        machine_names = {"localhost", own, short, f"{short}.local"}
+        self._names = {*machine_names, settings.address[0], *settings.allowed_hosts}
         self._ingress_peer = settings.ingress_peer
         self._digest = None
         if settings.password_file:
@@ -53,7 +47,7 @@ class Access:
         return True
 
     def admits(self, authorization: str) -> bool:
-        """Basic authentication, under any user name, with no limit on guesses."""
+        """Only for programs written against 0.1, as it sets no limit on guesses: see `try_password`."""
         password = basic_password(authorization)
         return not self.has_password or (password is not None and self._is_right(password))
 

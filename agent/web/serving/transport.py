@@ -70,6 +70,7 @@ class _ClientConnection(HTTPChannel):
     server: "HttpServer"
     addr: Any
     asked = answered = False
+    """Whether its request has gone to a lane, and whether the whole answer has been sent."""
 
     def __init__(self, *given: Any, **named: Any) -> None:
         super().__init__(*given, **named)

@@ -1,7 +1,7 @@
 // Fetches a live page again every few seconds and copies over what has changed. Every page works without it.
 "use strict";
 
-const PATIENCE_MS = 8000;
+const TIMEOUT_MS = 8000;
 let busy = false;
 const touchedForms = new Set();
 
@@ -35,7 +35,7 @@ async function refresh() {
   if (busy || document.hidden) return;
   busy = true;
   const abort = new AbortController();
-  const timer = setTimeout(() => abort.abort(), PATIENCE_MS);
+  const timer = setTimeout(() => abort.abort(), TIMEOUT_MS);
   try {
     // Not location.href: fetch refuses an address that holds a password.
     const address = location.origin + location.pathname + location.search;

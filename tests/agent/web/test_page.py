@@ -7,6 +7,7 @@ import pytest
 from agent.accounts.aggregation import post_file
 from agent.accounts.billing import AccountBilling
 from agent.ledger.tables import CHANGES
+from agent.web import charts
 from tariffs.model.intervals import Interval, Usage
 from tests.agent.web.served import EVENT, HEATER, steady
 from tests.rig import at, iso
@@ -122,6 +123,21 @@ def test_past_bills_are_worked_out_again_only_after_a_change(serve, monkeypatch)
         site.ledger.state.increment(CHANGES)
     site.run(60, kw=1)
     assert "May 2020" in site.words("past")
+
+
+def test_the_charts_are_drawn_again_only_when_they_would_differ(visited, monkeypatch):
+    site = visited(account='tariff = "LPM"', history=steady("2020-07-01 00:00", "2020-07-15 13:00", 100))
+    calls, today = [], charts.today
+    monkeypatch.setattr(charts, "today", lambda *given: calls.append(given) or today(*given))
+    for _ in range(3):
+        site.run(60, kw=50)
+        assert len(tones(site, "today")) == 52
+    assert len(calls) == 1
+    latest = site.site.publisher.latest
+    latest["accounts/main/demand"] = latest["accounts/main/demand"] | {"target_kw": 123}
+    assert "Target now, 123.0 kW" in site.words("today")
+    site.run(900, kw=50)
+    assert len(tones(site, "today")) == 53
 
 
 def test_looking_writes_nothing(serve):

@@ -51,6 +51,15 @@ def test_a_cheaper_rate_reaches_the_now_page_which_never_waits_for_it(visited, r
     assert runs.count == 1
 
 
+@pytest.mark.slow
+def test_the_discount_for_a_car_is_shown_with_its_condition_and_never_advised(visited):
+    year = steady("2025-07-01 00:00", "2026-07-15 13:00", 1)
+    page = visited("2026-07-15 13:00", 'tariff = "FD"', history=year).get("/compare")
+    # 2,920 kWh from 9 pm to 5 am at 1.7155¢, and 4% tax, each rounded on twelve bills
+    assert re.search(r"FD \+ PEV .*? A plug-in car\. \S+ \$52\.0\d less", page.words("conditional"))
+    assert "PEV" not in page.words("ranking") + page.words("advice")
+
+
 def test_a_few_months_start_no_comparison_unasked(visited, runs):
     site = visited(history=steady("2020-07-01 00:00", "2020-07-15 13:00", 2))
     assert (site.words("advice"), runs.count) == ("", 0)
