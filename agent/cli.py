@@ -50,7 +50,7 @@ _GROUPS = {
     },
     "Work on a meter": {
         "probe": ("probe", "find out which meter answers at a URL, or publishes on a topic"),
-        "read": ("meters", "take one reading from a meter"),
+        "read": ("read", "take one reading from a meter"),
         "certificate": ("certificate", "make the certificate for an IEEE 2030.5 meter, and print its LFDI"),
         "simulate": ("simulate", "serve a simulated meter"),
     },

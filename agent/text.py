@@ -7,8 +7,9 @@ from pathlib import Path
 def read_text(path: Path, limit_bytes: int) -> str:
     """The file's text with plain newlines. Raises ValueError if it is too large or is not text."""
     with path.open("rb") as file:
-        data = b"" if (large := path.stat().st_size > limit_bytes) else file.read(limit_bytes + 1)
-    if large or len(data) > limit_bytes:
+        size = path.stat().st_size
+        data = file.read(limit_bytes + 1) if size <= limit_bytes else b""
+    if max(size, len(data)) > limit_bytes:  # A pipe has no size, and is known by what was read.
         raise ValueError(f"{path} is larger than the limit of {limit_bytes:,} bytes")
     return decode(data, str(path))
 

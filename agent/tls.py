@@ -1,4 +1,4 @@
-"""The TLS set-up of every connection that the agent makes: to the broker and to an OpenADR server."""
+"""The TLS set-up of the connections to the broker and to an OpenADR server."""
 
 import ssl
 from collections.abc import Callable

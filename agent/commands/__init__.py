@@ -1,4 +1,4 @@
-"""The commands of `meter-agent`, one module for each group. Each is imported only when it is run.
+"""The commands of `meter-agent`, and what they share. `agent/cli.py` says what each is for.
 
-It may import any other part of the agent.
+A command's module is imported only when it is run. It may import any other part of the agent.
 """

@@ -1,5 +1,3 @@
-"""`backup`."""
-
 import argparse
 import os
 import shutil

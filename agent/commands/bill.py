@@ -1,5 +1,3 @@
-"""`bill`."""
-
 import argparse
 import time
 from collections.abc import Iterator
@@ -96,17 +94,11 @@ def _prices(rules: CycleRates) -> str:
 
 def _from_ledger(config: Config, account: str, plan: RatePlan) -> tuple[list[dict[str, Any]], Usage]:
     """Return the bills, and the usage of those that hold estimates."""
-    # Imported here, as billing a file has no need of SQLite.
-    from agent.accounts.billing import AccountBilling
-    from agent.ledger.daemon_requests import ask_for_live_state
-    from agent.ledger.database import Ledger
+    from agent.commands.ledgers import current_billing  # Billing a file has no need of SQLite.
 
-    with Ledger(config.ledger_path, create=False) as ledger:
-        ask_for_live_state(ledger)
-        books = AccountBilling(ledger, config.account(account, plan))
-        books.follow_closed_bills()
+    with current_billing(config, config.account(account, plan)) as books:
         bills = books.bills(time.time())
         spans = (_span(each) for each in bills if each["estimated_kwh"])
         return bills, Usage.of(
-            interval for span in spans for interval in ledger.intervals.between(books.source, *span)
+            interval for span in spans for interval in books.ledger.intervals.between(books.source, *span)
         )

@@ -1,4 +1,4 @@
-"""What several commands share: printing, and the flags of a fast clock."""
+"""What several commands share: printing, the types of flags, and the flags of a fast clock."""
 
 import argparse
 import json
@@ -22,11 +22,7 @@ def add_shared_arguments(parser: argparse.ArgumentParser) -> None:
     """The flags that every command takes, before or after its own sub-command."""
     keep = argparse.SUPPRESS  # or a sub-command's default would wipe a flag given ahead of it
     parser.add_argument(
-        "--config",
-        type=Path,
-        metavar="PATH",
-        default=keep,
-        help="the config file, if it is not in the usual place",
+        "--config", type=Path, metavar="PATH", default=keep, help="the config file, if not in the usual place"
     )
     parser.add_argument(
         "--account", metavar="ID", default=keep, help="which account, if the config has several"
@@ -42,6 +38,11 @@ def report(args: argparse.Namespace, data: object, text: str) -> None:
 def warn(warnings: Iterable[str]) -> None:
     for warning in warnings:
         print(f"warning: {warning}", file=sys.stderr)
+
+
+def has_terminal() -> bool:
+    """Whether there is someone to ask. Python has no `stdin` at all where it was closed."""
+    return bool(sys.stdin and sys.stdin.isatty())
 
 
 def explain(error: Exception) -> str:

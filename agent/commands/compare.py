@@ -1,5 +1,3 @@
-"""`compare`."""
-
 import argparse
 import time
 

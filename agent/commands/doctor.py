@@ -1,5 +1,3 @@
-"""`doctor`."""
-
 import argparse
 import errno
 import logging
@@ -12,8 +10,8 @@ from pathlib import Path
 
 from agent.accounts.billing import AccountBilling
 from agent.commands.common import explain, positive, report
-from agent.commands.ledgers import open_ledger
-from agent.commands.running_config import live_state, running_config
+from agent.commands.ledgers import live_state, open_ledger
+from agent.commands.running_config import running_config
 from agent.config import Config, load_config
 from agent.ledger.database import DamagedLedgerError, Ledger
 from agent.ledger.integrity import find_damage
@@ -48,7 +46,7 @@ def doctor(args: argparse.Namespace) -> int:
     examined = None
     try:
         config = load_config(args.config)
-        Daemon(config, Clock())
+        Daemon(config, Clock())  # Making one loads all that the config names, and starts nothing.
     except (ValueError, OSError) as error:
         findings = [
             _CONFIG.failed(explain(error), "mend that, or write a new config with `meter-agent init`")
@@ -63,8 +61,8 @@ def doctor(args: argparse.Namespace) -> int:
     findings = list(map(_with_permission_remedy, findings))
     failed, warnings = (sum(f.status == status for f in findings) for status in ("failed", "warning"))
     summary = f"{failed or 'None'} failed, {warnings or 'no'} warning{'s' * (warnings != 1)}."
-    data = {"ok": not failed, "checks": [finding._asdict() for finding in findings]}
-    report(args, data, "\n".join([*map(_describe, findings), "", summary]))
+    result = {"ok": not failed, "checks": [finding._asdict() for finding in findings]}
+    report(args, result, "\n".join([*map(_describe, findings), "", summary]))
     return 1 if failed else 0
 
 

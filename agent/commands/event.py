@@ -9,11 +9,10 @@ from agent.accounts.billing import AccountBilling
 from agent.accounts.events import EventResult, EventStore
 from agent.accounts.savings_report.event_list import ListedEvent, list_events
 from agent.commands.common import add_shared_arguments, report, short_span
-from agent.commands.ledgers import open_ledger
+from agent.commands.ledgers import live_state, open_ledger
 from agent.config import load_config
-from agent.ledger.daemon_requests import ask_for_live_state, changing
-from agent.ledger.database import Ledger
-from agent.ledger.tables import LIVE, Json
+from agent.ledger.daemon_requests import changing
+from agent.ledger.tables import Json
 from agent.mqtt import payloads
 from agent.times import parse_typed_time
 
@@ -43,17 +42,17 @@ def event(args: argparse.Namespace) -> int:
     account = config.account_id(args.account)
     plan = config.plan(account)
     with open_ledger(config, create=args.verb == "add") as ledger:
-        now = _now(ledger)
+        now = live_state(ledger).get("time", time.time())  # In a trial, the daemon has a clock of its own.
         if args.verb == "list":
             _list(args, AccountBilling(ledger, config.account(account, plan)), now)
             return 0
-        desk = EventStore(ledger, account, plan)
+        store = EventStore(ledger, account, plan)
         understood = ""
         with changing(ledger):
             if args.verb == "add":
-                answer, understood = _add(args, desk, plan.timezone, now)
+                answer, understood = _add(args, store, plan.timezone, now)
             else:
-                answer = desk.cancel(args.named or args.id, now, args.erase)
+                answer = store.cancel(args.named or args.id, now, args.erase)
     message = payloads.result(now, plan.timezone, answer.accepted, answer.reason, id=answer.id)
     report(args, message, f"{answer.id}: {answer.reason}{understood}" if answer.accepted else "")
     if not answer.accepted:
@@ -61,7 +60,7 @@ def event(args: argparse.Namespace) -> int:
     return 0 if answer.accepted else 2
 
 
-def _add(args: argparse.Namespace, desk: EventStore, zone: tzinfo, now: float) -> tuple[EventResult, str]:
+def _add(args: argparse.Namespace, store: EventStore, zone: tzinfo, now: float) -> tuple[EventResult, str]:
     """Returns the answer, and how the times were read, to print after it."""
     try:
         start = parse_typed_time(args.start, zone, now)
@@ -70,12 +69,7 @@ def _add(args: argparse.Namespace, desk: EventStore, zone: tzinfo, now: float) -
         return EventResult(args.id, False, str(error)), ""
     first, last = (datetime.fromtimestamp(instant, zone) for instant in (start, end))
     message = {"id": args.id, "kind": args.kind, "start": first.isoformat(), "end": last.isoformat()}
-    return desk.take(message, now), f" (read as {first:%a %Y-%m-%d %H:%M %Z} to {last:%a %Y-%m-%d %H:%M %Z})"
-
-
-def _now(ledger: Ledger) -> float:
-    """By the daemon's clock, which in a trial is not the system's."""
-    return float(ledger.state.get("site", LIVE)["time"]) if ask_for_live_state(ledger) else time.time()
+    return store.take(message, now), f" (read as {first:%a %Y-%m-%d %H:%M %Z} to {last:%a %Y-%m-%d %H:%M %Z})"
 
 
 def _list(args: argparse.Namespace, books: AccountBilling, now: float) -> None:

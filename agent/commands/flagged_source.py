@@ -42,10 +42,9 @@ def flagged_tables(args: argparse.Namespace, keys: dict[str, Any]) -> dict[str, 
         dashboard = dashboard_of(config)
     if not dashboard.grid:
         raise MeterError(" ".join([*dashboard.notes, "Name the meter's entities in the config."]))
-    tables = {"home_assistant": login, "meters.main": meter | {"entities": dashboard.grid.entities}}
     for note in dashboard.notes:
         say(note)
-    return tables
+    return {"home_assistant": login, "meters.main": meter | {"entities": dashboard.grid.entities}}
 
 
 def find_source(args: argparse.Namespace, keys: dict[str, Any]) -> SourceFinding:

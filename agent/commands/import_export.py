@@ -4,21 +4,19 @@ import argparse
 import io
 import sys
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, nullcontext
 from datetime import UTC, datetime, tzinfo
 from functools import partial
 from pathlib import Path
-from typing import BinaryIO, Literal, TextIO
+from typing import Literal, TextIO
 
 from agent.accounts.aggregation import Imported, post_staged, stage_usage
-from agent.accounts.billing import AccountBilling
 from agent.commands.common import report, warn
 from agent.commands.inputs import usage_file
-from agent.commands.ledgers import open_ledger, refuse_own_files
+from agent.commands.ledgers import current_billing, open_ledger, refuse_own_files
 from agent.commands.sudo import emptied
 from agent.config import Config, load_config
-from agent.ledger.daemon_requests import ask_for_live_state, changing
+from agent.ledger.daemon_requests import changing
 from agent.ledger.database import Ledger
 from agent.ledger.intervals import END_OF_TIME, Source
 from agent.times import parse_time, parse_typed_time
@@ -30,21 +28,9 @@ from tariffs.account.rate_plan import RatePlan
 from tariffs.model.time_units import HOUR
 
 _OTHER_FORMATS = (
-    *(
-        ".xls",
-        ".xlsm",
-        ".xlsb",
-        ".xltx",
-        ".ods",
-        ".fods",
-        ".numbers",
-        ".tsv",
-        ".pdf",
-        ".doc",
-        ".docx",
-        ".odt",
-    ),
-    *(".xml", ".htm", ".html", ".parquet", ".db", ".sqlite", ".zip", ".gz", ".bz2", ".xz", ".7z"),
+    *(".xls", ".xlsm", ".xlsb", ".xltx", ".ods", ".fods", ".numbers", ".tsv"),
+    *(".pdf", ".doc", ".docx", ".odt", ".xml", ".htm", ".html"),
+    *(".parquet", ".db", ".sqlite", ".zip", ".gz", ".bz2", ".xz", ".7z"),
 )
 """Endings that promise a kind of file that `export` does not write."""
 
@@ -61,38 +47,37 @@ def import_arguments(parser: argparse.ArgumentParser) -> None:
 
 def import_(args: argparse.Namespace) -> None:
     config = load_config(args.config)
-    if args.meter is not None:
-        _import_sub_meter(args, config)
-        return
-    account = config.account_id(args.account)
+    _check_sub_meter(args.meter, config)
+    # A sub-meter needs an account too, for the time zone of a file that names none.
+    account = (args.meter and config.account_behind(args.meter)) or config.account_id(args.account)
     plan = config.plan(account)
     if args.prices or holds_prices(args.file):
+        if args.meter:
+            raise ValueError("--meter goes with usage, and this file holds prices")
         _import_prices(args, config, account, plan)
         return
     found = usage_file(args, plan)
+    source = Source("meter", args.meter) if args.meter else Source("account", account)
     with open_ledger(config, create=True) as ledger:
-        result = _post(ledger, Source("account", account), found, resend=bool(config.mqtt))
-        if result.added or result.improved:
+        result = _post(ledger, source, found, resend=bool(config.mqtt) and not args.meter)
+        if not args.meter and (result.added or result.improved):
             _warn_of_closed_bills(ledger, account, found.usage.start)
-    _report_usage(args, found, result)
+    counts = result._asdict() | {"improved": len(result.improved)}
+    text = (
+        "Quarter hours: {added:,} added, {improved:,} improved, {unchanged:,} there already, "
+        "{kept:,} left as the ledger has them."
+    )
+    report(args, counts | {"file": found.to_json()}, text.format(**counts))
 
 
-def _import_sub_meter(args: argparse.Namespace, config: Config) -> None:
+def _check_sub_meter(name: str | None, config: Config) -> None:
     sub_meters = config.meters_of(None)
-    if args.meter not in sub_meters:
-        billed = f"{args.meter} is billed, so its history is imported without --meter. "
+    if name is not None and name not in sub_meters:
+        billed = f"{name} is billed, so its history is imported without --meter. "
         raise ValueError(
-            f"{billed if args.meter in config.meters else ''}"
+            f"{billed if name in config.meters else ''}"
             f"--meter takes a sub-meter, one of: {', '.join(sub_meters) or 'none'}"
         )
-    if args.prices or holds_prices(args.file):
-        raise ValueError("--meter goes with usage, and this file holds prices")
-    # The account gives the time zone of a file that names none.
-    account = config.account_behind(args.meter) or config.account_id(args.account)
-    found = usage_file(args, config.plan(account))
-    with open_ledger(config, create=True) as ledger:
-        result = _post(ledger, Source("meter", args.meter), found, resend=False)
-    _report_usage(args, found, result)
 
 
 def _post(ledger: Ledger, source: Source, found: UsageFile, resend: bool) -> Imported:
@@ -103,15 +88,6 @@ def _post(ledger: Ledger, source: Source, found: UsageFile, resend: bool) -> Imp
         if resend:  # subscribers have been sent the estimates that these replace
             ledger.intervals.queue(source, result.improved)
     return result
-
-
-def _report_usage(args: argparse.Namespace, found: UsageFile, result: Imported) -> None:
-    counts = result._asdict() | {"improved": len(result.improved)}
-    text = (
-        "Quarter hours: {added:,} added, {improved:,} improved, {unchanged:,} there already, "
-        "{kept:,} left as the ledger has them."
-    )
-    report(args, counts | {"file": found.to_json()}, text.format(**counts))
 
 
 def _import_prices(args: argparse.Namespace, config: Config, account: str, plan: RatePlan) -> None:
@@ -173,25 +149,24 @@ def export(args: argparse.Namespace) -> None:
     end = int(typed(args.until, start=start or None)) if args.until else END_OF_TIME
     if end <= start:
         raise ValueError("--to is not after --from")
-    with Ledger(config.ledger_path, create=False) as ledger:
-        if args.what == "intervals":
-            source = Source("meter", args.meter) if args.meter else Source("account", account or "")
-            intervals = ledger.intervals.between(source, start, end)
-            if form == "xlsx":
-                _save(args, config, intervals_workbook(intervals, zone))
-                return
-            with _text_output(args, config) as out:
-                write_intervals(out, intervals, zone, form)
-            return
-        ask_for_live_state(ledger)
-        books = AccountBilling(ledger, config.account(account or ""))
-        books.follow_closed_bills()
-        bills = [bill for bill in books.bills(time.time()) if start <= _first_day(bill["start"], zone) < end]
-    if form == "xlsx":
-        _save(args, config, bills_workbook(bills))
+    if args.what == "bills":
+        with current_billing(config, config.account(config.account_id(account))) as books:
+            bills = books.bills(time.time())
+        bills = [bill for bill in bills if start <= _first_day(bill["start"], zone) < end]
+        if form == "xlsx":
+            _save(args, config, bills_workbook(bills))
+        else:
+            with _output(args, config) as out:
+                write_bills(out, bills, form)
         return
-    with _text_output(args, config) as out:
-        write_bills(out, bills, form)
+    source = Source("meter", args.meter) if args.meter else Source("account", config.account_id(account))
+    with Ledger(config.ledger_path, create=False) as ledger:
+        intervals = ledger.intervals.between(source, start, end)
+        if form == "xlsx":
+            _save(args, config, intervals_workbook(intervals, zone))
+        else:
+            with _output(args, config) as out:
+                write_intervals(out, intervals, zone, form)
 
 
 def _form(args: argparse.Namespace) -> Form | Literal["xlsx"]:
@@ -214,21 +189,13 @@ def _first_day(start: str, zone: tzinfo) -> float:
 
 
 def _save(args: argparse.Namespace, config: Config, content: bytes) -> None:
-    with _output_file(args, config) as file:
-        file.write(content)
+    with _output(args, config) as out:
+        out.buffer.write(content)
 
 
-@contextmanager
-def _text_output(args: argparse.Namespace, config: Config) -> Iterator[TextIO]:
+def _output(args: argparse.Namespace, config: Config) -> AbstractContextManager[TextIO]:
     if args.output is None:
-        yield sys.stdout
-        return
-    with io.TextIOWrapper(_output_file(args, config), "utf-8", newline="") as file:
-        yield file
-
-
-def _output_file(args: argparse.Namespace, config: Config) -> BinaryIO:
-    path: Path = args.output
-    refuse_own_files(path, config)
+        return nullcontext(sys.stdout)
+    refuse_own_files(args.output, config)
     opened = getattr(args, "opened_output", None)
-    return emptied(opened) if opened else path.open("wb")
+    return io.TextIOWrapper(emptied(opened) if opened else args.output.open("wb"), "utf-8", newline="")

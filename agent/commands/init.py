@@ -1,14 +1,13 @@
-"""`init`."""
-
 import argparse
 import os
 import shlex
 import socket
-import sys
 from contextlib import suppress
 from pathlib import Path
 
-from agent.commands.common import report, warn
+from agent.commands.common import has_terminal, report, warn
+from agent.commands.inputs import tariff_arguments
+from agent.commands.meter_flags import SOURCE_FLAGS, add_meter_flags
 from agent.commands.reconcile import paper_arguments
 from agent.config import Config, find_config, load_config, reader
 from agent.setup.checks.permissions import check_files
@@ -32,44 +31,21 @@ def init_arguments(parser: argparse.ArgumentParser) -> None:
     meter.add_argument(
         "--profile", metavar="ID", help="its model, in place of probing, so it need not be there"
     )
-    meter.add_argument(
-        "--multiplier", metavar="N", help="what to multiply its readings by: CT ratio x PT ratio (default: 1)"
-    )
-    meter.add_argument("--kwh-per-pulse", metavar="KWH", help="the kWh of one pulse, for a pulse counter")
-    meter.add_argument("--sunspec-meter", metavar="WHICH", help="of several under one unit: position or name")
+    add_meter_flags(meter, "--multiplier", "--kwh-per-pulse", "--sunspec-meter", as_text=True)
     source = parser.add_argument_group("a meter without Modbus")
-    source.add_argument(
-        "--topic", help="where it publishes on the broker, in place of --url; needs --profile"
-    )
-    source.add_argument("--channels", metavar="LIST", help="those to add up, such as 0,1 (default: all)")
-    source.add_argument("--username", metavar="NAME", help="an EAGLE's cloud id")
-    source.add_argument("--password-file", metavar="FILE", help="holds the device's password or install code")
-    source.add_argument("--cert-file", metavar="FILE", help="the certificate from `meter-agent certificate`")
-    source.add_argument("--key-file", metavar="FILE", help="the key of --cert-file")
+    add_meter_flags(source, *SOURCE_FLAGS, "--token-file", as_text=True)
     source.add_argument(
         "--home-assistant", metavar="URL", help="without --url, the meter is the grid of its Energy dashboard"
     )
-    source.add_argument("--token-file", metavar="FILE", help="holds Home Assistant's long-lived access token")
     circuits = parser.add_argument_group("sub-meters and loads; each flag can be repeated")
     circuits.add_argument(
-        "--sub-meter",
-        action="append",
-        metavar="NAME=URL",
-        help="a name and an address, such as oven=tcp://192.0.2.8:502",
+        "--sub-meter", action="append", metavar="NAME=URL", help="such as oven=tcp://192.0.2.8:502"
     )
     circuits.add_argument(
         "--load", action="append", metavar="NAME=SWITCH,KW", help="SWITCH is a command topic or an entity"
     )
     account = parser.add_argument_group("the account")
-    account.add_argument(
-        "--tariff", metavar="ID", help="the rate schedule: an id from `tariffs list`, or a path"
-    )
-    account.add_argument(
-        "--rider",
-        action="append",
-        metavar="ID",
-        help="an add-on to the schedule, such as CPP; may be repeated",
-    )
+    tariff_arguments(account)
     account.add_argument("--cycle-day", metavar="DAY", help="when the utility reads its meter (default: 1)")
     account.add_argument("--set", action="append", metavar="KEY=VALUE", help="any other key of the account")
     account.add_argument("--generator-kw", metavar="KW", help="the size of a home's solar panels; adds RGB")
@@ -80,22 +56,15 @@ def init_arguments(parser: argparse.ArgumentParser) -> None:
         "--mqtt", metavar="URL", help=f"the broker's address, or {NONE} (default: mqtt://127.0.0.1:1883)"
     )
     output.add_argument("--mqtt-username", metavar="NAME", help="the user to log in to the broker as")
-    output.add_argument(
-        "--mqtt-password-file",
-        metavar="FILE",
-        help="holds that user's password, and is copied beside the config; - reads a pipe",
-    )
+    copied = "and is copied beside the config; - reads a pipe"
+    output.add_argument("--mqtt-password-file", metavar="FILE", help=f"holds that user's password, {copied}")
     output.add_argument(
         "--mqtt-ca-file", metavar="FILE", help="the certificate of whoever signed the broker's, for TLS"
     )
     output.add_argument(
         "--web", metavar="HOST:PORT", help=f"where to serve the page, or {NONE} (default: 127.0.0.1:8080)"
     )
-    output.add_argument(
-        "--web-password-file",
-        metavar="FILE",
-        help="holds the page's password, and is copied beside the config; - reads a pipe",
-    )
+    output.add_argument("--web-password-file", metavar="FILE", help=f"holds the page's password, {copied}")
     output.add_argument(
         "--allow-actions", action="store_true", help="let the page make changes; it needs the password"
     )
@@ -107,7 +76,7 @@ def init(args: argparse.Namespace) -> None:
     if not os.access(next(folder for folder in path.absolute().parents if folder.exists()), os.W_OK):
         raise ValueError(f"{path} cannot be written by this user: use sudo, or give --config")
     is_complete = args.tariff and (args.url or args.topic or args.home_assistant)
-    interactive = bool(sys.stdin and sys.stdin.isatty()) and not is_complete
+    interactive = has_terminal() and not is_complete
     if not interactive and not is_complete:
         raise ValueError("there is no terminal to ask at, so give --url and --tariff (see init --help)")
     questions = Questions(vars(args), interactive)
@@ -139,7 +108,6 @@ def _next_steps(config: Config) -> list[str]:
         flag = "" if find_config(None) == config.path else f" --config {shlex.quote(str(config.path))}"
         steps = [f"Check it:  meter-agent doctor{flag}", f"Start it:  meter-agent run{flag}"]
     if config.web:
-        steps.append(
-            f"The page:  http://{config.web.listen.replace('0.0.0.0:', f'{socket.gethostname()}:')}/"
-        )
+        address = config.web.listen.replace("0.0.0.0:", f"{socket.gethostname()}:")
+        steps.append(f"The page:  http://{address}/")
     return steps

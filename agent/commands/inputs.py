@@ -29,16 +29,15 @@ EVENTS_FILE_LIMIT = 1024 * 1024
 PROGRESS_AFTER_SECONDS = 1.0
 
 
+def tariff_arguments(parser: argparse._ActionsContainer) -> None:
+    parser.add_argument("--tariff", metavar="ID", help="a rate schedule's id from `tariffs list`, or a path")
+    parser.add_argument(
+        "--rider", action="append", metavar="ID", help="an add-on to the schedule, such as CPP; repeatable"
+    )
+
+
 def pricing_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--tariff", metavar="ID", help="use this rate schedule: an id from `tariffs list`, or a path"
-    )
-    parser.add_argument(
-        "--rider",
-        action="append",
-        metavar="CODE",
-        help="an add-on to the schedule, such as CPP; may be repeated",
-    )
+    tariff_arguments(parser)
     parser.add_argument(
         "--events", type=Path, metavar="JSON", help="a file that lists events, each with a start and an end"
     )

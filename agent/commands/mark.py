@@ -4,7 +4,7 @@ import argparse
 import math
 import time
 from collections.abc import Iterator
-from datetime import datetime
+from functools import partial
 from zoneinfo import ZoneInfo
 
 from agent.accounts.billing import AccountBilling
@@ -15,6 +15,7 @@ from agent.config import load_config
 from agent.ledger.daemon_requests import ask_for_live_state, changing
 from agent.ledger.marks import Mark
 from agent.ledger.tables import Json
+from agent.mqtt.payloads import iso_time
 from agent.times import parse_typed_time, split_stamp
 from tariffs.account.billing_cycles import day_start
 from tariffs.account.rate_plan import RatePlan
@@ -122,9 +123,7 @@ def _changed_bills(books: AccountBilling, before: dict[int, Json], now: float) -
 
 
 def _row(record: Mark, zone: ZoneInfo) -> Json:
-    def iso(at: int) -> str:
-        return datetime.fromtimestamp(at, zone).isoformat()
-
+    iso = partial(iso_time, zone=zone)
     state = "replaced" if record.replaced else "lapsed"
     if record.originals:
         state = "marked" if record.in_force else "undone"

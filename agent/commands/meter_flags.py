@@ -1,6 +1,7 @@
-"""What `read`, `probe` and `simulate` share: the flags that describe a meter, and a reading as a table."""
+"""The flags that describe a meter, which several commands share, and a reading as a table."""
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ URL_HELP = (
     "tcp://HOST:502, rtu-tcp://HOST:PORT or rtu:///dev/ttyUSB0?baud=9600&format=8N1 for Modbus; "
     "otherwise http://HOST, https://HOST or serial:///dev/ttyACM0"
 )
+SOURCE_FLAGS = ("--topic", "--channels", "--username", "--password-file", "--cert-file", "--key-file")
 _LABELS = {
     "kw": ("Power", "kW"),
     "kvar": ("Reactive power", "kvar"),
@@ -25,22 +27,36 @@ _LABELS = {
     "export_wh": ("Exported", "kWh"),
     "import_varh": ("Reactive energy", "kvarh"),
 }
+_FLAGS: dict[str, tuple[Callable[[str], object], str, str]] = {
+    "--profile": (str, "ID", "the meter's model: an id that `probe` gives, or a path"),
+    "--unit": (int, "N", "its Modbus unit id (default 1)"),
+    "--multiplier": (float, "N", "what to multiply its readings by: CT ratio x PT ratio (default 1)"),
+    "--kwh-per-pulse": (float, "KWH", "the kWh of one pulse, for a pulse counter"),
+    "--kvarh-per-pulse": (float, "KVARH", "the kvarh of one pulse of reactive energy"),
+    "--address-offset": (int, "N", "add this to each register address in the profile"),
+    "--sunspec-meter": (str, "WHICH", "of several under one unit: position or name"),
+    "--topic": (str, "TOPIC", "where it publishes on the broker, in place of --url"),
+    "--channels": (parse_channels, "LIST", "those to add up, such as 0,1 (default: all)"),
+    "--username": (str, "NAME", "an EAGLE's cloud id"),
+    "--password-file": (Path, "FILE", "holds the device's password or install code"),
+    "--cert-file": (Path, "FILE", "the certificate from `meter-agent certificate`"),
+    "--key-file": (Path, "FILE", "the key of --cert-file"),
+    "--token-file": (Path, "FILE", "holds Home Assistant's long-lived access token"),
+}
+"""Each flag's type, placeholder and help."""
+
+
+def add_meter_flags(group: argparse._ArgumentGroup, *flags: str, as_text: bool = False) -> None:
+    """`init` takes them `as_text`, since it checks a flag as it does an answer at the terminal."""
+    for flag in flags:
+        parse, metavar, help_text = _FLAGS[flag]
+        group.add_argument(flag, type=str if as_text else parse, metavar=metavar, help=help_text)
 
 
 def source_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("a meter without Modbus")
-    group.add_argument("--topic", help="where it publishes, in place of --url")
+    add_meter_flags(group, *SOURCE_FLAGS, "--token-file")
     group.add_argument("--mqtt", metavar="URL", help="the broker of --topic (default: that of the config)")
-    group.add_argument(
-        "--channels", type=parse_channels, metavar="LIST", help="those to add up, such as 0,1 (default: all)"
-    )
-    group.add_argument("--username", metavar="NAME", help="an EAGLE's cloud id")
-    group.add_argument("--password-file", type=Path, metavar="FILE", help="holds the device's password")
-    group.add_argument(
-        "--cert-file", type=Path, metavar="FILE", help="the certificate from `meter-agent certificate`"
-    )
-    group.add_argument("--key-file", type=Path, metavar="FILE", help="the key of --cert-file")
-    group.add_argument("--token-file", type=Path, metavar="FILE", help="holds Home Assistant's token")
 
 
 def flagged_keys(args: argparse.Namespace) -> dict[str, Any]:

@@ -1,5 +1,3 @@
-"""`peaks`."""
-
 import argparse
 import time
 from collections.abc import Iterator
@@ -9,13 +7,11 @@ from textwrap import fill
 from typing import Any
 from zoneinfo import ZoneInfo
 
-from agent.accounts.billing import AccountBilling
 from agent.accounts.explanation import wording
 from agent.accounts.explanation.reading import Explanation, explain_month, latest_month
 from agent.commands.common import month, report, warn
+from agent.commands.ledgers import current_billing
 from agent.config import load_config
-from agent.ledger.daemon_requests import ask_for_live_state
-from agent.ledger.database import Ledger
 from agent.mqtt.payloads import iso_time
 from tariffs.model.field_types import plain
 from tariffs.model.formatting import WIDTH, bullets, money, table
@@ -31,9 +27,7 @@ def peaks(args: argparse.Namespace) -> None:
     account = config.account_id(args.account)
     untied = (name for name in config.meters if config.account_behind(name) is None)
     warn(f"sub-meter {name} is left out until meters.{name}.part_of names its account" for name in untied)
-    with Ledger(config.ledger_path, create=False) as ledger:
-        ask_for_live_state(ledger)
-        books = AccountBilling(ledger, config.account(account))
+    with current_billing(config, config.account(account)) as books:
         now = time.time()
         found = explain_month(books, args.month or latest_month(books, now), now)
     if not found:

@@ -1,6 +1,5 @@
-"""`price`."""
-
 import argparse
+import math
 import time
 
 from agent.accounts.account_state import LiveAccount
@@ -23,6 +22,8 @@ def price_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def price(args: argparse.Namespace) -> None:
+    if not math.isfinite(args.kw or 0):
+        raise ValueError(f"--kw {args.kw} is not a number of kW")
     config, name = chosen_account(args)
     plan = config.plan(name)
     at = parse_typed_time(args.at, plan.timezone, time.time()) if args.at else time.time()

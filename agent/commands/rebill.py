@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator
 
 from agent.accounts.billing import AccountBilling
-from agent.commands.common import month, report
+from agent.commands.common import has_terminal, month, report
 from agent.config import load_config
 from agent.ledger.daemon_requests import changing
 from agent.ledger.database import Ledger
@@ -90,7 +90,7 @@ def _describe(change: Json) -> Iterator[str]:
 
 
 def _confirmed() -> bool:
-    if not sys.stdin.isatty():
+    if not has_terminal():
         return False
     print("Replace these closed bills? [y/N] ", end="", file=sys.stderr, flush=True)
     return sys.stdin.readline().strip().lower() in ("y", "yes")

@@ -1,5 +1,3 @@
-"""`reconcile`."""
-
 import argparse
 import hashlib
 import json
@@ -14,11 +12,20 @@ from agent.commands.inputs import billing_arguments, chosen_account, usage_and_m
 from agent.config import Config, load_config
 from agent.setup.installation import service_of
 from agent.setup.wizard.config_editor import ConfigEdit, checked_edit
-from agent.setup.wizard.paper_questions import parse_day
+from agent.setup.wizard.paper_questions import NEEDED_FIGURES, parse_day
 from tariffs.analysis import reconcile as paper_bills
 from tariffs.analysis.paper_bill import PaperBill, parse_figure
 from tariffs.model.formatting import bullets
 from tariffs.model.toml_text import toml_item
+
+_PAPER_FLAGS = {
+    "start": ("DATE", "the day of the earlier meter reading"),
+    "end": ("DATE", "the day of the later meter reading"),
+    "kwh": ("KWH", "the energy that it charges for"),
+    "total": ("DOLLARS", "this month's charges, without any old balance"),
+    "demand": ("KW", "the billing demand, if it shows one"),
+    **{name: ("DOLLARS", f"the {name} amount, if shown apart") for name in ("fuel", "fee", "tax")},
+}
 
 
 class _Outcome(NamedTuple):
@@ -51,30 +58,14 @@ def _figure(text: str) -> Decimal:
 
 
 def paper_arguments(parser: argparse.ArgumentParser, prefix: str = "", required: bool = True) -> None:
-    add = parser.add_argument_group("the paper bill").add_argument
-    add(f"--{prefix}start", required=required, metavar="DATE", help="the day of the earlier meter reading")
-    add(f"--{prefix}end", required=required, metavar="DATE", help="the day of the later meter reading")
-    add(
-        f"--{prefix}kwh",
-        required=required,
-        type=_figure,
-        metavar="KWH",
-        help="the energy that it charges for",
-    )
-    add(
-        f"--{prefix}total",
-        required=required,
-        type=_figure,
-        metavar="DOLLARS",
-        help="this month's charges, without any old balance",
-    )
-    add(f"--{prefix}demand", type=_figure, metavar="KW", help="the billing demand, if it shows one")
-    for amount in ("fuel", "fee", "tax"):
-        add(
-            f"--{prefix}{amount}",
-            type=_figure,
-            metavar="DOLLARS",
-            help=f"the {amount} amount, if shown apart",
+    group = parser.add_argument_group("the paper bill")
+    for name, (metavar, help_text) in _PAPER_FLAGS.items():
+        group.add_argument(
+            f"--{prefix}{name}",
+            required=required and name in NEEDED_FIGURES,
+            type=str if metavar == "DATE" else _figure,
+            metavar=metavar,
+            help=help_text,
         )
 
 

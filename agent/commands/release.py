@@ -42,7 +42,8 @@ def release(args: argparse.Namespace) -> int:
     if doubt and not (restored or left):
         raise doubt
     warn(explain(error) for error in (fault, outcome.error) if error)
-    text = f"Restored {', '.join(restored)}." if restored else "" if left else "No load is shed."
+    none_restored = "" if left else "No load is shed."
+    text = f"Restored {', '.join(restored)}." if restored else none_restored
     report(args, {"restored": restored, "still_shed": left}, text)
     return 1 if left else 0
 

@@ -1,5 +1,3 @@
-"""`run`."""
-
 import argparse
 import logging
 import sqlite3

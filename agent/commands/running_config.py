@@ -3,10 +3,7 @@
 from pathlib import Path
 
 from agent.config import Config, find_config, reader
-from agent.ledger.daemon_requests import ask_for_live_state
-from agent.ledger.database import Ledger
 from agent.ledger.lock import daemon_is_running
-from agent.ledger.tables import LIVE, Json
 from agent.service.last_good import LastGoodConfig
 from agent.setup.installation import service_of
 
@@ -30,8 +27,3 @@ def running_config(given: Path | None) -> Config | None:
         return next((config for config in latest if daemon_is_running(config.ledger_path)), None)
     except (OSError, ValueError):
         return None
-
-
-def live_state(ledger: Ledger) -> Json:
-    """The daemon's time and latest messages. It is empty if no daemon answers."""
-    return ledger.state.get("site", LIVE) if ask_for_live_state(ledger) else {}

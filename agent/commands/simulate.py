@@ -1,5 +1,3 @@
-"""`simulate`."""
-
 import argparse
 import signal
 import sys
@@ -7,7 +5,7 @@ import tempfile
 import threading
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 from zoneinfo import ZoneInfo
 
 from agent.commands.common import DEFAULT_ZONE, clock_arguments, clock_from, positive, report, warn
@@ -19,9 +17,6 @@ from drivers.simulator import RecordedLoad, SimulatedLoad, SimulatedMeter, Simul
 from drivers.simulator.devices.device import DeviceSetup, simulated_device
 from drivers.simulator.loads import OpposedPhases
 from drivers.sources.kinds import source_ids
-
-if TYPE_CHECKING:
-    from agent.mqtt.client import MqttClient
 
 _MODBUS_URL = "tcp://127.0.0.1:5020"
 _SHORTEST_WAIT_SECONDS = 0.002
@@ -118,12 +113,19 @@ def _serve_modbus(args: argparse.Namespace, load: SimulatedLoad, clock: Clock) -
 
 
 def _serve_source(args: argparse.Namespace, load: SimulatedLoad, clock: Clock) -> None:
+    # These load the tariffs, which a Modbus meter does without.
+    from agent.mqtt.settings import MqttSettings
+    from agent.setup.trial import connected_broker
     from agent.setup.wizard.config_writer import ConfigDraft
+    from agent.setup.wizard.prompts import checked
 
     with ExitStack() as stack:
         folder = args.folder or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="meter-agent-")))
         folder.mkdir(parents=True, exist_ok=True)
-        publish = _connect(args.mqtt, stack).publish if args.topic else None
+        publish = None
+        if args.topic:
+            settings = MqttSettings(url=checked(MqttSettings, "url", args.mqtt))
+            publish = stack.enter_context(connected_broker(settings, Path())).publish
         setup = DeviceSetup(args.profile, load, clock, folder.absolute(), args.url, args.topic, publish)
         device = simulated_device(setup)
         tables: dict[str, Any] = device.start()
@@ -138,12 +140,3 @@ def _serve_source(args: argparse.Namespace, load: SimulatedLoad, clock: Clock) -
         while True:
             device.send_due()
             threading.Event().wait(max(1 / clock.speed, _SHORTEST_WAIT_SECONDS))
-
-
-def _connect(url: str, stack: ExitStack) -> "MqttClient":
-    from agent.mqtt.settings import MqttSettings
-    from agent.setup.trial import connected_broker
-    from agent.setup.wizard.prompts import checked
-
-    settings = MqttSettings(url=checked(MqttSettings, "url", url))
-    return stack.enter_context(connected_broker(settings, Path()))

@@ -1,5 +1,3 @@
-"""`status`."""
-
 import argparse
 import re
 import time
@@ -8,8 +6,8 @@ from datetime import UTC, datetime, tzinfo
 from typing import NamedTuple
 
 from agent.commands.common import explain, report, short_span, short_time
-from agent.commands.ledgers import open_ledger
-from agent.commands.running_config import live_state, running_config
+from agent.commands.ledgers import live_state, open_ledger
+from agent.commands.running_config import running_config
 from agent.config import Config, load_config
 from agent.ledger.database import Ledger
 from agent.ledger.intervals import Source
@@ -107,13 +105,9 @@ def _gather(config: Config, names: _Names, zone: tzinfo, ledger: Ledger, live: J
 
 
 def _describe(found: Json) -> Iterator[str]:
-    state = (
-        "running"
-        if found["live"]
-        else "running, but it did not answer"
-        if found["running"]
-        else "not running"
-    )
+    state = "running" if found["running"] or found["live"] else "not running"
+    if found["running"] and not found["live"]:
+        state += ", but it did not answer"
     yield f"Site {found['site']} at {short_time(found['time'])}: the daemon is {state}"
     yield from (f"  {part}: {problem}" for part, problem in found["problems"].items())
     if found["recovery"]:

@@ -4,7 +4,6 @@ import argparse
 import gzip
 import io
 import os
-import sys
 import tempfile
 import zlib
 from datetime import UTC, datetime
@@ -14,7 +13,7 @@ from zoneinfo import available_timezones
 
 from tzlocal import get_localzone_name
 
-from agent.commands.common import DEFAULT_ZONE, add_shared_arguments, report, warn
+from agent.commands.common import DEFAULT_ZONE, add_shared_arguments, has_terminal, report, warn
 from agent.config import load_config
 from agent.setup.wizard.prompts import Questions, say
 from agent.text import encoding_of
@@ -35,21 +34,18 @@ def tariffs_arguments(parser: argparse.ArgumentParser) -> None:
     verbs = parser.add_subparsers(dest="verb", required=True)
     show = verbs.add_parser("show", help="one schedule: its periods, prices and rules")
     show.add_argument("id", nargs="?", metavar="ID", help="a built-in id or a path; else the account's")
-    for verb in (verbs.add_parser("list", help="the built-in schedules"), show, _import_arguments(verbs)):
+    listing = verbs.add_parser("list", help="the built-in schedules")
+    importing = verbs.add_parser("import", help="write a tariff file from an OpenEI rate record")
+    _import_arguments(importing)
+    for verb in (show, listing, importing):
         add_shared_arguments(verb)
 
 
-def _import_arguments(
-    verbs: "argparse._SubParsersAction[argparse.ArgumentParser]",
-) -> argparse.ArgumentParser:
-    parser = verbs.add_parser("import", help="write a tariff file from an OpenEI rate record")
+def _import_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", type=Path, metavar="FILE", help="JSON or CSV from OpenEI, gzipped or not")
     parser.add_argument("--record", metavar="LABEL", help="which of several: its label, or words of its name")
     parser.add_argument(
-        "--output",
-        type=Path,
-        metavar="FILE",
-        help="the tariff file to write (default: FILE's name with .toml, here)",
+        "--output", type=Path, metavar="FILE", help="what to write (default: FILE's name with .toml, here)"
     )
     parser.add_argument("--force", action="store_true", help="replace a file that is there")
     parser.add_argument("--timezone", metavar="ZONE", help="the site's time zone, such as America/Denver")
@@ -59,7 +55,6 @@ def _import_arguments(
         choices=(*get_args(Export), "none"),
         help="how exported energy is paid, in place of the record's rule",
     )
-    return parser
 
 
 def tariffs(args: argparse.Namespace) -> None:
@@ -90,7 +85,7 @@ def _import(args: argparse.Namespace) -> None:
     except TariffError as error:
         raise TariffError(f"{args.file}: {error}") from None
     path = _place(args, record)
-    interactive = bool(sys.stdin and sys.stdin.isatty())
+    interactive = has_terminal()
     questions = Questions(vars(args), interactive)
     local = DEFAULT_ZONE if record.is_alabama_power else _local_zone()
     zone = questions.ask("timezone", "The site's time zone", _zone, local)
@@ -135,9 +130,8 @@ def _read_record(path: Path, wanted: str | None) -> Record:
     if path.stat().st_size > _LARGE_BYTES:
         say(f"Searching {path}; the whole database takes a while...")
     with path.open("rb") as file:
-        data = (
-            io.BufferedReader(gzip.GzipFile(fileobj=file)) if file.peek(2).startswith(b"\x1f\x8b") else file
-        )
+        is_gzipped = file.peek(2).startswith(b"\x1f\x8b")
+        data = io.BufferedReader(gzip.GzipFile(fileobj=file)) if is_gzipped else file
         try:
             text = io.TextIOWrapper(data, encoding_of(data.peek(400)), errors="surrogateescape")
             return choose(read_records(text), wanted)
@@ -147,11 +141,9 @@ def _read_record(path: Path, wanted: str | None) -> Record:
 
 def _place(args: argparse.Namespace, record: Record) -> Path:
     """One of several records is named for its label, so that the next does not take its place."""
-    stem = (
-        record.label
-        if args.record and record.label.isalnum()
-        else Path(args.file.name.removesuffix(".gz")).stem
-    )
+    stem = Path(args.file.name.removesuffix(".gz")).stem
+    if args.record and record.label.isalnum():
+        stem = record.label
     path: Path = args.output or Path()
     path = path / f"{stem}.toml" if path.is_dir() else path
     if path.exists() and path.samefile(args.file):

@@ -1,6 +1,6 @@
 """The config file: its tables, and reading it with errors that name the key.
 
-It imports the `settings` module of each part. Only `service`, `setup`, `demo` and `commands` may import it.
+It imports the `settings` module of each part, and those parts may not import it, but for `web`.
 """
 
 from agent.config.model import Config

@@ -2,7 +2,7 @@
 
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Self
+from typing import Annotated, Self
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PrivateAttr, model_validator
 
@@ -15,14 +15,12 @@ from agent.openadr.settings import OpenAdrSettings
 from agent.outline import LoadOutline, MeterOutline, SiteOutline
 from agent.text import read_secret
 from agent.web.settings import WebSettings
+from drivers.home_assistant.login import HomeAssistantLogin
 from drivers.meter import Meter
 from drivers.polling import AnyMeter
 from drivers.settings import MeterSettings
 from tariffs.account.rate_plan import RatePlan
 from tariffs.model.account_settings import AccountSettings
-
-if TYPE_CHECKING:
-    from drivers.sources.source import HomeAssistantLogin
 
 
 def _check_id(name: str) -> str:
@@ -83,19 +81,15 @@ class Config(BaseModel):
     @model_validator(mode="after")
     def _check_references(self) -> Self:
         known = ", ".join(self.accounts) or "none"
-        for table, entries in (("meters", self.meters), ("loads", self.loads)):
-            for name, entry in entries.items():
-                if entry.account is not None and entry.account not in self.accounts:
-                    raise ValueError(
-                        f"{table}.{name}.account: there is no account {entry.account!r} (accounts: {known})"
-                    )
+        references = {f"meters.{name}.account": meter.account for name, meter in self.meters.items()}
+        references |= {f"loads.{name}.account": load.account for name, load in self.loads.items()}
+        references |= {f"meters.{name}.part_of": meter.part_of for name, meter in self.meters.items()}
+        for key, account in references.items():
+            if account is not None and account not in self.accounts:
+                raise ValueError(f"{key}: there is no account {account!r} (accounts: {known})")
         for name, meter in self.meters.items():
             if meter.part_of is not None and meter.account is not None:
                 raise ValueError(f"meters.{name}.part_of is for a sub-meter, which has no account")
-            if meter.part_of is not None and meter.part_of not in self.accounts:
-                raise ValueError(
-                    f"meters.{name}.part_of: there is no account {meter.part_of!r} (accounts: {known})"
-                )
             if meter.topic and not self.mqtt:
                 raise ValueError(f"meters.{name} is read over MQTT, so an [mqtt] table is needed")
         if self.notify and self.notify.action and not self.home_assistant:
@@ -222,7 +216,7 @@ class Config(BaseModel):
             SourceSetup(settings, self.base_dir, state_dir, password, self.home_assistant_login)
         )
 
-    def home_assistant_login(self) -> "HomeAssistantLogin | None":
+    def home_assistant_login(self) -> HomeAssistantLogin | None:
         return self.home_assistant.login(self.base_dir) if self.home_assistant else None
 
     def plan(self, account: str) -> RatePlan:

@@ -72,7 +72,7 @@ def salvage_config(given: Path | None) -> Config | None:
     if (path := find_config(given)) is None:
         return None
     try:
-        tables = _lower_keys(_sound_lines(read_text(path, SIZE_LIMIT)))
+        tables = _lower_keys(_parse_leniently(read_text(path, SIZE_LIMIT)))
         kept: dict[str, Any] = {key: tables[key] for key in ("site", "database") if key in tables}
         for name, model in (("mqtt", MqttSettings), ("home_assistant", HomeAssistantSettings)):
             if isinstance(tables.get(name), dict):
@@ -90,7 +90,7 @@ def _lower_keys(table: dict[str, Any]) -> dict[str, Any]:
     return {key.lower(): value for key, value in table.items()}
 
 
-def _sound_lines(text: str) -> dict[str, Any]:
+def _parse_leniently(text: str) -> dict[str, Any]:
     """The tables, less the first few lines that are not TOML."""
     lines = text.split("\n")
     for _ in range(_LINES_TO_SKIP):

@@ -24,13 +24,8 @@ class Narrator:
                 span = f"{message['start'][11:16]} to {message['end'][11:16]}"
                 yield _note(message, f"SmartPower announces a critical peak, {span}")
             case ["loads", name, "state"] if before and not before["state"] == message["state"] == "shed":
-                what = (
-                    "shed"
-                    if message["state"] == "shed"
-                    else "pre-cooling"
-                    if message["reason"]
-                    else "restored"
-                )
+                running = "pre-cooling" if message["reason"] else "restored"
+                what = "shed" if message["state"] == "shed" else running
                 yield _note(message, f"{name.replace('_', ' ')} {what}")
             case ["accounts", _, "event", "report"] if message["saved"] is not None:
                 used = "the event used {kwh:.1f} kWh against a usual {baseline_kwh:.1f}"

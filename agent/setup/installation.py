@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 _HIDDEN = ("home", "root", "tmp", "var/tmp")
-"""By the unit's ProtectHome and PrivateTmp."""
+"""The unit's ProtectHome and PrivateTmp hide these folders from the service."""
 
 
 class Service(NamedTuple):
     root: Path
-    """/, unless it is a trial install."""
+    """The folder that it was installed under, which is / unless it is a trial."""
     state: Path
     user: int
     group: int

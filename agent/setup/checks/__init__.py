@@ -1,4 +1,4 @@
 """What `doctor` checks: connections, permissions and data. Each finding has a remedy.
 
-Within `setup` it may import `installation`.
+Within `setup` it may import `installation` and `trial`.
 """

@@ -21,7 +21,7 @@ _AGAINST_DISPLAY = "hold `meter-agent read` against the meter's display, and che
 def check_meter_itself(config: Config, name: str, watch_seconds: float) -> Iterator[Finding]:
     check, meter = Check("meter", name), config.meter(name)
     meter.warn = lambda _: None  # It becomes a finding.
-    setup, step_seconds = check_for(meter.settings.is_modbus, meter.pace_seconds)
+    wiring, step_seconds = check_for(meter.settings.is_modbus, meter.pace_seconds)
     readings: list[Reading] = []
     failures: list[MeterError] = []
     # One lost frame is everyday life on RS-485. Other meters have long timeouts, and fail for a reason.
@@ -30,12 +30,12 @@ def check_meter_itself(config: Config, name: str, watch_seconds: float) -> Itera
     try:
         with polling(config, meter, max(watch_seconds, LISTEN_SECONDS)) as poll:
             while len(failures) < most_failures:
-                if readings and (time.monotonic() >= deadline or setup.problem):
+                if readings and (time.monotonic() >= deadline or wiring.problem):
                     break
                 time.sleep(step_seconds if readings else 0)
                 try:
                     readings.append(poll())
-                    setup.add(time.monotonic(), readings[-1])
+                    wiring.add(time.monotonic(), readings[-1])
                 except MeterError as error:
                     failures.append(error)
     except MeterError as error:
@@ -52,7 +52,7 @@ def check_meter_itself(config: Config, name: str, watch_seconds: float) -> Itera
         yield check.ok(f"{meter.name} answers at {meter.url}")
     values, counters = readings[-1]
     values |= {key.replace("_wh", "_kwh"): count.value / 1000 for key, count in counters.items()}
-    yield _judge(name, values, setup.problem or meter.warning, setup.agreed)
+    yield _check_readings(name, values, wiring.problem or meter.warning, wiring.agreed)
 
 
 def check_meter_by_daemon(config: Config, name: str, messages: Json) -> Iterator[Finding]:
@@ -66,7 +66,7 @@ def check_meter_by_daemon(config: Config, name: str, messages: Json) -> Iterator
         yield check.failed(problems[name] or "it is offline", _remedy(meter, silent=True))
     else:
         yield check.ok(f"the daemon is reading {meter.name}")
-        yield _judge(name, messages[f"meters/{name}/usage"], problems[name], agreed=False)
+        yield _check_readings(name, messages[f"meters/{name}/usage"], problems[name], agreed=False)
 
 
 def _remedy(meter: AnyMeter, silent: bool) -> str:
@@ -82,7 +82,7 @@ def _remedy(meter: AnyMeter, silent: bool) -> str:
     return f"check its power, its unit id and {wire}; with the daemon stopped, `meter-agent probe` searches"
 
 
-def _judge(name: str, values: Json, problem: str | None, agreed: bool) -> Finding:
+def _check_readings(name: str, values: Json, problem: str | None, agreed: bool) -> Finding:
     check = Check("readings", name)
     if problem:
         detail, _, remedy = problem.partition(": ")
@@ -142,7 +142,7 @@ def _broker_remedy(problem: str) -> str:
 
 
 def check_page(config: Config) -> Iterator[Finding]:
-    """With the daemon stopped, as it holds the page's port otherwise."""
+    """Call this only with the daemon stopped, as it holds the page's port otherwise."""
     if not config.web:
         return
     check, (host, port) = Check("page"), config.web.address

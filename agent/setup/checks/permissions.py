@@ -36,16 +36,10 @@ def check_files(config: Config) -> Iterator[Finding]:
 
 
 def _named_files(config: Config) -> Iterator[tuple[str, Path]]:
-    accounts = list(config.accounts.values())
-    for table in (
-        config.mqtt,
-        config.web,
-        config.home_assistant,
-        config.notify,
-        *config.meters.values(),
-        *accounts,
-        *(a.openadr for a in accounts),
-    ):
+    tables: list[object] = [config.mqtt, config.web, config.home_assistant, config.notify]
+    tables += [*config.meters.values(), *config.accounts.values()]
+    tables += [account.openadr for account in config.accounts.values()]
+    for table in tables:
         for key in _FILE_KEYS:
             if (name := getattr(table, key, None)) and (path := config.base_dir / name).is_file():
                 yield key, path

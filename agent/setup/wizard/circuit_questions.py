@@ -120,6 +120,8 @@ def _switch(questions: Questions, draft: ConfigDraft, text: str) -> Table:
         raise ValueError("with no broker, a load must be an entity of Home Assistant, such as switch.heater")
     table = {key: checked(LoadSettings, key, text, kw=1)}
     if key == "entity":
+        if any(other.get(key) == table[key] for other in draft.tables.values()):
+            raise ValueError(f"another load is switched by {text}")
         ask_for_login(questions, draft)
         _refuse_unknown_entity(draft, table[key])
     return table

@@ -29,7 +29,7 @@ _COMMENTS = {
 }
 _COMMENT_COLUMN = 40
 _HEAD = "After a change, check it with `meter-agent doctor` and reload the service."
-_ADJUSTMENTS = (
+_FOOT = (
     "Alabama Power's fuel, reserve and tax are added for you; each bill says what it leaves out.",
     "To match a paper bill, give its figures to `meter-agent reconcile --write`.",
 )
@@ -38,9 +38,9 @@ _ADJUSTMENTS = (
 @dataclass
 class ConfigDraft:
     tables: dict[str, Table] = field(default_factory=dict)
-    """By their headings, of which the first is empty."""
+    """The tables by their headings, such as `meters.main`. The file's top-level keys have an empty one."""
     secrets: dict[str, str] = field(default_factory=dict, repr=False)
-    """By the names of their files."""
+    """The passwords and tokens, by the names of the files that will hold them."""
 
     def keep_secret(self, heading: str, password: str, kind: str = "password") -> None:
         name = self.tables[heading][f"{kind}_file"] = f"{re.sub('[._]', '-', heading)}-{kind}"
@@ -62,7 +62,7 @@ class ConfigDraft:
     def text(self) -> str:
         document = self._document()
         document.add(tomlkit.nl())
-        for line in _ADJUSTMENTS:
+        for line in _FOOT:
             document.add(tomlkit.comment(line))
         return document.as_string()
 

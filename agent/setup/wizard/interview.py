@@ -16,27 +16,17 @@ from agent.setup.wizard.meter_questions import add_meter
 from agent.setup.wizard.prompts import NONE, Questions, checked, existing_file, say
 from agent.setup.wizard.source_questions import MAIN, show_source_reading
 from agent.web.settings import WebSettings
+from drivers.settings import MeterSettings
 from tariffs.model.account_settings import AccountSettings
 from tariffs.ratebook import catalog
 from tariffs.ratebook.schedule import Schedule
 
 _DEPENDENT_FLAGS = {
-    "url": (
-        "unit",
-        "profile",
-        "multiplier",
-        "kwh_per_pulse",
-        "sunspec_meter",
-        "topic",
-        "channels",
-        "username",
-        "password_file",
-        "cert_file",
-        "key_file",
-    ),
+    "url": tuple(key for key in MeterSettings.model_fields if key != "url"),
     "mqtt": ("mqtt_username", "mqtt_password_file", "mqtt_ca_file", "topic"),
     "web": ("web_password_file", "allow_actions"),
 }
+"""The flags that have no use where the answer to another is `none`."""
 
 
 def interview(questions: Questions, database: Path) -> ConfigDraft:
@@ -48,7 +38,7 @@ def interview(questions: Questions, database: Path) -> ConfigDraft:
     meter["account"] = "main"
     schedule, account = _account(questions)
     _broker(questions, draft)
-    if "topic" in meter and "mqtt" in draft.tables:
+    if "topic" in meter:
         show_source_reading(draft, MAIN)
     _page(questions, draft)
     # These come last and may go unanswered, so that a script of answers need not know of them.
@@ -88,7 +78,7 @@ def _account(questions: Questions) -> tuple[Schedule, Table]:
         table[key.strip()] = _value(value.strip())
     for key, question in _further_questions(schedule).items():
         if questions.interactive and key not in table:
-            table[key] = questions.ask(key, question, partial(_term, key))
+            table[key] = questions.ask(key, question, partial(_account_value, key))
     return schedule, table
 
 
@@ -137,7 +127,7 @@ def _further_questions(schedule: Schedule) -> dict[str, str]:
     return found
 
 
-def _term(key: str, text: str) -> Any:
+def _account_value(key: str, text: str) -> Any:
     value = _value(text)
     checked(AccountSettings, key, value, tariff="any")
     return _tariff(text)[1] if key == "standard_tariff" else value
@@ -154,8 +144,11 @@ def _value(text: str) -> Any:
 
 def _broker(questions: Questions, draft: ConfigDraft) -> None:
     def take(text: str) -> str | None:
-        url = text if "://" in text else f"mqtt://{text}"
-        return None if text.lower() == NONE else checked(MqttSettings, "url", url)
+        if text.lower() != NONE:
+            return str(checked(MqttSettings, "url", text if "://" in text else f"mqtt://{text}"))
+        if "topic" in draft.tables.get(MAIN, {}):
+            raise ValueError("the meter is read from a topic, so it needs a broker")
+        return None
 
     if url := questions.ask("mqtt", f"The MQTT broker, or {NONE}", take, "mqtt://127.0.0.1:1883"):
         table = draft.tables["mqtt"] = {"url": url}

@@ -1,7 +1,6 @@
 """From flags and answers to the table of a Modbus meter."""
 
 import contextlib
-import sys
 import textwrap
 from functools import partial
 from pathlib import Path
@@ -47,7 +46,7 @@ def finish_modbus(questions: Questions, table: Table) -> Table:
         with Meter(MeterSettings(**table), Path()).connected() as poll:
             show_reading(poll())
     except MeterError as error:
-        print(f"warning: the meter cannot be read yet: {error}", file=sys.stderr)
+        say(f"warning: the meter cannot be read yet: {error}")
     return table
 
 
@@ -64,7 +63,7 @@ def find_modbus(questions: Questions, url: str, unit: int) -> Table:
     found = _find_stated(url, unit, may_scan) if is_stated else _find_any(url, may_scan)
     # Which of several SunSpec meters to take is a later question.
     table = found._replace(sunspec_meter=None).table
-    return table | {"profile": _settle(questions, found)}
+    return table | {"profile": _profile_of_found(questions, found)}
 
 
 def _find_any(url: str, may_scan: bool) -> ProbeResult:
@@ -124,7 +123,7 @@ def _sunspec_choice(questions: Questions, table: Table) -> Table:
     return {"sunspec_meter": questions.ask("sunspec_meter", question, take, proposal)}
 
 
-def _settle(questions: Questions, found: ProbeResult) -> str:
+def _profile_of_found(questions: Questions, found: ProbeResult) -> str:
     if found.profile and found.certainty != "guess":
         reason = "" if found.sunspec_meter else f": {found.reason}"
         say(f"Found {load_profile(found.profile).name}{reason}")

@@ -26,7 +26,7 @@ _QUESTIONS = {
     "fee": "The monthly fee or reserve in dollars, if it is shown apart",
     "tax": "Tax in dollars, if it is shown apart",
 }
-_NEEDED = ("start", "end", "kwh", "total")
+NEEDED_FIGURES = ("start", "end", "kwh", "total")
 _LATER = "`meter-agent reconcile --write` fits the prices from a paper bill at any time"
 
 
@@ -39,7 +39,7 @@ def _is_flagged(flags: dict[str, Any]) -> bool:
 
 
 def check_paper_flags(flags: dict[str, Any]) -> None:
-    missing = [f"--bill-{name}" for name in _NEEDED if flags.get(f"bill_{name}") is None]
+    missing = [f"--bill-{name}" for name in NEEDED_FIGURES if flags.get(f"bill_{name}") is None]
     if missing and _is_flagged(flags):
         raise ValueError(f"a paper bill also needs {', '.join(missing)}")
 
@@ -85,7 +85,7 @@ def _paper(questions: Questions, rules: CycleRates) -> PaperBill | None:
             continue
         parse = partial(parse_day, zone=rules.zone) if name in ("start", "end") else parse_figure
         figures[name] = questions.ask(f"bill_{name}", question, partial(_unless_empty, parse), "")
-        if figures[name] is None and name in _NEEDED:
+        if figures[name] is None and name in NEEDED_FIGURES:
             say(f"Skipped. {_LATER}.")
             return None
     return PaperBill(**figures)

@@ -1,6 +1,5 @@
 """From flags and answers to the table of a meter without Modbus."""
 
-import sys
 from contextlib import suppress
 
 from agent.config.reader import anchored
@@ -77,7 +76,7 @@ def show_source_reading(draft: ConfigDraft, heading: str) -> None:
             with polling(config, meter, LISTEN_SECONDS) as poll:
                 show_reading(poll())
     except MeterError as error:
-        print(f"warning: the meter cannot be read yet: {error}", file=sys.stderr)
+        say(f"warning: the meter cannot be read yet: {error}")
 
 
 def show_reading(reading: Reading) -> None:

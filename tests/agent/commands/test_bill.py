@@ -82,6 +82,7 @@ def test_an_unmetered_account_is_billed_from_its_inventory(cli, tmp_path):
         (["bill", "--config", "."], "."),
         (["price", "--tariff", "FD", "--at", "teatime"], "teatime"),
         (["price", "--tariff", "FD", "--at", "2027-03-14 02:30"], "02:30"),
+        (["price", "--tariff", "FD", "--kw", "nan"], "--kw nan"),
         (["tariffs", "show", "nothing"], "nothing"),
     ],
 )

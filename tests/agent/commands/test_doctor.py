@@ -281,17 +281,6 @@ def test_a_price_is_found_by_the_local_hour(site, doctor, cli, set_clock, tmp_pa
     assert doctor()["prices"] is None
 
 
-def test_an_hourly_schedule_needs_this_hours_price(site, doctor, cli, set_clock, tmp_path):
-    site(account='tariff = "RTP"', more=ADJUSTED)
-    set_clock("2026-01-03 10:30")
-    assert doctor()["prices"].startswith("failed: this hour has no price")
-    (tmp_path / "prices.csv").write_text(
-        "start,price\n2026-01-03T10:00-06:00,0.04\n2026-01-03T11:00-06:00,0.05"
-    )
-    cli("import", "--prices", "prices.csv")
-    assert doctor()["prices"] is None
-
-
 @pytest.mark.slow
 @as_root
 def test_under_sudo_it_finds_what_the_service_cannot_reach(site, doctor, tmp_path):

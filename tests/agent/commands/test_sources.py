@@ -172,12 +172,14 @@ def test_init_takes_meters_from_the_dashboard_and_lists_loads(at_a_terminal, tmp
     with serving("home-assistant", tmp_path) as home:
         home.set_state("sensor.oven", "12.5", {"unit_of_measurement": "kWh", "friendly_name": 'Oven "[x]"'})
         home.set_state("switch.heater", "on", {"friendly_name": "Water heater"})
+        home.set_state("switch.pump", "on")
         home.dashboard["device_consumption"] = [{"stat_consumption": "sensor.oven"}]
         meter = ["ha", home.url, "a wrong token", "ha", home.url.removeprefix("http://"), home.token, ""]
         car_and_solar = ["", ""]
         sub_meters = ["y", "", ""]
         loads = ["y", "heater", "?", "cmnd/heater/POWER", "switch.boiler", "switch.heater", "4.5 kW"]
-        answers = [*meter, *car_and_solar, *sub_meters, *loads, "heater", ""]
+        again = ["pump", "switch.heater", "switch.pump", "1"]
+        answers = [*meter, *car_and_solar, *sub_meters, *loads, "heater", *again, ""]
         outcome = at_a_terminal(answers, "--site", "s", "--cycle-day", 1, *NO_OUTPUTS)
     for said in ("refused the token", "Water heater", "with no broker", "no timer of its own", "is taken"):
         assert said in outcome.err
@@ -191,7 +193,10 @@ def test_init_takes_meters_from_the_dashboard_and_lists_loads(at_a_terminal, tmp
         "main": {"profile": "home-assistant", "entities": grid, "account": "main"},
         "oven-x": {"profile": "home-assistant", "entities": {"import": ["sensor.oven"]}},
     }
-    assert tables["loads"] == {"heater": {"entity": "switch.heater", "kw": 4.5}}
+    assert tables["loads"] == {
+        "heater": {"entity": "switch.heater", "kw": 4.5},
+        "pump": {"entity": "switch.pump", "kw": 1},
+    }
     assert Path(tables["home_assistant"]["token_file"]).read_text().strip() == home.token
 
 
@@ -205,6 +210,14 @@ def test_a_loads_entity_must_be_in_home_assistant_if_that_can_be_asked(cli, tmp_
     assert "has no switch.heatr" in refused.err and "switch.heater" in refused.err
     unchecked = cli(*flags)
     assert unchecked.status == 0 and "switch.heatr cannot be checked yet" in unchecked.err
+
+
+def test_a_meter_on_a_topic_is_not_left_without_a_broker_until_the_last_question(at_a_terminal):
+    with refusing() as absent:
+        answers = ["mqtt", "tele/mains/SENSOR", "tasmota", "", "none", absent, ""]
+        outcome = at_a_terminal(answers, "--site", "s", "--cycle-day", 1, "--tariff", "FD", "--web", "none")
+    assert "needs a broker" in outcome.err
+    assert load_config(CONFIG).mqtt.url == f"mqtt://{absent}"
 
 
 def test_an_absent_sub_meter_is_named_without_advice_that_is_for_the_main_meter(cli):

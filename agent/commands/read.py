@@ -1,17 +1,21 @@
-"""`read`."""
-
 import argparse
 import sys
 import threading
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from datetime import datetime
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
-from zoneinfo import ZoneInfo
 
-from agent.commands.common import DEFAULT_ZONE, positive, report, warn
-from agent.commands.meter_flags import URL_HELP, flagged_keys, reading_table, settings_from, source_arguments
+from agent.commands.common import positive, report, warn
+from agent.commands.meter_flags import (
+    URL_HELP,
+    add_meter_flags,
+    flagged_keys,
+    reading_table,
+    settings_from,
+    source_arguments,
+)
 from agent.mqtt import payloads
 from drivers.meter import Meter
 from drivers.model.clock import Clock
@@ -34,34 +38,16 @@ def read_arguments(parser: argparse.ArgumentParser) -> None:
         help="how long to check power against the counters (default 2; longer finds subtler faults)",
     )
     group = parser.add_argument_group("with --url, the keys of a [meters] table")
-    group.add_argument(
-        "--profile", metavar="ID", help="the meter's model: an id that `probe` gives, or a path"
-    )
-    group.add_argument("--unit", type=int, metavar="N", help="its Modbus unit id (default 1)")
+    add_meter_flags(group, "--profile", "--unit", "--multiplier", "--kwh-per-pulse", "--kvarh-per-pulse")
+    add_meter_flags(group, "--sunspec-meter", "--address-offset")
     group.add_argument(
         "--timeout-seconds", "--timeout", type=float, metavar="SECONDS", help="how long to wait for a reply"
     )
-    group.add_argument(
-        "--multiplier", type=float, metavar="N", help="what to multiply its readings by: CT ratio x PT ratio"
-    )
-    group.add_argument(
-        "--reversed",
-        action="store_true",
-        default=None,
-        help="all CTs face the wrong way: swap import and export",
-    )
-    group.add_argument(
-        "--invert-power",
-        action="store_true",
-        default=None,
-        help="the counters are right, but power has the wrong sign",
-    )
-    group.add_argument(
-        "--kwh-per-pulse", type=float, metavar="KWH", help="the kWh of one pulse, for a pulse counter"
-    )
-    group.add_argument(
-        "--kvarh-per-pulse", type=float, metavar="KVARH", help="the kvarh of one pulse of reactive energy"
-    )
+    for flag, help_text in (
+        ("--reversed", "all CTs face the wrong way: swap import and export"),
+        ("--invert-power", "the counters are right, but power has the wrong sign"),
+    ):
+        group.add_argument(flag, action="store_true", default=None, help=help_text)
     group.add_argument(
         "--word-order",
         choices=("high-first", "low-first"),
@@ -70,10 +56,6 @@ def read_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--function", type=int, choices=(3, 4), help="read holding registers (3) or input registers (4)"
     )
-    group.add_argument(
-        "--address-offset", type=int, metavar="N", help="add this to each register address in the profile"
-    )
-    group.add_argument("--sunspec-meter", metavar="WHICH", help="of several under one unit: position or name")
     source_arguments(parser)
 
 
@@ -134,7 +116,8 @@ def _read_one(
     if meter.settings.topic:
         print(f"{prefix}waiting for a message from {meter.url}", file=sys.stderr, flush=True)
     with connection as poll:
-        reading, time = poll(), clock.time()
+        reading = poll()
+        read_at = clock.time()
         check.add(clock.monotonic(), reading)
         comparable = "kw" in reading.values and "import_wh" in reading.counters
         for _ in range(round(watch_seconds / step_seconds) if comparable else 0):
@@ -159,9 +142,9 @@ def _read_one(
     text = f"{meter.name}{unit} at {meter.url}\n{reading_table(reading)}"
     if check.agreed and not check.problem:
         text += "\nPower and the energy counters agree."
-    zone = datetime.now().astimezone().tzinfo or ZoneInfo(DEFAULT_ZONE)
-    return payloads.usage(time, zone, reading.values, imported, exported), text
+    zone = datetime.now().astimezone().tzinfo or UTC
+    return payloads.usage(read_at, zone, reading.values, imported, exported), text
 
 
 def _seconds(text: str) -> float:
-    return float(text) and positive(text)
+    return 0.0 if float(text) == 0 else positive(text)
