@@ -16,7 +16,7 @@ import sys
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
-from itertools import pairwise
+from itertools import islice, pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -99,9 +99,8 @@ def home_usage() -> Usage:
 
 def house(start: int, seconds: int, solar_kw: float, dice: random.Random) -> RecordedLoad:
     """The file's quarter hours, each cut into a few levels as appliances switch, less the solar output."""
-    usage = list(home_usage().since(start))
     watts = []
-    for interval in usage[: seconds // QUARTER_HOUR + 1]:
+    for interval in islice(home_usage().since(start), seconds // QUARTER_HOUR + 1):
         cuts = [0, *sorted(dice.sample(range(1, QUARTER_HOUR), 3)), QUARTER_HOUR]
         levels = [(end - begin, dice.uniform(0.4, 1.6)) for begin, end in pairwise(cuts)]
         scale = HOUR * interval.wh / sum(length * level for length, level in levels)
@@ -224,12 +223,14 @@ def main() -> int:
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--poll", type=int, help="seconds between polls, in place of the usual pace")
     args = parser.parse_args()
+    if args.hours < 2:
+        parser.error("--hours must be at least 2, to leave room for faults away from the peak")
     if not HOME.exists():
         print(f"skipped: the reference load is not at {HOME}")
         return 0
     print(f"{'source':18} {'step, Wh':>8} {'import, Wh':>10} {'export, Wh':>10} {'peak':>7} {'warnings':>8}")
     missed = False
-    with ProcessPoolExecutor(2) as pool:
+    with ProcessPoolExecutor() as pool:
         run = partial(measure, start=args.start, hours=args.hours, seed=args.seed, poll_seconds=args.poll)
         for name, result in zip(args.cases, pool.map(run, args.cases), strict=True):
             checks = {"energy": result.keeps_energy(CASES[name]), "peak": result.keeps_peak}

@@ -43,6 +43,7 @@ class DeviceServer(ThreadingHTTPServer):
         threading.Thread(target=self.serve_forever, args=(0.05,), daemon=True).start()
 
     def stop(self) -> None:
+        self.answer = lambda _: None  # A client that is still connected is hung up on.
         self.shutdown()
         self.server_close()
 
@@ -52,13 +53,16 @@ class DeviceServer(ThreadingHTTPServer):
 
 class _Handler(BaseHTTPRequestHandler):
     server: DeviceServer
-    timeout = 10
+    protocol_version = "HTTP/1.1"
+    timeout = 30
+    wbufsize = -1  # A reply leaves in one piece.
     disable_nagle_algorithm = True  # Otherwise each reply over TLS waits 40 ms for an acknowledgement.
 
     def do_GET(self) -> None:
         length = min(int(self.headers.get("Content-Length", 0)), _MAX_REQUEST_BYTES)
         reply = self.server.answer(DeviceRequest(self.path, self.headers, self.rfile.read(length)))
         if reply is None:
+            self.close_connection = True
             return
         self.send_response_only(reply.status)
         for name, value in (*reply.headers, ("Content-Length", str(len(reply.body)))):

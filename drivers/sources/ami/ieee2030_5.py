@@ -51,7 +51,7 @@ def place_of(url: str) -> str | None:
 class SmartEnergyMeter(SampleSource):
     name = "IEEE 2030.5 meter"
     sending = Sending.WHEN_ASKED
-    pace_seconds = 10.0  # Each poll costs the meter three TLS handshakes.
+    pace_seconds = 10.0  # A poll is three requests, and each may cost the meter a TLS handshake.
 
     def __init__(self, setup: SourceSetup) -> None:
         super().__init__()
@@ -74,7 +74,7 @@ class SmartEnergyMeter(SampleSource):
         self._seconds = setup.timeout_or(15.0)
         self._stop = threading.Event()
         tls = _client_context(cert_file, setup.base_dir / (settings.key_file or settings.cert_file))
-        self._client = HttpClient(tls, self._stop, self._pin.check)
+        self._client = HttpClient(tls, self._stop, self._pin.check, keep_alive=True)
         self._registers: dict[str, _Register] = {}
         self._warned_at = -math.inf
 

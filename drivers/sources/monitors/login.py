@@ -15,7 +15,7 @@ _CHALLENGE_FIELD = re.compile(r'(\w+)=(?:"([^"]*)"|([^\s,"]+))')
 
 class MonitorLogin:
     def __init__(self, kind: str, username: str, password: str | None) -> None:
-        self.client = HttpClient()
+        self.client = HttpClient(keep_alive=True)
         self.has_password = password is not None
         self._kind = kind
         self._username = username

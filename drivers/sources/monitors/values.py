@@ -43,9 +43,10 @@ def find(document: object, path: str) -> object:
         return document
     if isinstance(document, dict):
         # A key may have dots of its own, as an OBIS code has.
-        for end in reversed([at for at, char in enumerate(f"{path}.") if char == "."]):
-            if path[:end] in document:
-                return find(document[path[:end]], path[end + 1 :])
+        key = path
+        while key and key not in document:
+            key = key.rpartition(".")[0]
+        return find(document[key], path[len(key) + 1 :]) if key else ABSENT
     first, _, rest = path.partition(".")
     if isinstance(document, list) and first.isdecimal() and int(first) < len(document):
         return find(document[int(first)], rest)

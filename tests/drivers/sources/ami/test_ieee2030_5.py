@@ -55,7 +55,12 @@ def meter(keys, source_of):
         table |= dict(zip(("cert_file", "key_file"), keys["client"], strict=True))
         return source_of(**table | more)
 
-    server = DeviceServer(None, answer, tls)
+    def answer_and_close(request):
+        """Each request then has its own handshake, at which a test can show another certificate."""
+        reply = answer(request)
+        return reply and reply._replace(headers=(*reply.headers, ("Connection", "close")))
+
+    server = DeviceServer(None, answer_and_close, tls)
     meter = SimpleNamespace(pages=readings(USUAL), asked=[], tls=tls, source=source)
     yield meter
     server.stop()
