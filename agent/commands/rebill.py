@@ -29,11 +29,8 @@ def rebill(args: argparse.Namespace) -> None:
         books.follow_closed_bills(until=old[0].start if old else 0)
         new = _work_out_again(books, old, time.time())
         changes = list(_changes(old, new))
-        text = (
-            "\n".join(line for change in changes for line in _describe(change))
-            or "No closed bill would change."
-        )
-        print(text, file=sys.stderr if args.json else sys.stdout)
+        text = "\n".join(line for each in changes for line in _describe(each))
+        print(text or "No closed bill would change.", file=sys.stderr if args.json else sys.stdout)
         if written := bool(changes) and (args.write or _confirmed()):
             with changing(ledger):
                 _replace(books, old, new)

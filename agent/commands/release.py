@@ -96,9 +96,8 @@ def _release_ledger(routes: list[RestoreRoute], today: Config | None, outcome: R
     except (LedgerError, sqlite3.DatabaseError) as error:
         fault = error
     with Ledger(None) as ledger:
-        unknown = isinstance(fault, DamagedLedgerError) or not copy_pending_restores(
-            ledger, config.ledger_path
-        )
+        is_damaged = isinstance(fault, DamagedLedgerError)
+        unknown = is_damaged or not copy_pending_restores(ledger, config.ledger_path)
         if unknown and config.home_assistant:
             every_restore = every_restore | salvage_entity_restores(config.ledger_path)
             warn(["check thermostats, water heaters and chargers by hand: what they were may be lost"])
@@ -116,9 +115,8 @@ def _restore_loads(
     if topics := {name: each for name, each in on_record.items() if isinstance(each, Restore)}:
         _restore_topics(ledger, routes, today, topics, outcome)
     if entities := {name: each for name, each in on_record.items() if isinstance(each, EntityRestore)}:
-        _restore_entities(
-            ledger, [*(route.config for route in routes), *filter(None, [today])], entities, outcome
-        )
+        configs = [route.config for route in routes] + ([today] if today else [])
+        _restore_entities(ledger, configs, entities, outcome)
 
 
 def _restore_entities(

@@ -155,8 +155,7 @@ def _describe_account(
         yield (line + (", target {target_kw:,.1f} {unit}" if demand["target_kw"] else "")).format(**demand)
     if bill:
         line = "Bill    {billing_month}: {kwh:,.1f} kWh, ${total:,.2f} so far"
-        yield (
-            line + (", heading for ${projected_total:,.2f}" if bill.get("projected_total") else "")
-        ).format(**bill)
+        line += ", heading for ${projected_total:,.2f}" if bill.get("projected_total") else ""
+        yield line.format(**bill)
     else:
         yield "Nothing has been metered yet"

@@ -1,13 +1,20 @@
-"""The config file's tables. Each part of the program defines its own; this puts them together."""
+"""The config file's tables. Most parts of the program define their own; this puts them together."""
 
 import re
 from pathlib import Path
 from typing import Annotated, Self
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PrivateAttr, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    PrivateAttr,
+    field_validator,
+    model_validator,
+)
 
 from agent.accounts.settings import AccountSetup, LoadRating
-from agent.config.home_assistant import HomeAssistantSettings
 from agent.control.settings import ControlSettings, LoadSettings
 from agent.mqtt.settings import MqttSettings, Topic
 from agent.notify.settings import NotifySettings
@@ -18,7 +25,7 @@ from agent.web.settings import WebSettings
 from drivers.home_assistant.login import HomeAssistantLogin
 from drivers.meter import Meter
 from drivers.polling import AnyMeter
-from drivers.settings import MeterSettings
+from drivers.settings import MeterSettings, checked_http_url
 from tariffs.account.rate_plan import RatePlan
 from tariffs.model.account_settings import AccountSettings
 
@@ -48,6 +55,26 @@ class AccountConfig(AccountSettings):
     """The demand to stay under, in kVA on a kVA schedule.
     Default: what is paid for or coming anyway. See load-control.md#the-default-target"""
     openadr: OpenAdrSettings | None = None
+
+
+class HomeAssistantSettings(BaseModel):
+    model_config = ConfigDict(defer_build=True, extra="forbid", frozen=True)
+
+    url: str
+    """`http://HOST:8123` or `https://HOST:8123`; inside a Home Assistant app, `http://supervisor/core`."""
+    token_file: Path
+    """A file that holds a long-lived access token. See home-assistant.md#the-token"""
+    ca_file: Path | None = None
+    """The certificates to trust over `https`. Default: the system's."""
+
+    @field_validator("url")
+    @classmethod
+    def _check_url(cls, url: str) -> str:
+        return checked_http_url(url, login_keys="token_file")
+
+    def login(self, base_dir: Path) -> HomeAssistantLogin:
+        token = read_secret(base_dir / self.token_file, "home_assistant.token_file")
+        return HomeAssistantLogin(self.url, token, base_dir / self.ca_file if self.ca_file else None)
 
 
 class BackupSettings(BaseModel):

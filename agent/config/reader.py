@@ -10,8 +10,7 @@ from typing import Any, get_args
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
-from agent.config.home_assistant import HomeAssistantSettings
-from agent.config.model import Config
+from agent.config.model import Config, HomeAssistantSettings
 from agent.mqtt.settings import MqttSettings
 from agent.text import read_text
 from tariffs.ratebook.syntax import explain_toml

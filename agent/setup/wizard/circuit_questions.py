@@ -29,9 +29,9 @@ _RELAY_TIMER = (
 def add_sub_meters(questions: Questions, draft: ConfigDraft) -> None:
     for flag in questions.flags.get("sub_meter") or ():
         name, url = _named(flag, "--sub-meter takes NAME=URL, such as oven=http://192.168.1.31")
-        heading = _new_heading(draft.tables, "meters", name)
+        answers = Questions({"url": url}, interactive=False)
         try:
-            add_meter(Questions({"url": url}, interactive=False), draft, heading)
+            add_meter(answers, draft, _new_heading(draft.tables, "meters", name))
         except MeterError as error:
             raise MeterError(f"--sub-meter {name}: {error}") from None
     if not questions.confirm(
@@ -42,7 +42,7 @@ def add_sub_meters(questions: Questions, draft: ConfigDraft) -> None:
     # The flags describe the main meter, so they answer none of these questions.
     unflagged = Questions({}, interactive=True)
     question = "A name for the next sub-meter, such as oven (Enter if there is none)"
-    while heading := questions.ask("", question, partial(_new_heading, draft.tables, "meters"), ""):
+    while heading := questions.ask_if_any("", question, partial(_new_heading, draft.tables, "meters")):
         add_meter(unflagged, draft, heading)
         if "topic" not in draft.tables.get(heading, {}):
             continue
@@ -68,7 +68,7 @@ def add_loads(questions: Questions, draft: ConfigDraft) -> None:
     if not questions.confirm("Add loads that may be switched off for an event or a peak", default=False):
         return
     question = "A name for the next load, such as water-heater (Enter if there is none)"
-    while heading := questions.ask("", question, partial(_new_heading, draft.tables, "loads"), ""):
+    while heading := questions.ask_if_any("", question, partial(_new_heading, draft.tables, "loads")):
         how = "Its relay's command topic, or its entity in Home Assistant (? lists those)"
         table = questions.ask("", how, partial(_switch_or_list, questions, draft))
         table["kw"] = questions.ask("", "The kW that it draws", _size)
@@ -151,9 +151,7 @@ def _named(flag: str, usage: str) -> tuple[str, str]:
 
 
 def _new_heading(taken: Container[str], kind: str, name: str) -> str:
-    if not name:
-        return ""
-    heading = f"{kind}.{checked(Config, 'site', name)}"
+    heading = f"{kind}.{checked(Config, 'site', name)}"  # Every id has the same rule as the site's.
     if heading in taken or heading == MAIN:
         raise ValueError(f"the name {name} is taken")
     return heading

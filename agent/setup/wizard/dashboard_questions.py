@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from agent.config import Config
-from agent.config.home_assistant import HomeAssistantSettings
+from agent.config.model import HomeAssistantSettings
 from agent.setup.wizard.config_writer import ConfigDraft, Table
 from agent.setup.wizard.prompts import Questions, checked, say
 from drivers.home_assistant.connection import HomeAssistantConnection, HomeAssistantError
@@ -58,22 +58,20 @@ def entities_table(questions: Questions, draft: ConfigDraft, is_grid: bool) -> T
             say(note)
         if dashboard.grid:
             say("The Energy dashboard has this grid meter:")
-            for role, entities in dashboard.grid.entities.items():
-                say(f"  {role:<8}{', '.join(entities)}")
+            for role, ids in dashboard.grid.entities.items():
+                say(f"  {role:<8}{', '.join(ids)}")
             if questions.confirm("Use it", default=True):
                 return {"profile": HOME_ASSISTANT, "entities": dashboard.grid.entities}
     if not questions.interactive:
         raise ValueError("no entities can be proposed, so run init at a terminal, where it asks for them")
     while True:
-        answers = {
-            role: questions.ask(role, f"{question} (Enter for none)", _entity_list, "")
+        entities = {
+            role: answer
             for role, question in _ENTITY_QUESTIONS.items()
+            if (answer := questions.ask_if_any(role, f"{question} (Enter for none)", _entity_list))
         }
-        if answers["power"] or answers["import"]:
-            return {
-                "profile": HOME_ASSISTANT,
-                "entities": {role: ids for role, ids in answers.items() if ids},
-            }
+        if "power" in entities or "import" in entities:
+            return {"profile": HOME_ASSISTANT, "entities": entities}
         say("  a meter needs power or imported energy")
 
 

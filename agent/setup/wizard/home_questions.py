@@ -37,11 +37,11 @@ def ask_about_car_and_solar(questions: Questions, schedule: Schedule, account: T
         added.append(_SOLAR_RIDER)
     if has_solar and "generator_kw" not in account:
         question = "Their size in kW, for which the utility charges each month (Enter if unknown)"
-        if size := questions.ask("generator_kw", question, _size, ""):
+        if size := questions.ask_if_any("generator_kw", question, _size):
             account["generator_kw"] = size
     if has_solar or flags.get("export_per_kwh"):
         question = "The dollars that you earn for a kWh sent to the grid, such as 0.03 (Enter if unknown)"
-        if price := questions.ask("export_per_kwh", question, _export_price, ""):
+        if price := questions.ask_if_any("export_per_kwh", question, _export_price):
             # From January, so that the year's usage is priced alike if it is imported.
             entry = {"from": time.strftime("%Y-01"), "export_per_kwh": price}
             account["adjustments"] = [entry, *_listed(account.get("adjustments", []))]
@@ -54,15 +54,15 @@ def _listed(value: object) -> list[Any]:
     return value if isinstance(value, list) else [value]
 
 
-def _size(text: str) -> Decimal | None:
-    size = parse_figure(text.lower().removesuffix("kw")) if text else None
-    if size is not None and not 0 < size < 1000:
+def _size(text: str) -> Decimal:
+    size = parse_figure(text.lower().removesuffix("kw"))
+    if not 0 < size < 1000:
         raise ValueError("give the size in kW, such as 6.5")
     return size
 
 
-def _export_price(text: str) -> Decimal | None:
-    price = parse_figure(text) if text else None
-    if price is not None and not 0 <= price < _SURELY_CENTS:
+def _export_price(text: str) -> Decimal:
+    price = parse_figure(text)
+    if not 0 <= price < _SURELY_CENTS:
         raise ValueError("give it in dollars: 3 cents is 0.03")
     return price

@@ -152,13 +152,13 @@ def _broker(questions: Questions, draft: ConfigDraft) -> None:
 
     if url := questions.ask("mqtt", f"The MQTT broker, or {NONE}", take, "mqtt://127.0.0.1:1883"):
         table = draft.tables["mqtt"] = {"url": url}
-        if username := questions.ask("mqtt_username", "Its user name, if it needs one", str, ""):
+        if username := questions.ask_if_any("mqtt_username", "Its user name, if it needs one", str):
             table["username"] = username
         if username or questions.flags["mqtt_password_file"]:
             _password(questions, draft, "mqtt", f"The password of {username}")
         if MqttSettings(url=url).tls or questions.flags["mqtt_ca_file"]:
             question = "The file of its CA's certificate, unless that is a public one"
-            if path := questions.ask("mqtt_ca_file", question, existing_file, ""):
+            if path := questions.ask_if_any("mqtt_ca_file", question, existing_file):
                 table["ca_file"] = path
 
 

@@ -36,9 +36,8 @@ def add_meter(questions: Questions, draft: ConfigDraft, heading: str) -> None:
         elif flags.get("home_assistant") and not flags.get("url"):
             place = HOME_ASSISTANT
         else:
-            place = questions.ask(
-                "url", _QUESTION, partial(_place, flags.get("profile")), next(iter(ports), None)
-            )
+            take = partial(_place, flags.get("profile"))
+            place = questions.ask("url", _QUESTION, take, default=ports[0] if ports else None)
         tables_before, secrets_before = dict(draft.tables), dict(draft.secrets)
         try:
             return _add_meter_at(questions, draft, heading, place) if place != NONE else None
@@ -66,10 +65,8 @@ def _add_meter_at(questions: Questions, draft: ConfigDraft, heading: str, place:
         add_source(questions, draft, heading, find_source(questions, url))
         return
     # An EMU-2 answers at once, and the search of a serial line takes minutes.
-    is_open_port = place.startswith("/") and not (
-        questions.flags.get("profile") or questions.flags.get("unit")
-    )
-    if is_open_port and (found := _source_instead(place, _GLANCE_SECONDS)):
+    is_described = questions.flags.get("profile") or questions.flags.get("unit")
+    if place.startswith("/") and not is_described and (found := _source_instead(place, _GLANCE_SECONDS)):
         say(f"Found {found.name}")
         add_source(questions, draft, heading, found)
         return

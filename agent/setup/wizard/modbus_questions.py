@@ -26,8 +26,7 @@ _SILENT_LINE = (
 
 
 def ask_unit(questions: Questions, url: str) -> int:
-    unit: int = _meter_key(questions, url, "unit", "Its Modbus unit id", "1")
-    return unit
+    return int(_meter_key(questions, url, "unit", "Its Modbus unit id", "1"))
 
 
 def unprobed_modbus(questions: Questions, url: str, unit: int) -> Table:

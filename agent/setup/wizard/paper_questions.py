@@ -1,7 +1,6 @@
 """Saying that our prices are old, and fitting them from the last paper bill."""
 
 import time
-from collections.abc import Callable
 from datetime import date, datetime, tzinfo
 from functools import partial
 from typing import Any
@@ -79,20 +78,16 @@ def _offer(questions: Questions, rules: CycleRates) -> bool:
 
 
 def _paper(questions: Questions, rules: CycleRates) -> PaperBill | None:
-    figures = {}
+    figures: dict[str, Any] = {}
     for name, question in _QUESTIONS.items():
         if name == "demand" and questions.interactive and not rules.main.rates.demand_rule:
             continue
         parse = partial(parse_day, zone=rules.zone) if name in ("start", "end") else parse_figure
-        figures[name] = questions.ask(f"bill_{name}", question, partial(_unless_empty, parse), "")
+        figures[name] = questions.ask_if_any(f"bill_{name}", question, parse)
         if figures[name] is None and name in NEEDED_FIGURES:
             say(f"Skipped. {_LATER}.")
             return None
     return PaperBill(**figures)
-
-
-def _unless_empty(parse: Callable[[str], object], text: str) -> Any:
-    return parse(text) if text else None
 
 
 def _fit(config: Config, paper: PaperBill) -> list[str]:

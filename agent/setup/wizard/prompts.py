@@ -39,7 +39,8 @@ class Questions:
     """A flag answers its question. With nobody to ask, the default does."""
 
     def __init__(self, flags: dict[str, Any], interactive: bool) -> None:
-        self.flags, self.interactive = flags, interactive
+        self.flags = flags
+        self.interactive = interactive
         self.optional = False
         """Once this is set, the end of the input is no error: each question left takes its default."""
 
@@ -65,6 +66,10 @@ class Questions:
                     return take(answer)
                 except (ValueError, OSError, MeterError) as error:
                     say(f"  {error}")
+
+    def ask_if_any(self, flag: str, question: str, take: Callable[[str], T]) -> T | None:
+        """As `ask`, but the answer may be left empty, which gives None."""
+        return self.ask(flag, question, lambda text: take(text) if text else None, "")
 
     def confirm(self, question: str, default: bool) -> bool:
         def take(answer: str) -> bool:

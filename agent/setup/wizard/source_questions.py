@@ -61,7 +61,7 @@ def topic_table(questions: Questions, topic: str) -> Table:
     profile = questions.ask("profile", f"Its profile ({', '.join(monitor_ids())}, or a path)", take)
     table: Table = {"profile": profile, "topic": topic}
     question = "The channels to add up, such as 0,1 (Enter for all)"
-    if channels := questions.ask("channels", question, lambda text: text and parse_channels(text), ""):
+    if channels := questions.ask_if_any("channels", question, parse_channels):
         table["channels"] = channels
     _add_flagged(questions, table)
     return table
