@@ -1,10 +1,12 @@
 """What each kind of meter without Modbus has to provide."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from enum import Enum, auto
 from pathlib import Path
 from typing import NamedTuple
+from urllib.parse import unquote
 
 from drivers.home_assistant.login import HomeAssistantLogin as HomeAssistantLogin
 from drivers.model.errors import ProfileError
@@ -92,3 +94,9 @@ class SampleSource(ABC):
 
     def close(self) -> None:  # noqa: B027
         """Let go of the device, and end a fetch in progress. It may be called from any thread."""
+
+
+def device_of(url: str) -> str | None:
+    """The port that `serial:///dev/ttyACM0` or a bare path names."""
+    device = unquote(url[len("serial://") :]) if url.lower().startswith("serial://") else url
+    return device if re.fullmatch(r"/[^\0?]+", device) else None

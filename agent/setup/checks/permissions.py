@@ -11,7 +11,7 @@ from agent.setup.checks.findings import Check, Finding
 from agent.setup.installation import Service, service_of
 from drivers.modbus.url import SerialUrl, parse_url
 from drivers.sources.ami.certificates import RENEWAL, read_certificate
-from drivers.sources.ami.emu2 import device_of
+from drivers.sources.source import device_of
 
 _FILES = Check("files")
 _SECRET_KEYS = ("password_file", "client_secret_file", "key_file", "token_file", "url_file")

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from drivers.simulator.devices.device import DeviceSetup, SimulatedDevice
-from drivers.sources.ami.emu2 import device_of
+from drivers.sources.source import device_of
 
 _YEAR_2000 = 946_684_800
 _UNASKED_SECONDS = 8

@@ -6,14 +6,13 @@ Values are hexadecimal. A `Demand` of 0xfffffa24 with `Multiplier` 0x1 and `Divi
 import re
 import threading
 import time
-from urllib.parse import unquote
 from xml.etree.ElementTree import Element
 
 from drivers.modbus.transport import BytePort
 from drivers.modbus.url import SerialUrl
 from drivers.model.errors import BadReplyError, MeterError, NoReplyError, ProfileError
 from drivers.sources.ami.xml_replies import parse_xml, sound_count, text_of
-from drivers.sources.source import Sample, SampleSource, Sending, SourceSetup
+from drivers.sources.source import Sample, SampleSource, Sending, SourceSetup, device_of
 
 _DEMAND = "InstantaneousDemand"
 # Each element, and the command that asks for it.
@@ -33,12 +32,6 @@ _NO_TIME = (0, 0xFFFFFFFF)
 class _UsbPort(SerialUrl):
     def __str__(self) -> str:
         return self.device
-
-
-def device_of(url: str) -> str | None:
-    """The port that `serial:///dev/ttyACM0` or a bare path names."""
-    device = unquote(url[len("serial://") :]) if url.lower().startswith("serial://") else url
-    return device if re.fullmatch(r"/[^\0?]+", device) else None
 
 
 class Emu2(SampleSource):

@@ -13,7 +13,7 @@ from drivers.settings import MeterSettings
 from drivers.sources.ami import eagle, emu2, ieee2030_5
 from drivers.sources.ami.certificates import meter_context
 from drivers.sources.ami.xml_replies import ask
-from drivers.sources.source import SourceSetup
+from drivers.sources.source import SourceSetup, device_of
 
 
 class AmiDevice(NamedTuple):
@@ -39,7 +39,7 @@ def identify(url: str, seconds: float = 3.0) -> AmiDevice | None:
     """
     settings = MeterSettings(profile="rainforest-emu2", url=url, timeout_seconds=seconds)
     url = settings.url
-    if emu2.device_of(url):
+    if device_of(url):
         return AmiDevice("rainforest-emu2", emu2.Emu2.name, url) if _is_emu2(settings) else None
     if (place := ieee2030_5.place_of(url)) and _agrees_to_cipher(place, seconds):
         return AmiDevice("ieee2030.5", ieee2030_5.SmartEnergyMeter.name, place, ieee2030_5.NEEDED_KEYS)
