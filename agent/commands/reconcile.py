@@ -1,7 +1,6 @@
 import argparse
 import hashlib
 import json
-import re
 import tomllib
 from decimal import Decimal
 from typing import NamedTuple
@@ -10,11 +9,11 @@ from agent.commands import sudo
 from agent.commands.common import report
 from agent.commands.inputs import billing_arguments, chosen_account, usage_and_market
 from agent.config import Config, load_config
+from agent.paper_figures import NEEDED_FIGURES, parse_day, parse_figure
 from agent.setup.installation import service_of
 from agent.setup.wizard.config_editor import ConfigEdit, checked_edit
-from agent.setup.wizard.paper_questions import NEEDED_FIGURES, parse_day
 from tariffs.analysis import reconcile as paper_bills
-from tariffs.analysis.paper_bill import PaperBill, parse_figure
+from tariffs.analysis.paper_bill import PaperBill
 from tariffs.model.formatting import bullets
 from tariffs.model.toml_text import toml_item
 
@@ -40,19 +39,9 @@ class _Outcome(NamedTuple):
     """This is the hash of the edited config that was tried."""
 
 
-def typed_figure(text: str) -> Decimal:
-    """Read a figure as it is copied from a bill: with its unit, and a credit as (3.20) or 3.20 CR."""
-    bare = re.sub(r"(?i)\s*(kwh|kw|kva|usd|dollars)$|(?<=[$-])\s+", "", text.strip().replace("\u2212", "-"))
-    credit = re.fullmatch(r"(?i)\((.+)\)|(.+?)\s*(?:cr|-)", bare)
-    try:
-        return parse_figure(f"-{credit[1] or credit[2]}" if credit else bare)
-    except ValueError:
-        raise ValueError(f"{text} is not a figure such as 1234.56") from None
-
-
 def _figure(text: str) -> Decimal:
     try:
-        return typed_figure(text)
+        return parse_figure(text)
     except ValueError as error:
         raise argparse.ArgumentTypeError(str(error)) from None
 

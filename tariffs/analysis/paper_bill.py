@@ -1,6 +1,5 @@
 """A paper bill's figures, and the report that sets ours beside them."""
 
-import re
 from dataclasses import dataclass
 from datetime import date
 from decimal import Decimal
@@ -16,14 +15,6 @@ from tariffs.model.toml_text import add_at, comment_item, key_item, table_of, to
 
 LONGEST_DAYS = 45
 ADDED = {"fuel": "Fuel", "fee": "Monthly fee", "tax": "Tax"}
-
-
-def parse_figure(text: str) -> Decimal:
-    """Read a figure as it is printed on a bill: $1,234.56."""
-    digits = text.strip().replace("$", "", 1)
-    if not re.fullmatch(r"-?(\d+|\d{1,3}(,\d{3})+)?(\.\d+)?", digits) or not re.search(r"\d", digits):
-        raise TariffError(f"{text} is not a figure such as 1234.56")
-    return Decimal(digits.replace(",", ""))
 
 
 @dataclass(frozen=True)

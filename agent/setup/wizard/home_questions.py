@@ -4,9 +4,9 @@ import time
 from decimal import Decimal
 from typing import Any
 
+from agent.paper_figures import parse_figure
 from agent.setup.wizard.config_writer import Table
 from agent.setup.wizard.prompts import Questions
-from tariffs.analysis.paper_bill import parse_figure
 from tariffs.ratebook import catalog
 from tariffs.ratebook.schedule import Schedule
 
@@ -55,7 +55,7 @@ def _listed(value: object) -> list[Any]:
 
 
 def _size(text: str) -> Decimal:
-    size = parse_figure(text.lower().removesuffix("kw"))
+    size = parse_figure(text)
     if not 0 < size < 1000:
         raise ValueError("give the size in kW, such as 6.5")
     return size

@@ -1,16 +1,15 @@
 """Saying that our prices are old, and fitting them from the last paper bill."""
 
 import time
-from datetime import date, datetime, tzinfo
 from functools import partial
 from typing import Any
 
 from agent.config import Config
+from agent.paper_figures import NEEDED_FIGURES, parse_day, parse_figure
 from agent.setup.wizard.config_editor import checked_edit
 from agent.setup.wizard.prompts import Questions, say
-from agent.times import parse_time
 from tariffs.account.cycle_rates import CycleRates
-from tariffs.analysis.paper_bill import PaperBill, parse_figure
+from tariffs.analysis.paper_bill import PaperBill
 from tariffs.analysis.reconcile import needs_intervals, reconcile
 from tariffs.model.field_types import MONTHS_A_YEAR, month_index
 from tariffs.model.market import Market
@@ -25,12 +24,7 @@ _QUESTIONS = {
     "fee": "The monthly fee or reserve in dollars, if it is shown apart",
     "tax": "Tax in dollars, if it is shown apart",
 }
-NEEDED_FIGURES = ("start", "end", "kwh", "total")
 _LATER = "`meter-agent reconcile --write` fits the prices from a paper bill at any time"
-
-
-def parse_day(text: str, zone: tzinfo) -> date:
-    return datetime.fromtimestamp(parse_time(text, zone), zone).date()
 
 
 def _is_flagged(flags: dict[str, Any]) -> bool:

@@ -15,7 +15,7 @@ from flask.typing import ResponseReturnValue
 
 from agent.ledger.database import LedgerError
 from agent.ledger.tables import Json
-from agent.times import parse_time
+from agent.paper_figures import NEEDED_FIGURES, parse_day, parse_figure
 from agent.web.formatting import amount
 from agent.web.jobs import paper_bill
 from agent.web.jobs.command import Job
@@ -38,7 +38,6 @@ PAPER_FIELDS = {
     "fee": "Monthly fee",
     "tax": "Tax",
 }
-_NEEDED = ("start", "end", "kwh", "total")
 _BUSY = "The one before this is still being worked on. Try again in a minute."
 
 
@@ -154,7 +153,7 @@ def take_paper_bill() -> ResponseReturnValue:
         try:
             if text := request.form.get(name, "").strip():
                 figures[name] = _paper_field(name, text)
-            elif name in _NEEDED:
+            elif name in NEEDED_FIGURES:
                 raise ValueError("it is needed")
         except ValueError as error:
             problems.append(f"{label}: {error}.")
@@ -166,12 +165,10 @@ def take_paper_bill() -> ResponseReturnValue:
 
 
 def _paper_field(name: str, text: str) -> date | str:
-    from agent.commands.reconcile import typed_figure
-
     if name not in ("start", "end"):
-        return f"{typed_figure(text):f}"
+        return f"{parse_figure(text):f}"
     try:
-        return visit.times.local(parse_time(text, visit.plan.timezone)).date()
+        return parse_day(text, visit.plan.timezone)
     except ValueError:
         raise ValueError(f"{text} is not a date such as 2026-07-01") from None
 
