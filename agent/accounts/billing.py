@@ -100,7 +100,10 @@ class AccountBilling:
                 bills[start] = bill | {"closed": False}
             elif overlapping[0][:2] == (start, end) and overlapping[0].bill["total"] != bill["total"]:
                 total = bill["total"]
-                note = f"With today's data and settings this bill would be ${total:,.2f}: see `rebill`"
+                note = (
+                    f"With today's data and settings this bill would be ${total:,.2f}, "
+                    "but a closed bill stays as it is: see `rebill`"
+                )
                 bills[start]["warnings"] = [*overlapping[0].bill["warnings"], note]
         return [bills[start] for start in sorted(bills)]
 

@@ -21,7 +21,7 @@ from agent.control.manual.override import LONGEST_OVERRIDE_MINUTES, check_minute
 from agent.control.manual.requests import LoadRequest, RequestReader
 from agent.control.policy import decide, why_waiting
 from agent.control.problems import CONFIRM_SECONDS, fault, price_warning
-from agent.control.recall import recall_sheds
+from agent.control.recall import SWITCHINGS, recall_sheds
 from agent.control.relay_link import RESTART_SECONDS, RETURN_SECONDS, read_availability
 from agent.control.settings import ControlSettings, LoadSettings
 from agent.ledger.database import Ledger
@@ -281,9 +281,17 @@ class LoadController:
         ]
         for name, load in self.loads.items():
             own = [each for each in actions if (each.load, each.dry_run) == (name, load.dry_run)]
+            own = [each for each in own if each.action in SWITCHINGS]
             if name in self.actuator.pending_restores:
                 own.append(Action(now, name, "restore", ""))
             recall_sheds(load, own, monotonic - now)
+            if (
+                own
+                and own[-1].action == "restore"
+                and now - own[-1].time < RETURN_SECONDS
+                and not load.dry_run
+            ):
+                load.unanswered_restore_at = monotonic  # The last run may have ended before the answer came.
 
     def _note_lapse(self, load: Load, monotonic: float) -> None:
         """Allow for the relay's own timer, if the agent was held up and sent no repeats."""

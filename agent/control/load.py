@@ -108,19 +108,18 @@ class Load:
     def note_state(self, payload: bytes) -> bool:
         """Take a message of its state topic, and say whether it was a report of the state."""
         settings, text = self.settings, payload.decode(errors="replace").strip()
-        topic = f"its state_topic {settings.state_topic}"
         if settings.state_key:
             try:
                 text = _field(text, settings.state_key)
             except (ValueError, LookupError, TypeError, RecursionError):
                 if self.state is None:  # Devices publish other things on the same topic.
-                    self.unreadable = f"no message on {topic} has the state_key {settings.state_key}"
+                    self.unreadable = "none of its reports says whether it is on"
                 return False
         off_words = OFF_WORDS if settings.state_off_payload is None else (settings.state_off_payload,)
         self.unreadable = None
         if text.lower() in ("", "unknown", "unavailable", "null"):
             self.state = self.obeyed = None
-            self.unreadable = f"{topic} says {text.lower() or 'nothing'}"
+            self.unreadable = f"its report says {text.lower() or 'nothing'}"
         elif _same(text, settings.shed_payload):
             self.state = "as shed"
         elif any(_same(text, word) for word in off_words):
@@ -131,7 +130,7 @@ class Load:
             # Whole JSON can be a state only where the config gives the other state in that form.
             if text.startswith("{") and not (settings.state_off_payload or "").startswith("{"):
                 echoes = text in (settings.restore_payload, settings.prepare_payload)
-                self.unreadable = None if echoes else f"{topic} has JSON, and no state_key picks the state"
+                self.unreadable = None if echoes else "its report is JSON, not a state"
         if self.state in ("off", "as shed"):
             self.unconfirmed_since = math.inf
         if self.mode == "shed" and not self.dry_run and not self.obeyed and self.state != "on":

@@ -13,22 +13,26 @@ CONFIRM_SECONDS = 300
 
 
 def fault(load: Load, monotonic: float) -> str | None:
-    if load.settings.entity:
+    settings = load.settings
+    if settings.entity:
         return _entity_fault(load, monotonic)
-    topic = load.settings.state_topic
     if load.link.offline:
-        return f"{load.settings.availability_topic} says that it is offline"
-    if not topic:
+        return f"{settings.availability_topic} says that it is offline"
+    if not settings.state_topic:
         return None
+    # The page leaves out a last clause that names a key.
+    key = f"state_key {settings.state_key}" if settings.state_key else "no state_key"
+    source = f"it has state_topic {settings.state_topic} and {key}"
     if load.state is None:
         if monotonic - load.unknown_since < REPORT_SECONDS:
             return None
-        why = load.unreadable or f"nothing has come on its state_topic {topic}"
-        return f"{why}, so it will not be shed"
+        return (
+            f"{load.unreadable or 'it has not reported whether it is on'}, so it will not be shed: {source}"
+        )
     if load.unreadable:
-        return f"{load.unreadable}, so it is taken to be on"
-    if monotonic - load.unconfirmed_since >= CONFIRM_SECONDS and _switches_off(load.settings):
-        return f"its state_topic {topic} has not said off since it was shed"
+        return f"{load.unreadable}, so it is taken to be on: {source}"
+    if monotonic - load.unconfirmed_since >= CONFIRM_SECONDS and _switches_off(settings):
+        return f"it has not said off since it was shed: {source}"
     return None
 
 

@@ -5,18 +5,19 @@ from collections.abc import Iterable
 from agent.control.load import Load
 from agent.ledger.tables import Action
 
+SWITCHINGS = ("shed", "hold", "restore", "leave", "prepare", "test")
+
 
 def recall_sheds(load: Load, actions: Iterable[Action], offset: float) -> None:
-    """`actions` are its own, oldest first. Adding `offset` puts their times on the monotonic clock."""
+    """`actions` are its switchings, oldest first. Their times plus `offset` are on the monotonic clock."""
     shed_at = counted_from = None
     run_owed = 0.0
     for action in actions:
         time = action.time + offset
         if action.action in ("shed", "hold"):
             shed_at = time if shed_at is None else shed_at
-        elif action.action not in ("restore", "leave"):
-            run_owed = 0.0 if action.action in ("prepare", "test") else run_owed
-            continue
+        elif action.action in ("prepare", "test"):
+            run_owed = 0.0
         elif not action.dry_run:
             if shed_at is not None:
                 run_owed = _run_owed(load, time - shed_at)

@@ -19,7 +19,6 @@ METER_BACK_SECONDS = 60
 LOAD_BACK_SECONDS = 600
 # With each outage that comes within a day of the last, both waits are this many times as long.
 FLAP_FACTOR, LONGEST_WAIT_SECONDS = 4, 2 * HOUR
-_UNREACHABLE = "there is no connection to its MQTT broker or Home Assistant"
 # The title, and what is said of the load when it fails and when it works again.
 _LOAD_WORDS = {
     "restore": ("Load not restored", "could not be switched back on", "is no longer held off"),
@@ -79,7 +78,7 @@ class OutageNews:
         if isinstance(restore, EntityRestore) and self._entities:
             return self._entities.why_not_restored(restore.entity)
         if restore:
-            return _UNREACHABLE
+            return _unreachable(isinstance(restore, EntityRestore))
         if not load or load.mode != "running":
             return None
         if load.settings.entity:
@@ -117,4 +116,10 @@ def _still_shows_shed(load: Load) -> bool:
 def _why_not_shed(controller: LoadController, load: Load) -> str | None:
     if load.dry_run or (load.settings.entity and _still_shows_shed(load)):
         return None
-    return controller.faults[load.name] if controller.actuator.can_reach(load.settings) else _UNREACHABLE
+    if not controller.actuator.can_reach(load.settings):
+        return _unreachable(bool(load.settings.entity))
+    return controller.faults[load.name]
+
+
+def _unreachable(is_entity: bool) -> str:
+    return f"there is no connection to {'Home Assistant' if is_entity else 'its MQTT broker'}"

@@ -1,4 +1,8 @@
-"""The daemon's sentences in a customer's words. `/setup` shows them as they are."""
+"""The daemon's sentences in a customer's words. `/setup` shows them as they are.
+
+This knows no sentence, only the config's keys and the commands. So a sentence says what is wrong first, and
+puts advice that names a key or a command in a clause of its own, or in brackets as "(set KEY)".
+"""
 
 import re
 from collections.abc import Iterator
@@ -10,42 +14,32 @@ from pydantic import BaseModel
 from agent.config import Config
 
 _SEE_SETUP = "see Setup"
-# Each is a pattern and what takes its place. They apply in this order.
-_REWORDINGS = (
-    (r"`reconcile` finds the price_shift that updates them", "a recent paper bill can bring them up to date"),
-    (
-        r"A price_shift with no prices_of keeps out (.*?)\. To take them.*",
-        rf"An earlier fit to a paper bill keeps out \1; {_SEE_SETUP}",
-    ),
-    (r"import that usage or set \w+", "the utility's download of those months would mend that"),
-    (r": see `rebill`", ", but a closed bill stays as it is"),
-    (r"\(past_peaks\)", "(from an earlier bill)"),
-    (r" \(set [^()]*\)", f" ({_SEE_SETUP})"),
-    (r"its state_topic \S*[^\s,]", "its status report"),
-    (r"nothing has come on its status report", "it has not reported whether it is on"),
-    (r"has the state_key \S*[^\s,]", "says whether it is on"),
-    (r"has JSON, and no state_key picks the state", "is not understood"),
-    (r"waiting for min_shed_minutes", "waiting out its shortest time off"),
-    (r"max_shed_minutes", "its longest time off"),
-    (r"min_run_minutes", "its shortest time on"),
-    (r"max_shed_hours_per_day", "its daily limit of hours off"),
-    (r"max_sheds_per_day", "its daily limit of sheds"),
-    (r"max_price", "price limit"),
-    (r"generator_kw", "the generator's size"),
-    (r"transformer_kva", "the transformer's size"),
-    (r"price_shift", "price adjustment"),
-    (r"fuel_per_kwh", "the fuel charge"),
-    (r"export_per_kwh", "the export price"),
-    (r"monthly_fee", "the monthly fee"),
-    (r"tax_percent", "the tax rate"),
-)
+_KEYS_IN_WORDS = {
+    "min_shed_minutes": "its shortest time off",
+    "max_shed_minutes": "its longest time off",
+    "min_run_minutes": "its shortest time on",
+    "max_shed_hours_per_day": "its daily limit of hours off",
+    "max_sheds_per_day": "its daily limit of sheds",
+    "max_price": "price limit",
+    "generator_kw": "the generator's size",
+    "transformer_kva": "the transformer's size",
+    "price_shift": "price adjustment",
+    "prices_of": "base month",
+    "fuel_per_kwh": "the fuel charge",
+    "export_per_kwh": "the export price",
+    "monthly_fee": "the monthly fee",
+    "tax_percent": "the tax rate",
+    "(past_peaks)": "(from an earlier bill)",
+}
 _BETWEEN_CLAUSES = r"(?=[;:.] )"
 
 
 def plain(text: str) -> str:
-    """What the table does not reword is cut off at the first clause that names a key or command."""
-    for pattern, words in _REWORDINGS:
-        text = re.sub(pattern, words, text)
+    """The text is cut off at the first clause that names a command, or a key that the table lacks."""
+    text = re.sub(r" \(set [^()]*\)", f" ({_SEE_SETUP})", text)
+    text = re.sub(r": see `[^`]*`", "", text)
+    for key, words in _KEYS_IN_WORDS.items():
+        text = text.replace(key, words)
     if not technical_names().search(text):
         return text
     first, *others = re.split(_BETWEEN_CLAUSES, text)

@@ -19,7 +19,7 @@ from tariffs.model.tou_calendar import Calendar, Timetable, TouPeriod, midnight
 from tariffs.ratebook.rate_components import SUMMER_ON_PEAK, WITHIN_HOURS, Adder, EnergyCharge, Per, Prorated
 from tariffs.ratebook.schedule import Schedule
 
-RECONCILE_ADVICE = "; `reconcile` finds the price_shift that updates them"
+RECONCILE_ADVICE = "; a recent paper bill can update them: see `reconcile`"
 _WEEKDAYS_A_WEEK = 5
 _DAYS_OFF_A_WEEK = 2
 

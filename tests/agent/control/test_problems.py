@@ -19,9 +19,9 @@ def health(site, part):
 @pytest.mark.parametrize(
     ("settings", "said", "words", "commands"),
     [
-        ({}, "", "nothing has come on its state_topic stat", []),
+        ({}, "", "so it will not be shed: it has state_topic stat", []),
         ({}, "unavailable", "says unavailable", []),
-        ({"state_key": "POWR"}, '{"POWER": "ON"}', "has the state_key POWR", []),
+        ({"state_key": "POWR"}, '{"POWER": "ON"}', "state_key POWR", []),
         ({}, '{"POWER": "ON"}', "no state_key", ["OFF", "ON"]),
         ({}, "Online", "has not said off", ["OFF", "ON"]),
     ],

@@ -265,3 +265,15 @@ def test_the_first_quarter_hours_of_a_cycle_are_no_peaks(store):
         for kw in (20, 35, 50):
             site.run(900, kw)
     assert site.titles == []
+
+
+def test_a_relay_that_misses_the_restore_of_a_restart_is_reported(tmp_path):
+    with NotifiedRig(tmp_path, more=HEATER, notify='kinds = ["load"]') as site:
+        site.send("/stat/heater", "ON")
+        site.event("a", "2026-07-16 10:00", "2026-07-16 10:05")
+        site.run(60, 1)
+        site.stop()
+        site.start()
+        site.send("/stat/heater", "OFF")
+        site.run(180, 1)
+    assert site.titles == ["Load not restored"]

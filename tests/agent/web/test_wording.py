@@ -20,13 +20,14 @@ STORE = (
 @pytest.mark.parametrize(
     ("daemons", "customers"),
     [
-        ("waiting for min_shed_minutes", "waiting out its shortest time off"),
+        ("waiting for min_shed_minutes", "waiting for its shortest time off"),
         ("90% of 476 kW in 2025-06 (past_peaks)", "90% of 476 kW in 2025-06 (from an earlier bill)"),
         (
-            "nothing has come on its state_topic a/b, so it stays on",
-            "it has not reported whether it is on, so it stays on",
+            "it has not said off since it was shed: it has state_topic a/b and no state_key",
+            "it has not said off since it was shed; see Setup",
         ),
         ("Not included: tax (set tax_percent under adjustments)", "Not included: tax (see Setup)"),
+        ("a closed bill stays as it is: see `rebill`", "a closed bill stays as it is"),
         ("it wants a password: give password_file", "it wants a password; see Setup"),
         ("it is old; it will end; run `meter-agent certificate`.", "it is old; it will end; see Setup"),
         ("contract_capacity has no use on FD", "a setting has no use on FD; see Setup"),
