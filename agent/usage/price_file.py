@@ -64,9 +64,8 @@ def _slots(table: Table, zone: tzinfo, hints: Hints) -> list[Slot]:
             remedy = "see --file-unit" if all_high else "correct or delete it"
             raise table.error(f"{error}; {remedy}", cells.index(cell)) from None
     rows = _rows(table, layout, hints)
-    rows, starts, ends, _ = spans(
-        read_times(table, zone, hints), rows, lambda row: prices.get(cells[row]), HOUR
-    )
+    times = read_times(table, zone, hints)
+    rows, starts, ends, _ = spans(times, rows, lambda row: prices.get(cells[row]), HOUR)
     found: dict[int, tuple[int, Slot]] = {}
     for row, start, end in zip(rows, starts, ends, strict=True):
         if (price := prices.get(cells[row])) is None:
@@ -87,12 +86,9 @@ def _price_column(table: Table, layout: ValueColumns, hints: Hints) -> int:
         if len(hints.columns) > 1:
             raise table.error("prices are read from one column: give --column once")
         return named_column(table, hints.columns[0])
-    figures = [
-        i
-        for i in layout.figures
-        if not (unit_in(table.headings[i]) or says(table.headings[i], "usage", "other"))
-    ]
-    columns = price_columns(table, layout) or figures
+    unitless = [index for index in layout.figures if not unit_in(table.headings[index])]
+    unnamed = [index for index in unitless if not says(table.headings[index], "usage", "other")]
+    columns = price_columns(table, layout) or unnamed
     if not columns:
         raise NotUsageError(f"{table.sheet.name} has no column of prices among {listed(table)}: see --column")
     if len(columns) > 1:
@@ -108,9 +104,8 @@ def _rows(table: Table, layout: ValueColumns, hints: Hints) -> Sequence[int]:
             wanted = (hints.usage_point or "").casefold()
             rows = [row for row, cell in enumerate(table.columns[index]) if cell.strip().casefold() == wanted]
             if not rows:
-                raise table.error(
-                    f"it has prices for {', '.join(nodes[:20]):.400}: choose with --usage-point"
-                )
+                shown = ", ".join(nodes[:20])
+                raise table.error(f"it has prices for {shown:.400}: choose with --usage-point")
             return rows
     return range(len(table.lines))
 

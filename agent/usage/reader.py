@@ -28,6 +28,7 @@ from tariffs.model.intervals import Quality, Usage
 from tariffs.model.time_units import DAY, HOUR, QUARTER_HOUR
 
 _LISTED_GAPS = 100
+_SHORTEST_DAY = DAY - HOUR
 _GLANCE = 500
 """Rows enough to tell what a file holds."""
 _PARTS = {"import": "usage", "export": "export", "reactive": "reactive energy"}
@@ -52,9 +53,8 @@ class UsageFile:
     @property
     def summary(self) -> str:
         usage, gaps = self.usage, self.gaps
-        steps = " and ".join(
-            list(dict.fromkeys(_step_name(step) for step, _ in self.steps.most_common()))[:3]
-        )
+        step_names = dict.fromkeys(_step_name(step) for step, _ in self.steps.most_common())
+        steps = " and ".join(list(step_names)[:3])
         text = (
             f"{self.steps.total():,} {steps} reading{'s' * (self.steps.total() > 1)} "
             f"from {self._local(usage.start)} to {self._local(usage.end)} ({self.zone}): "
@@ -96,10 +96,8 @@ class UsageFile:
         return f"{datetime.fromtimestamp(instant, self.zone):%Y-%m-%d %H:%M}"
 
     def _span(self, start: int, end: int) -> dict[str, str]:
-        edges = {"start": start, "end": end}
-        return {
-            edge: datetime.fromtimestamp(instant, self.zone).isoformat() for edge, instant in edges.items()
-        }
+        first, last = (datetime.fromtimestamp(instant, self.zone).isoformat() for instant in (start, end))
+        return {"start": first, "end": last}
 
 
 def read_usage(
@@ -128,11 +126,7 @@ def read_usage(
     steps = steps_of(chosen)
     advance(1)
     warnings += _quality_warnings(chosen, usage, steps)
-    used = [
-        series
-        for series in chosen
-        if series.part in _PARTS and (series.part == "import" or any(series.values))
-    ]
+    used = [each for each in chosen if each.part == "import" or (each.part in _PARTS and any(each.values))]
     sources = dict.fromkeys(f"{_PARTS[series.part]} from {series.source}" for series in used or chosen[:1])
     return UsageFile(usage, zone, steps, list(sources), list(dict.fromkeys(warnings)))
 
@@ -182,7 +176,7 @@ def _all_series(
             else:
                 advance(0.2)
                 found += read_tables(
-                    document, hints, warnings, lambda t, h, notes: table_series(t, zone, h, notes)
+                    document, hints, warnings, lambda table, own, notes: table_series(table, zone, own, notes)
                 )
         except NotUsageError as refusal:
             refusals.append(refusal)
@@ -198,23 +192,22 @@ def _all_series(
 
 def _quality_warnings(chosen: list[Series], usage: Usage, steps: Counter[int]) -> Iterator[str]:
     longest = max(steps)
-    if longest > DAY - 2 * HOUR:
+    uneven = [step for step in steps if QUARTER_HOUR % step]
+    if longest >= _SHORTEST_DAY:
         yield (
             f"The {_step_name(longest)} readings were spread evenly and marked as estimated. "
             "The kWh are right, but demand is understated and time-of-use charges are only a guess: "
             "download interval data if the utility has it."
         )
-    elif any(QUARTER_HOUR % step for step in steps):
-        step = max(step for step in steps if QUARTER_HOUR % step)
+    elif uneven:
         yield (
-            f"The {_step_name(step)} readings were spread evenly over quarter hours and marked as estimated, "
-            "so 15-minute demand is understated."
+            f"The {_step_name(max(uneven))} readings were spread evenly over quarter hours and marked as "
+            "estimated, so 15-minute demand is understated."
         )
     flagged = sum(sum(series.estimated) for series in chosen if series.part == "import")
     if flagged:
         yield f"The file marks {flagged:,} of its readings as estimated."
-    elif Quality.ESTIMATED in usage.quality and not any(QUARTER_HOUR % step for step in steps):
-        count = usage.quality.count(Quality.ESTIMATED)
+    elif not uneven and (count := usage.quality.count(Quality.ESTIMATED)):
         yield f"Quarter hours that readings do not cover exactly were marked as estimated ({count:,})."
     if missing := usage.quality.count(Quality.MISSING):
         yield f"The file has no readings for {missing / 4:,g} of its {len(usage) / 4:,.0f} hours."
@@ -223,7 +216,7 @@ def _quality_warnings(chosen: list[Series], usage: Usage, steps: Counter[int]) -
 
 
 def _step_name(seconds: int) -> str:
-    if seconds > DAY - 2 * HOUR:
+    if seconds >= _SHORTEST_DAY:
         days = round(seconds / DAY)
         return "daily" if days == 1 else "monthly" if 25 <= days <= 36 else f"{days}-day"
     return "hourly" if seconds == HOUR else f"{seconds / 60:g}-minute"

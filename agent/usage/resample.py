@@ -11,15 +11,15 @@ from agent.usage.model.directions import is_production, less_production
 from agent.usage.model.options import FileError, Hints
 from agent.usage.model.series import MAX_YEARS, MICRO, Series, compact, joined
 from tariffs.model.intervals import Quality, Usage
-from tariffs.model.time_units import QUARTER_HOUR, quarter_start
+from tariffs.model.time_units import DAY, QUARTER_HOUR, quarter_start
 
 
 def chosen_series(
     name: str, found: list[Series], zone: tzinfo, hints: Hints, warnings: list[str]
 ) -> list[Series]:
     """One series for each part of each meter that is to be read, with no negative values."""
-    first, last = min(min(series.starts) for series in found), max(max(series.ends) for series in found)
-    if last - first > MAX_YEARS * 366 * 86400:
+    first, last = _extent(found)
+    if last - first > MAX_YEARS * 366 * DAY:
         early, late = (
             next(reading for series in found for reading in series.readings() if instant in reading[:2])
             for instant in (first, last)
@@ -58,9 +58,8 @@ def quarter_hours(chosen: list[Series]) -> Usage:
     exported: list[bytearray] = []
     for series in chosen:
         energy, quality = _spread(series, start, count)
-        totals[series.part] = (
-            compact(map(add, totals[series.part], energy)) if series.part in totals else energy
-        )
+        earlier = totals.get(series.part)
+        totals[series.part] = compact(map(add, earlier, energy)) if earlier else energy
         if series.part in ("import", "export"):
             (imported if series.part == "import" else exported).append(quality)
     quality, *others = imported or exported
@@ -68,15 +67,14 @@ def quarter_hours(chosen: list[Series]) -> Usage:
         quality = bytearray(a if a == b else Quality.ESTIMATED for a, b in zip(quality, other, strict=True))
     whole = {part: _whole(totals.pop(part)) for part in list(totals)}
     wh, export = whole.get("import", [0] * count), whole.get("export")
-    if export and Quality.MISSING in quality:
+    if export and Quality.MISSING in quality:  # Some utilities give no import while the site exports.
         for other in exported:
             quality = bytearray(
                 a or (b if sent else 0) for a, b, sent in zip(quality, other, export, strict=True)
             )
     untimed = {index: min(value, wh[index]) for index, value in enumerate(whole.get("untimed", ())) if value}
-    return Usage(
-        start, wh, quality, export if export and any(export) else None, whole.get("reactive"), untimed
-    )
+    export = export if export and any(export) else None
+    return Usage(start, wh, quality, export, whole.get("reactive"), untimed)
 
 
 def steps_of(chosen: list[Series]) -> Counter[int]:
@@ -105,11 +103,7 @@ def _meters(name: str, found: list[Series], hints: Hints, warnings: list[str]) -
         return _without_channels({point: named[point] for point in matches})
     if _are_channels(list(named.values())):
         return [found]
-    spans = sorted(
-        (min(min(series.starts) for series in group), max(max(series.ends) for series in group))
-        for group in named.values()
-    )
-    if all(earlier[1] <= later[0] for earlier, later in pairwise(spans)):
+    if all(earlier[1] <= later[0] for earlier, later in pairwise(sorted(map(_extent, named.values())))):
         warnings.append(f"Usage points {_described(named)} follow one another, and were read as one meter.")
         return [found]
     remedy = "Choose one with --usage-point ID"
@@ -137,6 +131,10 @@ def _without_channels(points: dict[str, list[Series]]) -> list[list[Series]]:
     return meters
 
 
+def _extent(group: list[Series]) -> tuple[int, int]:
+    return min(min(series.starts) for series in group), max(max(series.ends) for series in group)
+
+
 def _kwh(group: list[Series]) -> float:
     imports = [series for series in group if series.part == "import"]
     return sum(sum(series.values) for series in _best(imports)) / MICRO / 1000
@@ -150,10 +148,10 @@ def _described(points: dict[str, list[Series]]) -> str:
 def _best(group: list[Series]) -> list[Series]:
     """Where a file gives the same thing twice: energy rather than power, delivered rather than net."""
     energy = [series for series in group if not series.from_power]
-    if energy and len(energy) < len(group):
-        power = [series for series in group if series.from_power]
+    power = [series for series in group if series.from_power]
+    if energy and power:  # Unless the power is read at least twice as often.
         group = (
-            energy if sum(len(s.values) for s in energy) * 2 > sum(len(s.values) for s in power) else power
+            energy if 2 * sum(len(s.values) for s in energy) > sum(len(s.values) for s in power) else power
         )
     return [series for series in group if not series.net] or group
 

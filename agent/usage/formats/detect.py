@@ -103,9 +103,8 @@ def _unpacked(name: str, file: IO[bytes], watch: Watch, nested: bool) -> Iterato
                     while packed.read(MEGABYTE):  # Damage shows here, not halfway through parsing.
                         pass
                     packed.seek(0)
-                    for document in _opened(
-                        f"{name}, {inner.name}", packed, member.file_size, watch, nested=True
-                    ):
+                    place = f"{name}, {inner.name}"
+                    for document in _opened(place, packed, member.file_size, watch, nested=True):
                         yield document._replace(title=document.title or inner.name)
     except (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, UnicodeError) as error:
         raise FileError(f"{name} is a damaged zip archive or workbook: {error}") from None

@@ -87,10 +87,8 @@ class _FeedParser:
                 done += len(chunk)
                 stalled = stalled + len(chunk) if self.expat.CurrentByteIndex <= reached else 0
                 reached = max(reached, self.expat.CurrentByteIndex)  # It is -1 while expat defers its work.
-                if (
-                    max(stalled, sum(map(len, self._text))) > _MAX_TOKEN
-                    or len(self.expat.intern or ()) > _MAX_NAMES
-                ):
+                longest_token = max(stalled, sum(map(len, self._text)))
+                if longest_token > _MAX_TOKEN or len(self.expat.intern or ()) > _MAX_NAMES:
                     raise self._error("this is far larger than any part of a Green Button file")
                 progress(done / document.size)
                 text = decoder.decode(chunk := document.file.read(_CHUNK))
@@ -129,10 +127,9 @@ class _FeedParser:
         elif name == "entry":
             self._links = []
         elif name == "link":
-            self._links.append(
-                (attributes.get("rel", "")[:10], attributes.get("href", "").strip().rstrip("/"))
-            )
-            self._link_bytes += 100 + len(self._links[-1][1])
+            href = attributes.get("href", "").strip().rstrip("/")
+            self._links.append((attributes.get("rel", "")[:10], href))
+            self._link_bytes += 100 + len(href)
         elif name in _RESOURCES:
             self._open = _Resource(name, self._links)
             self.resources.append(self._open)
@@ -164,11 +161,8 @@ class _FeedParser:
             raise self._error("a reading has no start time, or is outside any IntervalBlock")
         try:
             text = reading["start"].strip()
-            start = (
-                int(text[:10] if len(text) == 13 else text)
-                if text.isdecimal()
-                else parse_time(text, self.zone)
-            )
+            seconds = text[:10] if len(text) == 13 else text  # Thirteen digits are milliseconds.
+            start = int(seconds) if text.isdecimal() else parse_time(text, self.zone)
             duration, value = int(reading.get("duration") or 0), float(reading["value"])
         except ValueError:
             raise self._error("a reading's start, duration or value is not a number") from None
@@ -195,7 +189,7 @@ def feed_series(
         )
         if commodity:
             others.append(commodity)
-        elif series := _series(document.name, point, fields, readings, hints, warnings):
+        elif (series := _series(document.name, point, fields, readings, hints, warnings)) and series.values:
             found.append(series)
     if not found:
         if others:
@@ -217,7 +211,7 @@ def _described_readings(
     type_at |= {href: kind for kind in types for href in kind.hrefs("self")}
     meter_at = {href: meter for meter in meters for href in meter.hrefs("self", "related")}
     point_at = {_point_in(point) or str(number): point for number, point in enumerate(points, 1)}
-    name_of = {id(point): key for key, point in point_at.items()}
+    name_of: dict[_Resource | None, str] = {point: key for key, point in point_at.items()}
     in_order = dict(zip(meters, types, strict=True)) if len(meters) == len(types) else {}
     alike = all(kind.fields == types[0].fields for kind in types)
     latest: dict[str, _Resource] = {}
@@ -233,15 +227,14 @@ def _described_readings(
         ]
         meter = next(filter(None, map(meter_at.get, parents)), None) or latest.get("MeterReading") or block
         related = meter.hrefs("related")
-        kind = next(filter(None, map(type_at.get, [*related, *map(_tail, related)])), None) or in_order.get(
-            meter
-        )
+        linked = next(filter(None, map(type_at.get, [*related, *map(_tail, related)])), None)
+        kind = linked or in_order.get(meter)
         if not kind and not alike:
             raise FileError(
                 f"{name}: its links do not say which ReadingType, and so which unit, its readings have"
             )
         fields = (kind.fields if kind else types[0].fields if types else {}) | block.fields
-        point = _point_in(block) or _point_in(meter) or name_of.get(id(latest.get("UsagePoint")), "")
+        point = _point_in(block) or _point_in(meter) or name_of.get(latest.get("UsagePoint"), "")
         if point in point_at:
             fields["service"] = point_at[point].fields.get("kind", "")
         key = fields.get("servicePointId", point), tuple(sorted(fields.items()))
@@ -298,12 +291,9 @@ def _series(
 ) -> Series | None:
     unit, multiplier = _unit(name, fields, readings, hints, warnings)
     flow = _FLOWS.get(fields.get("flowDirection") or "1")
-    if (
-        not unit
-        or not flow
-        or (unit.reactive and flow == "export")
-        or (unit.power and fields.get("dataQualifier") == _MAXIMUM)
-    ):
+    if not unit or not flow or (unit.reactive and flow == "export"):
+        return None
+    if unit.power and fields.get("dataQualifier") == _MAXIMUM:  # Peaks do not give the energy.
         return None
     starts, durations, estimated, lines = (list(map(int, readings[column::5])) for column in (0, 1, 3, 4))
     values = readings[2::5]

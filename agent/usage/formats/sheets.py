@@ -88,9 +88,8 @@ def workbook_sheets(name: str, file: IO[bytes], watch: Watch) -> Iterator[Sheet]
                 _check_size(name, len(rows), cells)
                 rows.append([_cell_text(cell) for cell in row])
             place = f"{name}, sheet {page.title!r}" if len(book.worksheets) > 1 else name
-            yield Sheet(
-                place, rows, range(1, len(rows) + 1), "row", page.title, first=page is book.worksheets[0]
-            )
+            is_first = page is book.worksheets[0]
+            yield Sheet(place, rows, range(1, len(rows) + 1), "row", page.title, first=is_first)
     except FileError:
         raise
     except Exception as error:  # A damaged workbook can make openpyxl raise nearly anything.
@@ -148,10 +147,8 @@ def _lines(name: str, rows: Sequence[list[str]], separator: str) -> list[int]:
     lines = [1]
     for row in rows:
         broken = "".join(row).split("\n")
-        if any(
-            separator in line and re.search(r"\d:\d\d|\d[-/.]\d+[-/.]\d", line)
-            for line in islice(broken, 1, None)
-        ):
+        # A further line that holds a time or a date is a row that the quote has swallowed.
+        if any(separator in line and re.search(r"\d:\d\d|\d[-/.]\d+[-/.]\d", line) for line in broken[1:]):
             raise FileError(f"{name}, line {lines[-1]}: a quote is not closed")
         lines.append(lines[-1] + len(broken))
     return lines[:-1]

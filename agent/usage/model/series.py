@@ -65,9 +65,8 @@ class Series:
             if later.value < earlier.value:
                 raise FileError(f"{later.place}: the meter's running total goes down")
             if later.start > earlier.start:
-                readings.append(
-                    later._replace(start=earlier.start, end=later.start, value=later.value - earlier.value)
-                )
+                rise = later.value - earlier.value
+                readings.append(later._replace(start=earlier.start, end=later.start, value=rise))
         warnings.append(f"{self.source} is a running total, so usage was taken as its rise between readings.")
         return self.holding(readings)
 
@@ -76,15 +75,13 @@ class Series:
         return replace(self, values=values, source=f"{self.source} times {multiplier:g}")
 
     def check_size(self) -> None:
-        peak = max(max(self.values), -min(self.values))
-        if peak > MAX_WATTS * MICRO // 60:
-            large = [
-                r for r in self.readings() if abs(r.value) * 3600 > MAX_WATTS * MICRO * (r.end - r.start)
-            ]
-            if large:
-                # Another unit would shrink the sound readings too.
-                remedy = "see --file-unit" if len(large) > len(self.values) / 2 else "correct or delete it"
-                raise FileError(f"{large[0].place}: the reading is too large to believe; {remedy}")
+        if max(map(abs, self.values)) <= MAX_WATTS * MICRO // 60:  # Even a minute could hold the largest.
+            return
+        large = [r for r in self.readings() if abs(r.value) * 3600 > MAX_WATTS * MICRO * (r.end - r.start)]
+        if large:
+            # Another unit would shrink the sound readings too.
+            remedy = "see --file-unit" if len(large) > len(self.values) / 2 else "correct or delete it"
+            raise FileError(f"{large[0].place}: the reading is too large to believe; {remedy}")
 
 
 def compact(numbers: Iterable[int]) -> Sequence[int]:
@@ -150,10 +147,8 @@ def _shared_by_clock_change(first: FileReading, second: FileReading, zone: tzinf
     """Whether these are two readings that the utility gave one time, as some do when the clocks change."""
     if first.value == second.value or first.series is not second.series or first.end - first.start > 3600:
         return False
-    before, after = (
-        datetime.fromtimestamp(first.start + hours * 3600, zone).utcoffset() for hours in (-4, 4)
-    )
-    return before != after
+    moments = (datetime.fromtimestamp(first.start + hours * 3600, zone) for hours in (-4, 4))
+    return len({moment.utcoffset() for moment in moments}) > 1
 
 
 def _chosen(first: FileReading, second: FileReading, duplicates: str | None) -> FileReading | None:

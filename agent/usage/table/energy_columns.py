@@ -7,6 +7,7 @@ import re
 from contextlib import suppress
 from functools import cache
 from operator import mul
+from typing import NamedTuple
 
 from agent.usage.model.directions import is_production
 from agent.usage.model.options import FileError, Hints, NotUsageError, OtherCommodityError
@@ -24,13 +25,23 @@ from agent.usage.table.value_columns import (
     price_columns,
 )
 
-_STATED = 5
-"""The least tier of a column that says it holds an interval's energy."""
+# The tiers of a column, by how surely its heading says that it holds each interval's energy.
+_UNKNOWN, _POSSIBLE, _POWER, _REGISTER, _STATED, _IN_UNITS = range(1, 7)
 PER_DAY = re.compile(r"(?i)(?:/|per)[ _]?day|daily")
 _BATTERY = (
     "with a battery, use and production do not show what came from the grid: download the grid's figures"
 )
 _PHASE = re.compile(r"\b(?:phase|ph|mains?|leg|l) ([abc123])\b|^([abc]) ")
+
+
+class _Rank(NamedTuple):
+    """Of two columns, the one with the higher rank is read."""
+
+    tier: int
+    own: bool
+    """`Max kW` and `Daily total` give way to the interval's own figure."""
+    metered: int
+    """`Home` gives way to `Grid`, and that to `From grid`. `Solar` gives way to `Export`."""
 
 
 def energy_columns(table: Table, layout: ValueColumns, hints: Hints) -> dict[str, list[int]]:
@@ -52,10 +63,9 @@ def energy_columns(table: Table, layout: ValueColumns, hints: Hints) -> dict[str
             raise table.error(_BATTERY)
     choice.counted.update(*found.values())
     # Where the unit is given for the whole table, it may hold for a column that has only a name.
-    bare = not _has_units(table, layout) and not any(
-        unit_in(table.headings[index]) for index in choice.counted
-    )
-    named = [i for i, rank in ranked.get("import", {}).items() if bare and rank[0] == 1 and table.headings[i]]
+    bare = not (_has_units(table, layout) or any(unit_in(table.headings[i]) for i in choice.counted))
+    unknown = [index for index, rank in ranked.get("import", {}).items() if rank.tier == _UNKNOWN]
+    named = [index for index in unknown if bare and table.headings[index]]
     others = [i for i in layout.figures if i not in choice.counted and (i in named or _is_energy(table, i))]
     if others := [index for index in others if not choice.is_net(index, found)]:
         table.warnings.append(
@@ -64,22 +74,20 @@ def energy_columns(table: Table, layout: ValueColumns, hints: Hints) -> dict[str
     return found
 
 
-def _candidates(
-    table: Table, layout: ValueColumns
-) -> tuple[dict[str, dict[int, tuple[int, ...]]], list[str]]:
+def _candidates(table: Table, layout: ValueColumns) -> tuple[dict[str, dict[int, _Rank]], list[str]]:
     """The rank of each column that could hold each part, and the parts that are sure enough to read."""
     has_units = _has_units(table, layout)
     timed = any(column.kind != "date" for column in time_columns(table))
-    ranked: dict[str, dict[int, tuple[int, ...]]] = {}
+    ranked: dict[str, dict[int, _Rank]] = {}
     for index in layout.figures:
         if rank := _rank(table, index, has_units, timed):
             ranked.setdefault(_part(table.headings[index]), {})[index] = rank
-    tiers = {part: max(ranks.values())[0] for part, ranks in ranked.items()}
-    tiers = {part: tier for part, tier in tiers.items() if part not in ("reactive", "untimed")}
+    tiers = {part: max(ranked[part].values()).tier for part in ranked.keys() - {"reactive", "untimed"}}
     if not tiers:
         return ranked, []
     # A column that only might be usage gives way to any that says it is.
-    return ranked, [part for part in ranked if tiers.get(part, 9) > 2 or tiers[part] == max(tiers.values())]
+    least = min(max(tiers.values()), _POSSIBLE + 1)
+    return ranked, [part for part in ranked if tiers.get(part, least) >= least]
 
 
 def _has_units(table: Table, layout: ValueColumns) -> bool:
@@ -111,16 +119,15 @@ def _named(table: Table, hints: Hints) -> dict[str, list[int]]:
     return parts
 
 
-def _rivals(table: Table, ranks: dict[int, tuple[int, ...]]) -> list[int]:
+def _rivals(table: Table, ranks: dict[int, _Rank]) -> list[int]:
     """The columns of the best rank, and any others that could be energy which those leave out."""
     best = max(ranks.values())
+    best_unit = unit_in(table.headings[max(ranks, key=ranks.__getitem__)])
 
-    def competes(heading: str, rank: tuple[int, ...]) -> bool:
+    def competes(heading: str, rank: _Rank) -> bool:
         if says(heading, "estimated") and not says(heading, "summary", "calendar"):
-            return (unit := unit_in(heading)) == unit_in(
-                table.headings[max(ranks, key=ranks.__getitem__)]
-            ) or (not unit and says(heading, "usage"))
-        return rank[0] >= _STATED and (rank[2] == best[2] or says(heading, "period"))
+            return unit_in(heading) == best_unit or (not unit_in(heading) and says(heading, "usage"))
+        return rank.tier >= _STATED and (rank.metered == best.metered or says(heading, "period"))
 
     return [index for index, rank in ranks.items() if rank == best or competes(table.headings[index], rank)]
 
@@ -180,18 +187,17 @@ class _Choice:
 
     def _is_running(self, index: int) -> bool:
         figures = self._figures(index)
-        total = says(self.table.headings[index], "total") and not says(self.table.headings[index], "period")
-        return total and len(set(figures)) > 12 and (is_rising(figures) or is_rising(figures[::-1]))
+        is_total = _is_total(self.table.headings[index])
+        return is_total and len(set(figures)) > 12 and (is_rising(figures) or is_rising(figures[::-1]))
 
     def _whole(self, used: list[int]) -> list[int]:
         """The one column that holds all the energy, if the others are its copies or its parts."""
         headings = self.table.headings
         for index in sorted(used, key=lambda index: not says(headings[index], "total")):
             others = [other for other in used if other != index]
-            plain = all(
-                says(word, "plain", "usage") or unit_in(word) for word in words(headings[index]).split()
-            )
-            total = says(headings[index], "total") and not says(headings[index], "period")
+            named = words(headings[index]).split()
+            plain = all(says(word, "plain", "usage") or unit_in(word) for word in named)
+            total = _is_total(headings[index])
             if plain or total:
                 others = [other for other in others if not self._is_copy(index, other)]
             if not others or ((plain or total) and len(others) > 1 and self._adds_up(index, others)):
@@ -203,9 +209,8 @@ class _Choice:
     def _is_copy(self, index: int, other: int) -> bool:
         """Two meters can share a heading, and an estimate can happen to equal a reading."""
         first, second = self.table.headings[index], self.table.headings[other]
-        return (
-            words(first) != words(second) and not says(second, "estimated") and self._adds_up(index, [other])
-        )
+        may_be_copy = words(first) != words(second) and not says(second, "estimated")
+        return may_be_copy and self._adds_up(index, [other])
 
     def _adds_up(self, whole: int, parts: list[int]) -> bool:
         """Whether one column is the sum of others, but for rounding."""
@@ -238,6 +243,10 @@ class _Choice:
         return any(any(map(mul, self._figures(one), self._figures(two))) for one in some for two in others)
 
 
+def _is_total(heading: str) -> bool:
+    return says(heading, "total") and not says(heading, "period")
+
+
 def _one_unit(table: Table, indexes: list[int]) -> bool:
     return len({unit_in(table.headings[index]) for index in indexes} - {None}) < 2
 
@@ -246,12 +255,10 @@ def _is_energy(table: Table, index: int) -> bool:
     """Whether a column has figures in kWh or the like that are neither prices nor a meter's total."""
     heading = table.headings[index]
     unit = unit_in(heading)
+    if unit and (unit.power or unit.reactive):
+        return False
     return (
-        bool(
-            not (unit.power or unit.reactive)
-            if unit
-            else _rank(table, index, False, True) and flow_in(heading)
-        )
+        bool(unit or (flow_in(heading) and _rank(table, index, has_units=False, timed=True)))
         and not says(heading, "register", "calendar")
         and not re.search(r"(?i)[$€£¢]|(?:/|\bper) ?[km]?wh", heading)
         and any(re.search("[1-9]", cell) for cell in table.columns[index])
@@ -262,11 +269,9 @@ def _part(heading: str) -> str:
     unit = unit_in(heading)
     if unit and unit.reactive:
         return "reactive"
-    return (
-        "untimed"
-        if "untimed" in words(heading)
-        else flow_in(heading) or ("export" if says(heading, "solar") else "import")
-    )
+    if "untimed" in words(heading):
+        return "untimed"
+    return flow_in(heading) or ("export" if says(heading, "solar") else "import")
 
 
 def _names_a_rate(heading: str) -> bool:
@@ -276,7 +281,7 @@ def _names_a_rate(heading: str) -> bool:
     return named and bool(unit_in(heading)) and "/" not in heading and not says(rest, "price", "money")
 
 
-def _rank(table: Table, index: int, has_units: bool, timed: bool) -> tuple[int, ...] | None:
+def _rank(table: Table, index: int, has_units: bool, timed: bool) -> _Rank | None:
     """How surely a column holds the energy of each interval; None if it does not."""
     heading, cells = table.headings[index], table.columns[index]
     unit = unit_in(heading)
@@ -288,22 +293,20 @@ def _rank(table: Table, index: int, has_units: bool, timed: bool) -> tuple[int, 
         return None
     if all(map(is_blank, cells)) or (unit and unit.reactive and flow_in(heading) == "export"):
         return None
-    if (says(heading, "register", "running") and not says(heading, "usage")) or says(heading, "running"):
-        tier = 4 if unit or has_units else 2
+    if says(heading, "running") or (says(heading, "register") and not says(heading, "usage")):
+        tier = _REGISTER if unit or has_units else _POSSIBLE
     elif unit:
-        tier = 3 if unit.power else 6
+        tier = _POWER if unit.power else _IN_UNITS
     elif says(heading, "usage") or flow_in(heading) or (has_units and says(heading, "amount")):
-        tier = 5
+        tier = _STATED
     elif says(heading, "time") and not says(heading, "amount"):
         return None
     else:
-        tier = 2 if says(heading, "amount", "demand") else 1
-    # `Max kW` and `Daily total` give way to the interval's own figure; `Solar` gives way to `Export`.
+        tier = _POSSIBLE if says(heading, "amount", "demand") else _UNKNOWN
     own = not (says(heading, "summary", "estimated") or (timed and says(heading, "calendar")))
     own = own or "15 min" in words(heading)
-    # `Home` gives way to `Grid`, and that to `From grid`.
     metered = 2 if says(heading, "import", "export", "to grid", "from grid") else says(heading, "grid")
-    return tier if own else min(tier, 2), own, metered
+    return _Rank(tier if own else min(tier, _POSSIBLE), own, metered)
 
 
 def _no_energy(table: Table, layout: ValueColumns) -> NotUsageError:

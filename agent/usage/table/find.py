@@ -42,8 +42,9 @@ class Table:
     notes: list[list[str]] = field(default_factory=list)
     """The rows of text above it."""
     flow: str | None = None
-    """What a title above it says; likewise `point`."""
+    """The direction that a title above it names."""
     point: str = ""
+    """The meter that a title above it names."""
     warnings: list[str] = field(default_factory=list)
     step: int = 0
     """The seconds in a numbered interval, where the layout shows them."""
@@ -104,9 +105,8 @@ def find_tables(sheet: Sheet) -> list[Table]:
         raise NotUsageError(f"{sheet.name} holds no readings: {cause}")
     if max(widths := widths_of(sheet.rows)) > MAX_COLUMNS:
         raise FileError(f"{sheet.name} has more than the limit of {MAX_COLUMNS:,} columns")
-    merged: dict[tuple[object, ...], _Block] = {}
+    merged: dict[tuple[tuple[str, ...], str | None, str, str | None], _Block] = {}
     flow, point, commodity = _title_flow(sheet.title, not sheet.first), "", None
-    about: dict[int, tuple[str | None, str]] = {}
     for block in _blocks(sheet, key):
         for note in (" ".join(row) for row in block.notes):
             flow = _title_flow(note, bool(merged)) or flow
@@ -114,7 +114,6 @@ def find_tables(sheet: Sheet) -> list[Table]:
             commodity = None if says(note, "electric") else other_commodity(note) or commodity
         headings = tuple(heading.strip().lower() for heading in block.headings)
         first = merged.setdefault((headings, flow, point, commodity), block)
-        about[id(first)] = flow, point
         first.first_rows.append(block.rows[0])
         if first is not block:
             first.rows += block.rows
@@ -124,47 +123,46 @@ def find_tables(sheet: Sheet) -> list[Table]:
         raise NotUsageError(f"{sheet.name} holds no readings: it has no rows with a date and a value")
     if len(merged) > MAX_TABLES:
         raise FileError(f"{sheet.name} has more than the limit of {MAX_TABLES} separate tables")
-    tables = [_table(sheet, block, key, widths, *about[id(block)]) for block in merged.values()]
+    tables = [_table(sheet, block, key, widths, flow, point) for (_, flow, point, _), block in merged.items()]
     return sorted(tables, key=lambda table: -len(table.lines))
 
 
 def _blocks(sheet: Sheet, key: int) -> Iterator[_Block]:
+    """The rows under each set of headings that have a date in the column `key`."""
     rows = sheet.rows
     # A day's rows mostly begin alike, and so need one test between them.
     cells = column_of(rows, key, range(len(rows)))
     dated = {head for head in {cell[:10] for cell in cells} if DATE.match(f"{head}?")}
     undated = [index for index, cell in enumerate(cells) if cell[:10] not in dated and not DATE.match(cell)]
-    block, above, start = _Block([], []), list[int](), 0
-    started = False
+    block, start = _Block([], []), 0
+    above: list[int] = []  # The rows since the last reading.
     for index in [*undated, len(rows)]:
-        if start < index:
-            run = range(start, index)
+        if run := range(start, index):
             headed = _heading_rows(rows, above, key, bool(block.rows))
-            if (headed or not started) and not any(_has_figures(rows[row], key) for row in sample(run)):
+            is_new = bool(headed) or not block.rows
+            if is_new and not any(_has_figures(rows[row], key) for row in sample(run)):
                 # Dates in a preamble, or readings that are all blank: the headings may yet be needed.
                 above += run if not headed or len(run) < 3 else ()
             else:
-                if headed or not started:
-                    if started:
+                if is_new:
+                    if block.rows:
                         yield block
                     parts = zip_longest(*(rows[row] for row in headed), fillvalue="")
                     notes = [rows[row] for row in above if row not in headed and any(rows[row])]
                     block = _Block([" ".join(part).strip() for part in parts], notes)
-                    block.strays += _strays(rows, [row for row in above if headed and row > headed[-1]], key)
-                    started = True
-                else:
-                    block.strays += _strays(rows, above, key)
+                    above = [row for row in above if headed and row > headed[-1]]
+                block.strays += _strays(rows, above, key)
                 block.rows.extend(run)
                 above = []
         start = index + 1
         if index == len(rows) or not "".join(row := rows[index]).strip():
             continue
-        if started and not above and _continues_day(row, key):
+        if block.rows and not above and _continues_day(row, key):
             block.continues = True
             block.rows.append(index)
         else:
             above.append(index)
-    if started:
+    if block.rows:
         block.strays += _strays(rows, above[:50], key)
         yield block
 
@@ -219,9 +217,8 @@ def _title_flow(note: str, follows: bool) -> str | None:
         return None
     if re.search(r"(?i)\b(?:generated|produced|exported|received|delivered)\W+(?:on|at|by|\d)", note):
         return None
-    if follows and re.fullmatch(
-        r"(?i)\W*(?:(?:energy|kwh?)\W+)?(?:export|generation)(?:\W+(?:energy|kwh|data))*\W*", note
-    ):
+    bare = r"(?i)\W*(?:(?:energy|kwh?)\W+)?(?:export|generation)(?:\W+(?:energy|kwh|data))*\W*"
+    if follows and re.fullmatch(bare, note):
         return "export"
     if re.search(r"(?i)\b(?:received|surplus|to (?:the )?grid)\b|energy exported|exported energy", note):
         return "export"

@@ -33,12 +33,14 @@ class Stamps(NamedTuple):
 
 class RowTimes(NamedTuple):
     marks: Stamps
+    """Each row's time. It is the start if there are `ends` too."""
     ends: Stamps | None
     edge: str | None
     """Whether `marks` are starts or ends, if the file or the user says."""
     step: int
     """The length of a reading, or 0 where it must be worked out."""
     timed: bool
+    """Whether the rows give a time of day, and not only a date."""
     zone: tzinfo
 
 
@@ -84,28 +86,21 @@ def spans(
     edge, warnings = "start" if times.ends else times.edge, []
     if edge != "start" and times.timed:
         walls = _closing_midnights(marks.walls)
-        if (
-            not edge
-            and len(walls) > 2
-            and max(walls) % DAY == 0
-            and min(walls) % DAY == usual_spacing(walls) <= HOUR
-        ):
+        may_be_ends = not edge and len(walls) > 2 and max(walls) % DAY == 0
+        if may_be_ends and min(walls) % DAY == usual_spacing(walls) <= HOUR:
             edge = "end"
             warnings.append(
                 "The times run from just after midnight to midnight, so each was read as the end of its "
                 "interval. If they are starts, give --stamps start."
             )
         if edge == "end":
-            marks = marks._replace(walls=array("q", map(_past_last_minute, walls)))
+            marks = marks._replace(walls=array("q", map(_exclusive_end, walls, repeat(usual_spacing(walls)))))
     instants, padding = _instants(marks, times.zone, rows, size)
     if times.ends and not (times.timed and times.ends == times.marks):
         starts, ends = instants, _stated_ends(marks, times.ends.of(rows), instants, times)
     else:
-        if (
-            not times.step
-            and any(instant % 60 for instant in instants[:200])
-            and usual_spacing(instants) > 240
-        ):
+        has_seconds = any(instant % 60 for instant in instants[:200])
+        if has_seconds and not times.step and usual_spacing(instants) > 240:
             # A logger stamps its rows a few seconds late.
             instants = array("q", ((instant + 30) // 60 * 60 for instant in instants))
         if edge == "end" and not times.timed and usual_spacing(instants) < 2 * DAY and len(instants) > 1:
@@ -158,9 +153,11 @@ def _closing_midnights(walls: Sequence[int]) -> Sequence[int]:
     return moved
 
 
-def _past_last_minute(seconds: int) -> int:
-    """An interval that ends at 0:14 or 0:14:59 ends at 0:15."""
-    return seconds - seconds % 300 + 300 if seconds % 300 in (240, 299) else seconds
+def _exclusive_end(seconds: int, spacing: int) -> int:
+    """A reading that ends at 0:14:59 ends at 0:15. So does one at 0:14, unless readings are that short."""
+    if spacing % 60 == 0 and seconds % 60 == 59:
+        return seconds + 1
+    return seconds + 60 if spacing % 300 == 0 and seconds % 300 == 240 else seconds
 
 
 def _instants(
@@ -211,18 +208,17 @@ def _stated_ends(marks: Stamps, ends: Stamps, starts: Sequence[int], times: RowT
             lengths = [length + DAY for length in lengths]
     else:
         # An end with no date of its own, or with the start's, may be past midnight.
-        fixed = {n: _past_last_minute(n + DAY if -DAY < n < -DAY / 2 else n) for n in set(lengths)}
+        spacing = usual_spacing(marks.walls)
+        fixed = {n: _exclusive_end(n + DAY if -DAY < n < -DAY / 2 else n, spacing) for n in set(lengths)}
         lengths = [fixed[length] for length in lengths]
     step = Counter(lengths).most_common(1)[0][0]
     found = array("q", map(add, starts, lengths))
     for position, length in enumerate(lengths):
         if length != step or length >= _LONG:
             wall = marks.walls[position]
-            if (
-                step < _LONG
-                and (length - step) % DAY in (HOUR, DAY - HOUR)
-                and _steady_offset(wall // DAY, times.zone) is None
-            ):
+            # Where the clocks change, a reading seems an hour longer or shorter than the others.
+            an_hour_out = step < _LONG and (length - step) % DAY in (HOUR, DAY - HOUR)
+            if an_hour_out and _steady_offset(wall // DAY, times.zone) is None:
                 found[position] = starts[position] + step
             elif length >= _LONG and ends.offsets[position] is None:
                 found[position] += _offset(wall, times.zone) - _offset(wall + length, times.zone)
@@ -256,9 +252,8 @@ def _lengths(points: Sequence[int], sign: int, times: RowTimes, usual_step: int 
     steps = [gap for gap, count in runs if count >= _RUN]
     least = min(gaps, default=DAY)
     dated = not times.timed and (len(points) > 1 or not usual_step)
-    if least >= _LONG and (
-        dated or steps or (gaps and (not usual_step or _midnights(points, sign, times.zone)))
-    ):
+    by_calendar = dated or steps or (gaps and (not usual_step or _midnights(points, sign, times.zone)))
+    if least >= _LONG and by_calendar:
         return _calendar_lengths(points, gaps, sign, times)
     common = gcd(*set(gaps))
     if steps:

@@ -14,7 +14,6 @@ _NUMBER = re.compile(
     r"\s*(?P<after>[-)]?)\s*(?:[$€£¢*]|[km]?(?:wh?|varh?)|usd|ct|cents|therms?|ccf|m[3³])?(?:/[km]wh)?",
     re.IGNORECASE | re.ASCII,
 )
-_PLAIN = re.compile(r"-?\d{1,15}(?:\.\d{1,20})?", re.ASCII)
 _BARE = re.compile(r"[-.0-9]+")
 _BLANKS = {"", "-", "--", "---", "–", "—", "?", "n/a", "#n/a", "na", "nan", "null", "none", "missing"}
 _BLANKS |= {"no data", "unavailable", "not available", "unknown", "no ct"}
@@ -41,8 +40,7 @@ def floats(cells: Collection[str], mark: str | None, separator: str) -> Sequence
     if mark != "comma" and separator != ";":
         with suppress(ValueError):  # The usual case, much faster.
             return _bare_floats(cells)
-    plain = plain_numbers(cells, mark, separator)
-    values = {cell: float(spelling) for cell, spelling in plain.items()}
+    values = {cell: float(spelling) for cell, spelling in plain_numbers(cells, mark, separator).items()}
     return [values.get(cell) for cell in cells]
 
 
@@ -60,11 +58,8 @@ def plain_numbers(cells: Collection[str], mark: str | None, separator: str) -> d
 
     `mark` is the decimal mark if the user gave it, and `separator` is the file's.
     """
-    distinct = dict.fromkeys(cells)
-    if mark != "comma" and separator != ";" and all(map(_PLAIN.fullmatch, distinct)):
-        return {cell: cell for cell in distinct}
     found = {}
-    for cell in distinct:
+    for cell in dict.fromkeys(cells):
         if not is_blank(cell):
             number = _NUMBER.fullmatch(cell.strip(PADDING)) if len(cell) < 60 else None
             if not number:

@@ -20,19 +20,17 @@ _HEADING_ROWS = 60
 def tables_of(sheet: Sheet) -> list[Table]:
     sheet = _dates_from_titles(_days_down(sheet))
     sheet = sheet._replace(rows=_spelled_dates(sheet.rows))
-    tables = (
-        _whole_clocks(_bare_counts(_without_totals(_slots_down(table)))) for table in find_tables(sheet)
-    )
-    return [_split_ranges(_numbered_through_day(table)) for table in tables]
+    tables = find_tables(sheet)
+    for step in (_slots_down, _without_totals, _bare_counts, _whole_clocks, _numbered_through_day):
+        tables = list(map(step, tables))
+    return list(map(_split_ranges, tables))
 
 
 def _dates_from_titles(sheet: Sheet) -> Sheet:
     """Puts a date on each row where only a title above the day's rows has it."""
     some = [row for row in sample(sheet.rows) if any(row)]
-    if (
-        sum(bool(TIME_OF_DAY.match(row[0])) and not any(map(DATE.match, row)) for row in some)
-        <= len(some) / 2
-    ):
+    undated = [row for row in some if TIME_OF_DAY.match(row[0]) and not any(map(DATE.match, row))]
+    if len(undated) <= len(some) / 2:
         return sheet
     rows, day = [], ""
     for row in sheet.rows:
@@ -40,11 +38,8 @@ def _dates_from_titles(sheet: Sheet) -> Sheet:
             rows.append([day, *row])
             continue
         title = " ".join(row)[:200].strip()
-        days = [
-            title[word.start() :]
-            for word in re.finditer(r"(?<!\S)\S", title)
-            if DATE.match(title, word.start())
-        ]
+        starts = (word.start() for word in re.finditer(r"\S+", title))
+        days = [title[start:] for start in starts if DATE.match(title, start)]
         day = days[0] if days else day
         rows.append(["date", *row] if row and not days and says(row[0], "time") else ["", *row])
     return sheet._replace(rows=rows)
@@ -118,9 +113,7 @@ def _numbered(table: Table, pattern: str) -> int | None:
 def _days_down(sheet: Sheet) -> Sheet:
     """Turns a sheet with a column for each day and a row for each time of day."""
     for index, (row, below) in enumerate(pairwise(sheet.rows[:_HEADING_ROWS])):
-        dated = (
-            len(row) > 1 and DATE.match(row[1]) and not DATE.match(row[0]) and not TIME_OF_DAY.match(row[0])
-        )
+        dated = len(row) > 1 and DATE.match(row[1]) and not (DATE.match(row[0]) or TIME_OF_DAY.match(row[0]))
         if dated and below and TIME_OF_DAY.match(below[0]) and not any(map(DATE.match, below)):
             turned = [list(cells) for cells in zip_longest(*sheet.rows[index : index + 1500], fillvalue="")]
             corner, turned[0][0] = turned[0][0], "date"
@@ -153,17 +146,18 @@ def _spelled_dates(rows: Sequence[list[str]]) -> Sequence[list[str]]:
                     continue
                 rows = list(rows)
                 below_heading = [cells for cells in rows[index + 1 :] if len(cells) > column]
-                packed = dated and _are_packed({cells[column].strip() for cells in below_heading})
-                if packed or _spelled(first) != first:
+                run_together = dated and _are_run_together({cells[column].strip() for cells in below_heading})
+                if run_together or _spelled(first) != first:
                     for cells in below_heading:
-                        cells[column] = (_unpacked if packed else _spelled)(cells[column])
+                        cells[column] = (_with_slashes if run_together else _spelled)(cells[column])
     return rows
 
 
-def _are_packed(cells: set[str]) -> bool:
+def _are_run_together(cells: set[str]) -> bool:
     """Whether these are dates such as MV-90's 071326, even if a spreadsheet has dropped the first zero."""
     figures = [cell for cell in cells if cell.isdecimal() and len(cell) < 20]
-    if not figures or not all(any(is_date(_unpacked(cell), o) for o in ("mdy", "dmy")) for cell in figures):
+    days = map(_with_slashes, figures)
+    if not figures or not all(is_date(day, "mdy") or is_date(day, "dmy") for day in days):
         return False
     if any(_spelled(cell) == cell for cell in figures):
         return True
@@ -171,12 +165,13 @@ def _are_packed(cells: set[str]) -> bool:
     return min((b - a for a, b in pairwise(sorted(map(int, figures)))), default=0) == 100
 
 
-def _unpacked(cell: str) -> str:
+def _with_slashes(cell: str) -> str:
     parts = re.fullmatch(r"(\d\d?)(\d\d)(\d\d)|(\d\d?)(\d\d)((?:19|20)\d\d)", cell.strip())
     return "/".join(filter(None, parts.groups())) if parts else cell
 
 
 def _spelled(cell: str) -> str:
+    """The date in 202607131400, in Unix seconds or in Excel's day number. Any other cell stays as it is."""
     text = cell.strip()
     if compact := re.fullmatch(r"((?:19|20)\d\d)([01]\d)([0-3]\d)(?:(\d\d)(\d\d)(\d\d)?|(\d\d))?", text):
         year, month, day, hour, minute, second, bare_hour = compact.groups()
@@ -225,21 +220,18 @@ def _slots_down(table: Table) -> Table:
         and not any(map(TIME_OF_DAY.match, sample(table.columns[index])))
     ]
     edge = next((edge for edge in ("start", "end") if all(says(kind, edge) for kind in kinds)), "")
+    rows = [row for row, _, _ in picks]
+    time_heading = f"{edge} {'time' if clocked else 'slot'}"
     return replace(
         table,
-        headings=[
-            *(table.headings[index] for index in kept),
-            f"{edge} {'time' if clocked else 'slot'}",
-            "type",
-            "value",
-        ],
+        headings=[*(table.headings[index] for index in kept), time_heading, "type", "value"],
         columns=[
-            *([table.columns[index][row] for row, _, _ in picks] for index in kept),
+            *([table.columns[index][row] for row in rows] for index in kept),
             [labels[position] for _, position, _ in picks],
             [named[position][1] for _, position, _ in picks],
             [cell for _, _, cell in picks],
         ],
-        lines=[table.lines[row] for row, _, _ in picks],
+        lines=[table.lines[row] for row in rows],
     )
 
 

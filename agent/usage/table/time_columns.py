@@ -14,7 +14,6 @@ from agent.usage.model.options import Hints, NotUsageError
 from agent.usage.model.vocabulary import edge_in, says, unit_in, words
 from agent.usage.table.find import DATE, TIME_OF_DAY, Table, sample
 from agent.usage.table.instants import RowTimes, Stamps, day_length, wall_of
-from agent.usage.table.numbers import BadCell
 from agent.usage.table.time_zone import stated_zone
 from tariffs.model.time_units import DAY, HOUR
 
@@ -31,6 +30,7 @@ class _Column(NamedTuple):
     """`stamp` (date and time), `date`, `clock`, or `count` (hour 1 to 24, interval 1 to 96)."""
     edge: str | None
     variety: int
+    """How many different cells a sample of it has."""
     of_use: bool
     """Whether it says that it dates the usage, where another may date the meter's reading."""
 
@@ -40,6 +40,10 @@ class _TimeColumns(NamedTuple):
 
     day: _Column | None
     clock: _Column | None
+
+    @property
+    def timed(self) -> bool:
+        return bool(self.clock or (self.day and self.day.kind == "stamp"))
 
 
 def time_columns(table: Table) -> list[_Column]:
@@ -70,7 +74,7 @@ def day_counts(table: Table) -> list[int]:
 
 def read_times(table: Table, zone: tzinfo, hints: Hints) -> RowTimes:
     month_first = is_month_first(zone)
-    start, end = _sources(table)
+    start, end = _start_and_end(table)
     first = start or end
     if first is None or first.day is None:
         raise NotUsageError(f"{table.sheet.name} holds no readings: no column gives their dates")
@@ -78,7 +82,7 @@ def read_times(table: Table, zone: tzinfo, hints: Hints) -> RowTimes:
     zone = hints.file_timezone or stated or zone
     edge = (first.clock or first.day).edge or first.day.edge
     days, clocks = _split(table, first.day)
-    timed = first.clock is not None or first.day.kind == "stamp"
+    timed = first.timed
     end_days, end_clocks = _split(table, end.day) if start and end and end.day else ([], [])
     order = hints.date_order or _date_order(table, days, end_days, timed, month_first)
     midnights = _midnights(table, first.day, days, order)
@@ -140,7 +144,7 @@ def _has_time(cell: str) -> bool:
     return bool(clock and clock.seconds)
 
 
-def _sources(table: Table) -> tuple[_TimeColumns | None, _TimeColumns | None]:
+def _start_and_end(table: Table) -> tuple[_TimeColumns | None, _TimeColumns | None]:
     columns = time_columns(table)
     # A second column of times that no heading explains is the end if it runs one row ahead.
     for earlier, later in pairwise(columns):
@@ -149,8 +153,8 @@ def _sources(table: Table) -> tuple[_TimeColumns | None, _TimeColumns | None]:
             if len(set(first)) > 1 and (first[1:] == second[:-1] or first[:-1] == second[1:]):
                 columns[columns.index(later)] = later._replace(edge="end")
                 break
-    start = _source([column for column in columns if column.edge != "end"])
-    end = _source([column for column in columns if column.edge == "end"])
+    start = _finest([column for column in columns if column.edge != "end"])
+    end = _finest([column for column in columns if column.edge == "end"])
     # Dates that change far less often than the others are the billing period's.
     if start.day and end.day and end.day.variety <= start.day.variety / 2:
         end = end._replace(day=None)
@@ -158,22 +162,16 @@ def _sources(table: Table) -> tuple[_TimeColumns | None, _TimeColumns | None]:
         return start, None
     if not start.day:
         return None, _TimeColumns(end.day, end.clock or start.clock)
-    start_timed, end_timed = (bool(s.clock or (s.day and s.day.kind == "stamp")) for s in (start, end))
-    if (
-        end_timed
-        and not start_timed
-        and not (end.day and not end.clock and end.day.variety == start.day.variety)
-    ):
+    are_pair = end.day and not end.clock and end.day.variety == start.day.variety
+    if end.timed and not start.timed and not are_pair:
         return None, _TimeColumns(end.day or start.day, end.clock)
-    return start, None if start.clock and not end_timed else end
+    return start, None if start.clock and not end.timed else end
 
 
-def _source(columns: list[_Column]) -> _TimeColumns:
+def _finest(columns: list[_Column]) -> _TimeColumns:
     def best(*kinds: str) -> _Column | None:
         fitting = [column for column in columns if column.kind in kinds]
-        return max(
-            fitting, key=lambda column: (column.variety, column.of_use, bool(column.edge)), default=None
-        )
+        return max(fitting, key=lambda each: (each.variety, each.of_use, bool(each.edge)), default=None)
 
     stamp, day, clock = best("stamp"), best("date"), best("clock") or best("count")
     if stamp and not (day and clock and clock.variety > stamp.variety):
@@ -207,15 +205,15 @@ def _split(table: Table, column: _Column) -> tuple[list[str], list[TimeOfDay]]:
 def _clocks(table: Table, column: _Column) -> list[TimeOfDay]:
     cells = table.columns[column.number]
     known = {}
-    with table.reading(cells):
-        for cell in dict.fromkeys(cells):
-            try:
-                day, clock = split_stamp(re.sub(r"^\s*(\d\d?)\.(\d\d)\s*$", r"\1:\2", cell[:100]))
-            except ValueError:
-                clock = None
-            if clock is None:
-                raise BadCell(cell, "is not a time of day")
-            known[cell] = TimeOfDay(DAY) if day == "1900-01-01" and not clock.seconds else clock
+    for cell in dict.fromkeys(cells):
+        try:
+            day, clock = split_stamp(re.sub(r"^\s*(\d\d?)\.(\d\d)\s*$", r"\1:\2", cell[:100]))
+        except ValueError:
+            clock = None
+        if clock is None:
+            raise table.error(f"{cell.strip()!r:.60} is not a time of day", cells.index(cell))
+        # Excel writes 24:00 as the day after its date for a time of day.
+        known[cell] = TimeOfDay(DAY) if day == "1900-01-01" and not clock.seconds else clock
     return [known[cell] for cell in cells]
 
 
@@ -224,25 +222,23 @@ def _counted(
 ) -> tuple[list[TimeOfDay], int | None, str | None]:
     """Clocks for numbered hours or intervals, their length, and the edge that they mark."""
     cells = table.columns[column.number]
-    with table.reading(cells):
-        if bad := [cell for cell in set(cells) if not re.fullmatch(r"\D*\d{1,4}\D*", cell)]:
-            raise BadCell(bad[0], "is not the number of an hour or interval")
-    known = {cell: int(re.sub(r"\D", "", cell)) for cell in set(cells)}
+    known = {}
+    for cell in dict.fromkeys(cells):
+        if not (found := re.fullmatch(r"\D*(\d{1,4})\D*", cell)):
+            cause = f"{cell.strip()!r:.60} is not the number of an hour or interval"
+            raise table.error(cause, cells.index(cell))
+        known[cell] = int(found[1])
     numbers = [known[cell] for cell in cells]
     low, high = min(known.values()), max(known.values())
     edge = hints.stamps or column.edge
-    if high > 100 and all(
-        number % 100 < 60 and number % 5 == 0 and number <= 2400 for number in known.values()
-    ):
+    if 100 < high <= 2400 and all(number % 100 < 60 and number % 5 == 0 for number in known.values()):
+        # They are times of day with no colon, such as 1315.
         clocks = [TimeOfDay(number // 100 * HOUR + number % 100 * 60) for number in numbers]
         return clocks, None, edge or ("end" if high == 2400 else None)
-    hourly = high <= 25 and (
-        high >= 23 or not re.search("interval|period|slot", words(table.headings[column.number]))
-    )
-    step = table.step or (hints.step_minutes or 0) * 60 or (HOUR if hourly else 0)
-    step = step or next(
-        (step for step in (1800, 900, 600, 300) if -1 <= high - DAY // step <= HOUR // step), 0
-    )
+    of_intervals = re.search("interval|period|slot", words(table.headings[column.number]))
+    hourly = high <= 25 and (high >= 23 or not of_intervals)
+    filling_day = (step for step in (1800, 900, 600, 300) if -1 <= high - DAY // step <= HOUR // step)
+    step = table.step or (hints.step_minutes or 0) * 60 or (HOUR if hourly else next(filling_day, 0))
     if not step:
         raise table.error(
             f"its intervals are numbered {low} to {high}: give their length with --step-minutes"
@@ -312,6 +308,7 @@ def _date_order(table: Table, days: list[str], end_days: list[str], timed: bool,
 
 
 def _runs(days: Iterable[int]) -> int:
+    """How many of the days have the next day among them."""
     return sum(later - earlier == 1 for earlier, later in pairwise(sorted(set(days))))
 
 
@@ -327,9 +324,8 @@ def _midnights(table: Table, column: _Column, days: list[str], order: str) -> li
             known[day] = (parse_date(day, order).toordinal() - _EPOCH_DAY) * DAY
         except ValueError as error:
             row = days.index(day)
-            raise table.error(
-                f"{table.columns[column.number][row]!r:.60} is not a date: {error}", row
-            ) from None
+            cell = table.columns[column.number][row]
+            raise table.error(f"{cell!r:.60} is not a date: {error}", row) from None
     return [known[day] for day in days]
 
 

@@ -21,9 +21,8 @@ def stated_zone(
 ) -> tuple[tzinfo | None, list[int | None] | None]:
     """The zone of the times in `columns`, or else an offset for each row. `own` is the account's zone."""
     heading = " ".join(table.headings[index] for index in columns)
-    named = re.search(rf"{_PLACE}|(?:(?<![A-Za-z])|(?<=[a-z])(?=[UG])){_UTC}", heading) or re.search(
-        rf"(?<![A-Za-z])(?:{_AMERICAN})(?=\W*$|[)\]])", heading
-    )
+    named = re.search(rf"{_PLACE}|(?:(?<![A-Za-z])|(?<=[a-z])(?=[UG])){_UTC}", heading)
+    named = named or re.search(rf"(?<![A-Za-z])(?:{_AMERICAN})(?=\W*$|[)\]])", heading)
     name = named[0] if named else None
     for title, cells in zip(table.headings, table.columns, strict=True):
         if not name and says(title, "zone") and len(names := set(cells)) < 5:

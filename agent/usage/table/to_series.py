@@ -35,13 +35,16 @@ def read_tables(
     With nowhere to put `warnings`, a file whose clock never changes is refused and not guessed at.
     """
     tables = tables_of(sheet)
-    shapes = [[(column.number, column.kind) for column in time_columns(table)] for table in tables]
     preamble = min(tables, key=lambda table: table.lines[0]).notes
     found: list[T] = []
     notes: list[str] = []
     refusals: list[NotUsageError] = []
-    for table, shape in zip(tables, shapes, strict=True):
-        if found and shape != shapes[len(refusals)]:
+    first_shape = None
+    for table in tables:
+        shape = [(column.number, column.kind) for column in time_columns(table)]
+        if not found:
+            first_shape = shape
+        elif shape != first_shape:
             if len(table.lines) > 2:
                 notes.append(f"The smaller table from {sheet.place(table.lines[0])} was left out.")
             continue
@@ -73,12 +76,10 @@ def read_tables(
 
 
 def table_series(table: Table, zone: tzinfo, hints: Hints, warnings: list[str]) -> list[Series]:
-    return [
-        series
-        for part, own_hints in by_resolution(relabelled(table, hints), zone, hints)
-        for series in _from_blocks(part, zone, own_hints, warnings)
-        or _from_rows(part, zone, own_hints, warnings)
-    ]
+    found = []
+    for part, own_hints in by_resolution(relabelled(table, hints), zone, hints):
+        found += _from_blocks(part, zone, own_hints, warnings) or _from_rows(part, zone, own_hints, warnings)
+    return found
 
 
 def _from_blocks(table: Table, zone: tzinfo, hints: Hints, warnings: list[str]) -> list[Series]:
@@ -120,12 +121,8 @@ def _from_rows(table: Table, zone: tzinfo, hints: Hints, warnings: list[str]) ->
         raise OtherCommodityError(table.sheet.name, others[0])
     warnings += (f"The rows for {commodity} were left out." for commodity in others)
     figures = _Figures(table, layout, zone, hints, warnings)
-    return [
-        series
-        for label, rows in groups.items()
-        if not label.commodity
-        for series in figures.series(label, rows)
-    ]
+    electric = [label for label in groups if not label.commodity]
+    return [series for label in electric for series in figures.series(label, groups[label])]
 
 
 class _Figures:
@@ -167,15 +164,16 @@ class _Figures:
                 f"{listed(table, self.parts[self.main])} was read in {own.name}, though its rows say "
                 f"{label.units[0].name}. If they are right, give --file-unit {label.units[0].name}."
             )
+        # `start,kwh` is the manual's own layout, in which a row is never a running total.
         plain = [words(heading) for heading in table.headings[:2]] == ["start", "kwh"]
-        register = not plain and not units[self.main].power and self._is_register(rows)
+        register = not plain and not own.power and self._is_register(rows)
         multiplier = self._multiplier(rows, register)
         if plain and is_rising(list(filter(None, self.values[self.main][:500]))) and self._is_register(rows):
             self.warnings.append(
                 "The kwh never fall, but were read as each interval's own. "
                 "If they are a meter's running total, head the column `cumulative kwh`."
             )
-        if register:
+        if register:  # Each read is a moment, so its length of a second is never used.
             times = times._replace(marks=times.ends or times.marks, ends=None, edge="start", step=1)
         timed = spans(times, rows, self._size, QUARTER_HOUR if plain else None)
         self.warnings += timed.warnings
@@ -245,7 +243,8 @@ class _Figures:
     def _energy(self, part: str, unit: Unit, timed: Spans) -> Sequence[int]:
         column, scale = self.values[part], unit.scale * MICRO
         heading = self.table.headings[self.parts[part][0]]
-        if not unit.power and PER_DAY.search(heading) and timed.ends[0] - timed.starts[0] > 7 * DAY:
+        seconds = timed.ends[0] - timed.starts[0]
+        if not unit.power and PER_DAY.search(heading) and seconds > 7 * DAY:
             self.warnings.append(f"{heading!r:.60} was multiplied by the days of each period.")
             return [
                 round((column[row] or 0) * scale * round((end - start) / DAY))
@@ -253,7 +252,7 @@ class _Figures:
             ]
         if not unit.power:
             return compact(round((column[row] or 0) * scale) for row in timed.rows)
-        if timed.ends[0] - timed.starts[0] > HOUR and not says(heading, "average"):
+        if seconds > HOUR and not says(heading, "average"):
             name = self.table.sheet.name
             raise NotUsageError(f"{name} holds the demand of long periods in {unit.name}, not their energy")
         return compact(

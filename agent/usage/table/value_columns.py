@@ -36,11 +36,8 @@ def layout_of(table: Table, chosen: Sequence[str] = ()) -> ValueColumns:
         some = some or set(sample([cell for cell in dict.fromkeys(cells) if not is_blank(cell)]))
         numeric = sum(map(is_number, some)) >= len(some) / 2
         measure = bool(unit_in(heading) or flow_in(heading) or says(heading, "usage", "amount", "price"))
-        if (
-            says(heading, "quality")
-            and not says(heading, "money")
-            and not (numeric and some and _measured(heading, some))
-        ):
+        has_amounts = numeric and some and _measured(heading, some)
+        if says(heading, "quality") and not says(heading, "money") and not has_amounts:
             layout.qualities.append(index)
         if _PART_OF_SITE.fullmatch(words(heading)):
             layout.points.append(index)
@@ -70,11 +67,11 @@ def named_column(table: Table, name: str) -> int:
 
 
 def listed(table: Table, columns: list[int] | None = None) -> str:
-    shown = range(len(table.headings)) if columns is None else columns
+    """The columns as a message names them: by heading, or by number where that is blank or shared."""
+    headings = table.headings
+    shown = range(len(headings)) if columns is None else columns
     return ", ".join(
-        f"{heading!r:.60}"
-        if (heading := table.headings[i]) and table.headings.count(heading) == 1
-        else f"column {i + 1}"
+        f"{headings[i]!r:.60}" if headings[i] and headings.count(headings[i]) == 1 else f"column {i + 1}"
         for i in shown[:20]
     )
 
@@ -87,10 +84,9 @@ def numbers_in(table: Table, index: int, decimal_mark: str | None) -> Values:
 
 def price_columns(table: Table, layout: ValueColumns) -> list[int]:
     """The columns that say they hold prices, or else the `value` of the forecast's shape."""
-    priced = [index for index in layout.figures if says(table.headings[index], "price")]
     if table.sheet.line_word == "item" and sorted(map(words, table.headings)) == ["end", "start", "value"]:
         return layout.figures
-    return priced
+    return [index for index in layout.figures if says(table.headings[index], "price")]
 
 
 def is_estimated(heading: str, cell: str) -> bool:

@@ -89,6 +89,11 @@ def test_a_register_is_differenced(read):
     assert read(feed(meter(1, [50_000, 50_010, 50_030], accumulationBehaviour=3))).usage.wh == [10, 20]
 
 
+def test_a_register_that_was_read_at_only_one_time_holds_no_usage(read):
+    with pytest.raises(FileError, match="holds no Green Button readings"):
+        read(feed(meter(1, [100, 101, 102], step=0, accumulationBehaviour=1, intervalLength=900)))
+
+
 def test_a_block_that_describes_itself(read):
     about = "<e:unitOfMeasure>kWH</e:unitOfMeasure><e:secondsPerInterval>1800</e:secondsPerInterval>"
     block = readings([0.12, 0.5], 1800).replace("<e:duration>1800</e:duration>", "")

@@ -128,6 +128,29 @@ def test_ten_minute_readings_are_shared_by_time(read):
     assert read(lines).usage.wh == [200, 500]
 
 
+@pytest.mark.parametrize(
+    ("heading", "times", "minutes"),
+    [
+        ("End", "{end:%F %T}", 1),
+        ("End", "{end:%F %T}", 2),
+        ("End", "{last_second:%F %T}", 1),
+        ("End", "{last_minute:%F %T}", 5),
+        ("Start,End", "{start:%F %T},{last_second:%F %T}", 1),
+        ("Start,End", "{start:%F %T},{last_minute:%F %T}", 5),
+        ("Start,End", "{start:%F %T},{end:%F %T}", 4),
+    ],
+)
+def test_an_end_at_four_minutes_past_is_moved_only_between_longer_readings(read, heading, times, minutes):
+    lines = [f"{heading},Wh"]
+    for start, end, _ in readings(datetime(2025, 7, 14, tzinfo=CHICAGO), minutes)[: 60 // minutes]:
+        last = {"last_second": end - timedelta(seconds=1), "last_minute": end - timedelta(minutes=1)}
+        lines.append(f"{times.format(start=start, end=end, **last)},{10 * minutes}")
+    file = read(lines)
+    # An hour at 10 Wh a minute is 150 Wh in each quarter.
+    assert (file.usage.start, file.usage.wh) == (local(2025, 7, 14), [150] * 4)
+    assert file.steps == {60 * minutes: 60 // minutes}
+
+
 def test_a_quarter_hour_with_a_part_missing_is_estimated(read):
     usage = read(["Start,Wh", *(f"2025-07-14 00:{minute:02},10" for minute in (0, 5, 10, 15, 25))]).usage
     assert (usage.wh, list(usage.quality)) == ([30, 20], [Quality.IMPORTED, Quality.ESTIMATED])
