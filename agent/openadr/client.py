@@ -54,7 +54,7 @@ class OpenAdrClient:
         self._thread = threading.Thread(target=self._run, name="openadr", daemon=True)
         self._delivered: dict[str, Offer] | None = None
         self._notes: set[str] = set()
-        self._outage: str | None = None
+        self._in_outage = False
         self._causes: dict[str, float] = {}
         """When each cause of trouble was logged."""
         self._in_log = False
@@ -139,7 +139,7 @@ class OpenAdrClient:
     def _report(self, problem: str | None) -> None:
         """Each cause is logged once in an outage, and once an hour at most if the server comes and goes."""
         now = self._clock.monotonic()
-        if self._outage is None:
+        if not self._in_outage:
             self._causes = {cause: at for cause, at in self._causes.items() if now - at < HOUR}
         if problem is None:
             if self._in_log:
@@ -152,7 +152,7 @@ class OpenAdrClient:
                 log.warning("%s: %s", self._name, problem)
                 self._causes[problem] = now
                 self._in_log = True
-        self._outage = problem
+        self._in_outage = problem is not None
 
 
 def _about(offer: Offer, remark: str) -> str:

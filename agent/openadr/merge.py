@@ -15,7 +15,6 @@ from agent.openadr.source import BILL_SECONDS, FOREVER, Offer, SignalSpan
 from tariffs.model.events import SHED, Event
 from tariffs.model.time_units import DAY, HOUR
 
-_PRICE_STEP = Decimal("1e-8")
 _TOP_LEVEL = Decimal(3)
 
 
@@ -79,9 +78,8 @@ def settle_prices(offers: Sequence[Offer], now: float, zone: tzinfo = UTC) -> di
             totals[hour] += span.value * seconds
             covered[hour] += seconds
     means = {hour: total / HOUR for hour, total in totals.items() if covered[hour] == HOUR}
-    return {
-        hour: mean if mean == (cut := mean.quantize(_PRICE_STEP)) else cut for hour, mean in means.items()
-    }
+    # A price that needs no rounding keeps its own digits.
+    return {hour: mean if mean == (cut := round(mean, 8)) else cut for hour, mean in means.items()}
 
 
 def fill_unreadable(offer: Offer, previous: Offer | None) -> Offer:
@@ -101,9 +99,7 @@ def _within_gaps(
 ) -> tuple[SignalSpan, ...]:
     """The parts of the old spans that lie in a gap and under no new span."""
     edges = [-FOREVER, *(edge for gap in _runs(gaps) for edge in (gap.start, gap.end)), FOREVER]
-    between = [
-        SignalSpan(start, end, Decimal(0), "") for start, end in zip(edges[::2], edges[1::2], strict=True)
-    ]
+    between = [SignalSpan(*pair, Decimal(0), "") for pair in zip(edges[::2], edges[1::2], strict=True)]
     claims = [_Claim((0,), span) for span in (*between, *new)] + [_Claim((1,), span) for span in old]
     return tuple(claim.span for claim in _winners(claims) if claim.rank == (1,))
 
@@ -149,9 +145,8 @@ def _runs(spans: Iterable[SignalSpan]) -> list[SignalSpan]:
     runs: list[SignalSpan] = []
     for span in sorted(spans):
         if runs and span.start <= runs[-1].end:
-            runs[-1] = runs[-1]._replace(
-                end=max(runs[-1].end, span.end), endless=runs[-1].endless or span.endless
-            )
+            last = runs[-1]
+            runs[-1] = last._replace(end=max(last.end, span.end), endless=last.endless or span.endless)
         else:
             runs.append(span)
     return runs

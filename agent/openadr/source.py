@@ -28,6 +28,9 @@ _UNITS = (365 * DAY, 30 * DAY, 7 * DAY, DAY, HOUR, 60, 1)
 class OutageError(Exception):
     """The server gave no complete answer. The message is shown to the user and holds no secret."""
 
+    status: int | None = None
+    """The HTTP status, if that is the cause."""
+
     def __init__(self, message: str, retry_seconds: float = 0) -> None:
         super().__init__(message)
         self.retry_seconds = retry_seconds

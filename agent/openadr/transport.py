@@ -17,6 +17,8 @@ _MAX_RETRY_SECONDS = 900
 class StatusError(OutageError):
     """An answer other than 200."""
 
+    status: int
+
     def __init__(self, what: str, status: int, retry_after: str) -> None:
         wait = int(retry_after) if retry_after.isdecimal() and len(retry_after) < 10 else 0
         super().__init__(f"{what}: {describe_status(status)}", min(wait, _MAX_RETRY_SECONDS))

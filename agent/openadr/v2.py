@@ -28,6 +28,12 @@ _RESYNC_SECONDS = 600
 """A server announces a change once, and some never announce a withdrawal, so we also ask."""
 _MAX_POLLS = 10
 _INVALID_ID = 452
+# We offer no reports and ask for none.
+_REPORT_ANSWERS = {
+    "oadrRegisterReport": ("oadrRegisteredReport", 200),
+    "oadrCreateReport": ("oadrCreatedReport", _INVALID_ID),
+    "oadrCancelReport": ("oadrCanceledReport", _INVALID_ID),
+}
 _INVALID = "invalid"
 """The attribute with which we mark an event that fails the schema."""
 
@@ -91,19 +97,13 @@ class Ven2:
         for event in self._events:
             event_id = descriptor(event, "eventID")
             opt = "optIn" if event_id in self._acceptable and event_id not in refused else "optOut"
-            if (
-                text(event, "oadrResponseRequired") != "always"
-                or descriptor(event, "eventStatus") == "completed"
-                or self._answered.get(event_id) == opt
-                or not (event_id and descriptor(event, "modificationNumber").isdecimal())
-            ):
-                continue
             modification = descriptor(event, "modificationNumber")
-            response = _response(self._request_id) | {
-                "event_id": event_id,
-                "modification_number": modification,
-                "opt_type": opt,
-            }
+            if text(event, "oadrResponseRequired") != "always" or self._answered.get(event_id) == opt:
+                continue
+            if descriptor(event, "eventStatus") == "completed" or not (event_id and modification.isdecimal()):
+                continue
+            response = _response(self._request_id)
+            response.update(event_id=event_id, modification_number=modification, opt_type=opt)
             try:
                 self._send("EiEvent", "oadrCreatedEvent", response=_response(""), event_responses=[response])
             except _RefusedError:
@@ -129,7 +129,7 @@ class Ven2:
                 resync_at = self._clock.monotonic() + _RESYNC_SECONDS
         except (_RefusedError, StatusError) as error:
             # A server that has forgotten us may only say that it does not know the id.
-            if not isinstance(error, StatusError) or error.status in (401, 403):
+            if error.status in (None, 401, 403):
                 self._registered = False
             raise
         self._resync_at = resync_at
@@ -217,14 +217,6 @@ class Ven2:
             reason = text(reply, "eiResponse/responseDescription")
             raise _RefusedError(f"{name}: the server answered {code} {reason[:200]!r}")
         return reply
-
-
-# We offer no reports and ask for none.
-_REPORT_ANSWERS = {
-    "oadrRegisterReport": ("oadrRegisteredReport", 200),
-    "oadrCreateReport": ("oadrCreatedReport", _INVALID_ID),
-    "oadrCancelReport": ("oadrCanceledReport", _INVALID_ID),
-}
 
 
 def _validated(content: bytes) -> Any:

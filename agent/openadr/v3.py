@@ -42,6 +42,7 @@ class Ven3:
         self._api = Api(settings, base_dir, clock, transport)
         self._targets = Targets(settings, clock, self._api)
         self._first_seen: dict[str, tuple[str, int]] = {}
+        """Each event's time of modification, and when we first saw it with that."""
         self._programs: dict[str, Program | None] = {}
         self._program_faults: dict[str, str] = {}
         self._programs_expire = 0.0
@@ -92,7 +93,7 @@ class Ven3:
                     standing.append(_unconfirmed(offer, "the server has no look-up by id"))
             except OutageError as error:
                 standing.append(_unconfirmed(offer, str(error)))
-                if not isinstance(error, StatusError) or error.status in (429, 503):
+                if error.status in (None, 429, 503):
                     break  # The server is away or busy, so the others would fare no better.
         return standing + waiting
 
@@ -189,10 +190,10 @@ class Ven3:
                 return Offer(event_id, fault="has other targets than those known to be ours")
             return Offer(event_id, note="is ignored: it has other targets")
         now = int(self._clock.time())
-        timing = str(raw.get("modificationDateTime"))[:40]
-        known, since = self._first_seen.get(event_id, (timing, now))
-        since = min(since, now) if known == timing else now
-        self._first_seen[event_id] = timing, since
+        modified = str(raw.get("modificationDateTime"))[:40]
+        known, since = self._first_seen.get(event_id, (modified, now))
+        since = min(since, now) if known == modified else now
+        self._first_seen[event_id] = modified, since
         return read_event(raw, now, since, self._program if settings.prices else None, settings.version)
 
     def _program(self, program_id: str) -> Program | None:
@@ -205,7 +206,7 @@ class Ven3:
                 path = f"programs/{quote(program_id, safe='')}"
                 self._programs[program_id] = Program.model_validate(self._api.get(what, path))
             except OutageError as error:
-                if isinstance(error, StatusError) and error.status in (400, 403, 404):
+                if error.status in (400, 403, 404):
                     self._programs[program_id] = None
                 else:
                     self._program_faults[program_id] = str(error)
@@ -221,6 +222,5 @@ def _start(offer: Offer) -> int:
 
 
 def _unconfirmed(offer: Offer, why: str) -> Offer:
-    return Offer(
-        offer.id, fault=f"is not listed, and stands until it ends or is known to be cancelled ({why})"
-    )
+    fault = f"is not listed, and stands until it ends or is known to be cancelled ({why})"
+    return Offer(offer.id, fault=fault)

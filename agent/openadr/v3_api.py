@@ -65,23 +65,24 @@ class Api:
 
     def get(self, what: str, path: str, renew_on: tuple[int, ...] = (401, 403)) -> Any:
         """The JSON at `path`. A status in `renew_on` is tried once more with a new token."""
-
-        def attempt() -> Any:
-            headers = {"Accept": "application/json"}
-            if self._token:
-                headers["Authorization"] = f"Bearer {self._token}"
-            return _json(what, self._transport.request(what, f"{self._url}/{path}", headers))
-
+        url = f"{self._url}/{path}"
         if not self._secret_file:
-            return attempt()
+            return self._request(what, url, {})
         if self._token and self._clock.monotonic() < self._token_expires:
             try:
-                return attempt()
+                return self._request(what, url, {"Authorization": f"Bearer {self._token}"})
             except StatusError as error:
                 if error.status not in renew_on:
                     raise
         self._renew_token(self._secret_file)
-        return attempt()
+        return self._request(what, url, {"Authorization": f"Bearer {self._token}"})
+
+    def _request(self, what: str, url: str, headers: dict[str, str], body: bytes | None = None) -> Any:
+        content = self._transport.request(what, url, {"Accept": "application/json"} | headers, body)
+        try:
+            return json.loads(content, parse_float=Decimal)
+        except (ValueError, ArithmeticError, RecursionError):
+            raise OutageError(f"{what}: the reply is not JSON") from None
 
     def _renew_token(self, secret_file: Path) -> None:
         what = "getting a token"
@@ -110,30 +111,27 @@ class Api:
         self._token_expires = asked + 0.9 * (min(life, DAY) if isinstance(life, int) and life > 0 else HOUR)
 
     def _post_credentials(self, what: str, form: bytes) -> Any:
-        headers = {"Accept": "application/json", "Content-Type": "application/x-www-form-urlencoded"}
+        headers = {"Content-Type": "application/x-www-form-urlencoded"}
         url = self._settings.token_url or f"{self._url}/auth/token"
         try:
-            return _json(what, self._transport.request(what, url, headers, form))
+            return self._request(what, url, headers, form)
         except StatusError as error:
             # In 3.1 /auth/token is optional. Some servers answer 401 or 403 for a path that they lack.
             may_be_elsewhere = self._settings.version == "3.1" and not self._settings.token_url
             if not may_be_elsewhere or error.status not in (401, 403, 404, 405, 501):
                 raise
             named = self._named_token_url()
-            if named in (None, url):
+            if not named or named == url:
                 raise
-        return _json(what, self._transport.request(what, str(named), headers, form))
+        return self._request(what, named, headers, form)
 
     def _named_token_url(self) -> str | None:
         """The address that /auth/server gives, if the user's `url` covers sending the secret there."""
         what = "finding the token server"
         try:
-            content = self._transport.request(
-                what, f"{self._url}/auth/server", {"Accept": "application/json"}
-            )
+            reply = self._request(what, f"{self._url}/auth/server", {})
         except StatusError:
             return None
-        reply = _json(what, content)
         url = reply.get("tokenURL") if isinstance(reply, dict) else None
         try:
             if not isinstance(url, str) or not re.fullmatch(r"https?://[!-~]{1,2000}", url):
@@ -153,10 +151,3 @@ class Api:
 
 def has_id(raw: object) -> bool:
     return isinstance(raw, dict) and isinstance(raw.get("id"), str | int) and 0 < len(str(raw["id"])) <= 256
-
-
-def _json(what: str, content: bytes) -> Any:
-    try:
-        return json.loads(content, parse_float=Decimal)
-    except (ValueError, ArithmeticError, RecursionError):
-        raise OutageError(f"{what}: the reply is not JSON") from None

@@ -181,25 +181,21 @@ def _first_start(event: _Event) -> str | None:
 def _is_zeroed(event: _Event) -> bool:
     """Whether it was cancelled by setting both its start and its duration to their least values."""
     period = event.interval_period or _Period()
-    return bool(
-        period.start
-        and period.duration
-        and not _is_dated(period.start)
-        and not parse_duration(period.duration)
-    )
+    undated = period.start and not _is_dated(period.start)
+    return bool(undated and period.duration and not parse_duration(period.duration))
 
 
 class _SignalReader:
     """Lays out an event's intervals in time. What cannot be read becomes a span of the value UNREADABLE."""
 
-    def __init__(self, event: _Event, version: str, said: int, now: int) -> None:
+    def __init__(self, event: _Event, version: str, said_at: int, now: int) -> None:
         self.fault: str | None = None
         self.note: str | None = None
         self.cut_at: int | None = None
         """The time before which repeats of the last signal read are left out."""
         self._event = event
         self._version = version
-        self._said = said
+        self._said_at = said_at
         self._now = now
         # PT0S is the schema's default for the event's own duration, so it says no more than leaving it out.
         self._lifespan = parse_duration(event.duration or "PT0S")
@@ -226,6 +222,8 @@ class _SignalReader:
 
     def _spans(self, values: list[list[Any] | None], is_price: bool, kwh: int) -> tuple[SignalSpan, ...]:
         periods = self._periods()
+        if not periods:
+            return (ALL_UNREADABLE,)
         spans: list[SignalSpan] = []
         for index, (start, length, label) in periods.items():
             parts = values[index] or []
@@ -240,8 +238,6 @@ class _SignalReader:
                 since = start + length * part // len(parts)
                 until = start + length * (part + 1) // len(parts)
                 spans.append(SignalSpan(since, until, value, f"{label}.{part}" if part else label))
-        if not periods:
-            return (ALL_UNREADABLE,)
 
         complete = len(periods) == len(values)
         begin = min(start for start, _, _ in periods.values())
@@ -272,7 +268,7 @@ class _SignalReader:
                 if own.start and _is_dated(own.start):
                     cursor = parse_moment(own.start)
                 elif index == 0:
-                    cursor = parse_moment(first) if first else self._said
+                    cursor = parse_moment(first) if first else self._said_at
                 if cursor is None:
                     continue  # It follows on from an interval whose end is unknown.
                 length = self._length(index, own, cursor)

@@ -4,7 +4,6 @@ from urllib.parse import quote
 
 from agent.openadr.settings import OpenAdrSettings
 from agent.openadr.source import OutageError
-from agent.openadr.transport import StatusError
 from agent.openadr.v3_api import Api
 from drivers.model.clock import Clock
 
@@ -40,7 +39,7 @@ class Targets:
             vens = self._api.get("reading our targets", f"vens?venName={quote(name, safe='')}")
         except OutageError as error:
             # Many servers keep no such records, or do not show them.
-            if not isinstance(error, StatusError) or error.status not in (400, 401, 403, 404, 405, 501):
+            if error.status not in (400, 401, 403, 404, 405, 501):
                 self.fault = str(error)
                 return
             vens = []

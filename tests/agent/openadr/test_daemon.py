@@ -81,4 +81,4 @@ def test_a_version_2_event_sheds_on_a_tariff_with_no_events_of_its_own(tmp_path,
         with Agent(write_config(tmp_path, 'tariff = "LPM"', more, broker=mosquitto.url)):
             assert listener.wait("heater/switch") == "OFF"
             assert eventually(lambda: server.opts)[0] == ("now", "optIn")
-    assert listener.wait("main/event", lambda event: event["state"] == "active")["kind"] == "shed"
+            assert listener.wait("main/event", lambda event: event["state"] == "active")["kind"] == "shed"
