@@ -5,6 +5,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Literal, Protocol
 
+from drivers.tls import trusting_context
+
 
 class TlsSettings(Protocol):
     """The keys that the `[mqtt]` and `[openadr]` tables share."""
@@ -35,14 +37,9 @@ def client_context(
     settings: TlsSettings, base_dir: Path, passphrase: str | Callable[[], str] = _refuse_passphrase
 ) -> ssl.SSLContext:
     """A context that checks the server's certificate and host name. A `ca_file` replaces the system's CAs."""
-    # From Python 3.13, `ssl.create_default_context` refuses the home-made CAs that most brokers use.
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     ca_file = base_dir / settings.ca_file if settings.ca_file else None
     try:
-        if ca_file:
-            context.load_verify_locations(ca_file)
-        else:
-            context.load_default_certs()
+        context = trusting_context(ca_file)
     except OSError as error:
         what = f"ca_file {ca_file}" if ca_file else "the system's certificates"
         raise TlsFileError("ca_file", what, error) from None

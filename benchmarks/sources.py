@@ -14,6 +14,7 @@ import math
 import random
 import sys
 import tempfile
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
 from itertools import islice, pairwise
@@ -22,11 +23,12 @@ from typing import NamedTuple
 
 from agent.usage.reader import read_usage
 from drivers.simulator import RecordedLoad
-from drivers.simulator.devices.device import DeviceSetup, simulated_device
+from drivers.simulator.devices.device import DeviceSetup
 from tariffs.model.intervals import Usage
 from tariffs.model.time_units import DAY, HOUR, QUARTER_HOUR, quarter_start
 from tests.needs import SHARED
 from tests.rig import CHICAGO, ManualClock, at
+from tests.simulated_devices import ShellyPro3Em, VueUtilityConnect, device_with_faults
 from tests.source_rig import SourceRig
 
 HOME = SHARED / "loads" / "home.csv"
@@ -43,8 +45,8 @@ class Case(NamedTuple):
     step_wh: float
     """The step of its counter, times the channels that are added up."""
     topic: str | None = None
-    model: int = 0
-    """Which of the profile's simulated models."""
+    model: Callable = device_with_faults
+    """Makes the simulated device."""
     period: int | None = None
     """The seconds between its messages, if they are not the simulated device's own."""
     solar_kw: float = 6.0
@@ -59,13 +61,13 @@ CASES = {
     "shelly-gen1-mqtt": Case("shelly-gen1", 1, "shellies/mains"),
     "shelly-gen2-http": Case("shelly-gen2", 1),
     "shelly-gen2-mqtt": Case("shelly-gen2", 1, "mains"),
-    "shelly-3em-http": Case("shelly-gen2", 1, model=1),
+    "shelly-3em-http": Case("shelly-gen2", 1, model=ShellyPro3Em),
     "tasmota-http": Case("tasmota", 2),
     "tasmota-mqtt-10s": Case("tasmota", 2, "tele/mains/SENSOR"),
     "tasmota-mqtt-300s": Case("tasmota", 2, "tele/mains/SENSOR", period=300),
     "emporia-vue": Case("esphome", 1, "vue"),
     "emporia-no-solar": Case("esphome", 1, "vue", solar_kw=0),
-    "vue-utility": Case("esphome", 1, "vue", model=1),
+    "vue-utility": Case("esphome", 1, "vue", model=VueUtilityConnect),
     "zigbee2mqtt": Case("zigbee2mqtt", 20, "zigbee2mqtt/mains"),
 }
 
@@ -148,18 +150,6 @@ class _Warnings(logging.Handler):
             self.texts.append(record.getMessage())
 
 
-def make_device(case: Case, setup: DeviceSetup):
-    if not case.model:
-        device = simulated_device(setup)
-    else:
-        from drivers.simulator.devices.monitor import MODELS
-
-        device = MODELS[case.profile][case.model](setup)
-    if case.period:
-        device.period = case.period
-    return device
-
-
 def drive(rig: SourceRig, device, faults: list[Fault], end: int) -> None:
     changes = {time for fault in faults for time in (fault.start, fault.end)}
     while (now := rig.clock.now) < end:
@@ -193,7 +183,9 @@ def measure(name: str, start: str, hours: int, seed: int, poll_seconds: int | No
     with tempfile.TemporaryDirectory() as folder:
         rig = SourceRig(Path(folder), clock)
         setup = DeviceSetup(case.profile, load, clock, Path(folder), None, case.topic, rig.publish)
-        device = make_device(case, setup)
+        device = case.model(setup)
+        if case.period:
+            device.period = case.period
         tables = device.start()
         if poll_seconds:
             tables["meter"]["poll_seconds"] = poll_seconds

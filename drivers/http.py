@@ -16,6 +16,8 @@ from email.message import Message
 from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
+from drivers.tls import interrupt
+
 
 class HttpError(Exception):
     """No whole reply came. The message names the cause."""
@@ -114,9 +116,7 @@ class HttpClient:
         """End the request in progress and let go of the server, from any thread."""
         self._is_aborted = True
         if busy := self._socket:
-            with suppress(OSError):
-                # SSLSocket's own shutdown would drop TLS under a thread that is still writing.
-                socket.socket.shutdown(busy, socket.SHUT_RDWR)
+            interrupt(busy)
         kept, self._kept = self._kept, None
         if kept:
             kept.close()

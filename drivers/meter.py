@@ -16,7 +16,7 @@ from typing import Protocol
 from drivers.modbus.client import ModbusClient
 from drivers.modbus.url import parse_url
 from drivers.model.errors import MeterError, ProfileError, RefusedError
-from drivers.model.reading import OPPOSITES, Reading
+from drivers.model.reading import Reading
 from drivers.net_counter import NetSplitter
 from drivers.registers.decoding import Decoder, Output, RegisterBlock, plan_blocks
 from drivers.registers.profile_loader import load_profile
@@ -38,12 +38,7 @@ def plan_outputs(layout: RegisterLayout, settings: MeterSettings, pulses: bool) 
     """The points worth reading under these settings, and what becomes of each."""
     outputs: dict[str, Output] = {}
     for point in layout.points:
-        name = OPPOSITES.get(point, point) if settings.reversed else point
-        factor = settings.multiplier if point in ("kw", "kvar", "kva", *COUNTERS) else 1.0
-        if point in ("kw", "kvar", "net_wh") and settings.reversed:
-            factor = -factor
-        if point in ("kw", "kvar") and settings.invert_power:
-            factor = -factor
+        name, factor = settings.scaling(point)
         if pulses:
             factor *= 1000 * ((settings.kvarh_per_pulse if "varh" in name else settings.kwh_per_pulse) or 0)
         if factor and name != "export_varh" and point in layout.points_read:

@@ -63,25 +63,25 @@ class Poller:
             if not isinstance(meter, Meter)
         ]
         buses = [_Bus(turns, clock, deliver, self._stop) for turns in _group(modbus)]
-        self._buses: list[_Bus | _SourceThread] = [*buses, *self._sources]
+        self._threads: list[_Bus | _SourceThread] = [*buses, *self._sources]
 
     def start(self) -> None:
-        for bus in self._buses:
-            bus.start()
+        for thread in self._threads:
+            thread.start()
 
     def stop(self) -> None:
         self._stop.set()
         for source in self._sources:
             source.interrupt()
         deadline = time.monotonic() + _STOP_SECONDS
-        for bus in self._buses:
-            if bus.is_alive() and bus is not threading.current_thread():
-                bus.join(max(deadline - time.monotonic(), 0))
+        for thread in self._threads:
+            if thread.is_alive() and thread is not threading.current_thread():
+                thread.join(max(deadline - time.monotonic(), 0))
 
     def alive(self) -> bool:
-        """False once any bus's thread has died or hung."""
+        """False once any thread has died or hung."""
         now = time.monotonic()
-        return all(bus.is_alive() and now < bus.hung_at for bus in self._buses)
+        return all(thread.is_alive() and now < thread.hung_at for thread in self._threads)
 
 
 def _group(meters: dict[str, Meter]) -> list[list[_Turn]]:

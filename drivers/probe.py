@@ -39,7 +39,8 @@ _COMMONEST_SETTINGS = [
 _SOLAREDGE = Fingerprint(address=40004, registers=16, text="SolarEdge")
 """The maker's name in the inverter's common model. Its meters show export as positive power."""
 _NO_METER_MODEL = "it is a SunSpec device, such as an inverter, with no meter under this unit id"
-_FIRST_KNOCKS = [(3, 0), (4, 0)]
+_FIRST_TRIAL_READS = [(3, 0), (4, 0)]
+"""Each is a function and an address. Any reply to one, even a refusal, shows that a unit is there."""
 _MAINS_HERTZ = (45, 65)
 _MAINS_VOLTS = (50, 40_000)
 
@@ -134,10 +135,12 @@ def probe(
     profiles = _profiles()
     # Nearly every meter answers any address, if only to refuse it. For the rest, a lone unit is also
     # asked for an address of each profile, which a scan has no time for.
-    knocks = _FIRST_KNOCKS if len(units) * len(places) > 1 else _all_knocks(profiles.values())
+    trial_reads = _FIRST_TRIAL_READS if len(units) * len(places) > 1 else _all_trial_reads(profiles.values())
     for place in places:
         try:
-            findings = _probe_line(place, units, knocks, profiles, timeout_seconds, progress, bad_replies)
+            findings = _probe_line(
+                place, units, trial_reads, profiles, timeout_seconds, progress, bad_replies
+            )
         except LinkError as error:
             if place is given:
                 raise
@@ -162,20 +165,22 @@ def find_meter(
     bad_replies = [] if bad_replies is None else bad_replies
     given = parse_url(url)
     profiles = _profiles()
-    attempts = [(place, unit, _FIRST_KNOCKS) for place, unit in _likeliest_first(given, try_serial_settings)]
+    attempts = [
+        (place, unit, _FIRST_TRIAL_READS) for place, unit in _likeliest_first(given, try_serial_settings)
+    ]
     # A meter that ignores the addresses it lacks is rare and slow to find, unless it is a SunSpec one.
-    attempts[0] = (given, 1, [*_FIRST_KNOCKS, (3, MARKER_ADDRESSES[0])])
-    attempts.append((given, 1, _all_knocks(profiles.values())))
+    attempts[0] = (given, 1, [*_FIRST_TRIAL_READS, (3, MARKER_ADDRESSES[0])])
+    attempts.append((given, 1, _all_trial_reads(profiles.values())))
     first_other = next(((place, unit) for place, unit, _ in attempts if place != given), None)
     inverter: list[ProbeResult] = []
-    for place, unit, knocks in attempts:
+    for place, unit, trial_reads in attempts:
         if inverter and str(place) != inverter[0].url:
             continue
         if (place, unit) == first_other:
             on_silence()
         try:
             findings = _probe_line(
-                place, [unit], knocks, profiles, timeout_seconds, lambda _: None, bad_replies
+                place, [unit], trial_reads, profiles, timeout_seconds, lambda _: None, bad_replies
             )
         except LinkError:
             if (place, unit) == (given, 1):
@@ -212,15 +217,15 @@ def _profiles() -> dict[str, Profile]:
     return {name: profile for name in builtin_ids() if not (profile := load_profile(name)).pulses}
 
 
-def _all_knocks(profiles: Iterable[Profile]) -> list[tuple[int, int]]:
+def _all_trial_reads(profiles: Iterable[Profile]) -> list[tuple[int, int]]:
     own = [(profile.function, min(profile.registers())[0]) for profile in profiles if profile.points]
-    return list(dict.fromkeys([*_FIRST_KNOCKS, *((3, address) for address in MARKER_ADDRESSES), *own]))
+    return list(dict.fromkeys([*_FIRST_TRIAL_READS, *((3, address) for address in MARKER_ADDRESSES), *own]))
 
 
 def _probe_line(
     place: Url,
     units: Sequence[int],
-    knocks: list[tuple[int, int]],
+    trial_reads: list[tuple[int, int]],
     profiles: dict[str, Profile],
     timeout: float,
     progress: Callable[[str], None],
@@ -230,7 +235,7 @@ def _probe_line(
     with ModbusClient(place) as link:
         for unit in units:
             progress(f"{place}: trying unit {unit}")
-            if not any(_answers(link, unit, *knock, timeout, bad_replies) for knock in knocks):
+            if not any(_answers(link, unit, *trial, timeout, bad_replies) for trial in trial_reads):
                 continue
             fits, snapshot = [], _Snapshot(link)
             for number, name in enumerate(profiles, 1):
@@ -249,7 +254,7 @@ def _each_sunspec_meter(
     def meter_of(found: ProbeResult) -> Meter:
         return Meter(MeterSettings.model_validate(found.table | {"timeout_seconds": timeout}), Path())
 
-    finding = finding._replace(invert_power=_bears(_SOLAREDGE, meter_of(finding), link))
+    finding = finding._replace(invert_power=_has_fingerprint(_SOLAREDGE, meter_of(finding), link))
     findings = []
     for meter in meters:
         found = finding
@@ -282,7 +287,7 @@ def _answers(
 
 def _fit(meter: Meter, link: _Snapshot) -> _Fit:
     profile = meter.profile
-    marks = [mark for mark in profile.identify if _bears(mark, meter, link)]
+    marks = [mark for mark in profile.identify if _has_fingerprint(mark, meter, link)]
     try:
         reading, error = meter.read_any(link, partial=True), None
     except MeterError as failure:
@@ -296,7 +301,7 @@ def _fit(meter: Meter, link: _Snapshot) -> _Fit:
     )
 
 
-def _bears(mark: Fingerprint, meter: Meter, link: _Snapshot) -> bool:
+def _has_fingerprint(mark: Fingerprint, meter: Meter, link: _Snapshot) -> bool:
     settings, function = meter.settings, mark.function or meter.profile.function
     try:
         data = link.read(settings.unit, function, mark.address, mark.registers, settings.timeout_seconds)

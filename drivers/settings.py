@@ -7,6 +7,7 @@ from urllib.parse import urlsplit
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
 from drivers.modbus.url import NetworkUrl, parse_url
+from drivers.model.reading import SUMMED
 
 _SCALE_KEYS = (
     "profile",
@@ -30,6 +31,13 @@ _COMMON_KEYS = frozenset(
 SOURCE_KEYS = frozenset(
     ("topic", "channels", "entities", "username", "password_file", "cert_file", "key_file", "lfdi")
 )
+# What each counter is on a meter whose clamps face the wrong way.
+_OPPOSITES = {
+    "import_wh": "export_wh",
+    "export_wh": "import_wh",
+    "import_varh": "export_varh",
+    "export_varh": "import_varh",
+}
 _HTTP_STARTS = ("http://", "https://")
 _SERIAL_STARTS = ("serial://", "/")
 
@@ -160,6 +168,15 @@ class MeterSettings(BaseModel):
         fields = MeterSettings.model_fields
         keys = {key for key in fields.keys() - _COMMON_KEYS if getattr(self, key) != fields[key].default}
         return keys if self.url else keys - {"url"}
+
+    def scaling(self, quantity: str) -> tuple[str, float]:
+        """What a quantity that the meter shows is called in a reading, and the factor for its value."""
+        factor = self.multiplier if quantity in SUMMED else 1.0
+        if self.reversed and quantity in ("kw", "kvar", "net_wh"):
+            factor = -factor
+        if self.invert_power and quantity in ("kw", "kvar"):
+            factor = -factor
+        return (_OPPOSITES.get(quantity, quantity) if self.reversed else quantity), factor
 
     @property
     def scale_identity(self) -> str:

@@ -4,7 +4,7 @@ import re
 from typing import Any
 from urllib.parse import quote
 
-from drivers.sources.kinds import CODED_SOURCES
+from drivers.registers.profile_files import CODED_SOURCES
 
 Table = dict[str, Any]
 

@@ -15,6 +15,7 @@ import websocket
 
 from drivers.home_assistant.login import HomeAssistantLogin
 from drivers.http import describe_failure, describe_status
+from drivers.tls import interrupt, trusting_context
 
 Message = dict[str, Any]
 
@@ -126,9 +127,7 @@ class HomeAssistantConnection:
     def abort(self) -> None:
         """End a wait in progress, from any thread."""
         if self._socket:
-            with suppress(OSError):
-                # SSLSocket's own shutdown would drop TLS under a thread that is still writing.
-                socket.socket.shutdown(self._socket.raw, socket.SHUT_RDWR)
+            interrupt(self._socket.raw)
 
     def request(self, type: str, /, **fields: object) -> Any:
         """Send a command, such as `get_states` or `call_service`, and wait for its result."""
@@ -208,15 +207,10 @@ class HomeAssistantConnection:
             raise self.failure(describe_status(status or 0))
 
     def _tls_context(self) -> ssl.SSLContext:
-        context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-        if not self.login.ca_file:
-            context.load_default_certs()
-            return context
         try:
-            context.load_verify_locations(self.login.ca_file)
+            return trusting_context(self.login.ca_file)
         except OSError as error:
             raise self.failure(f"cannot load ca_file {self.login.ca_file}: {error.strerror}") from None
-        return context
 
     def _write(self, message: Message) -> None:
         assert self._socket

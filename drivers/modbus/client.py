@@ -48,10 +48,10 @@ class ModbusClient:
 
     def __init__(self, url: Url, stop: threading.Event | None = None) -> None:
         self._stop = stop or threading.Event()
-        self._channel = BytePort(url, self._stop)
+        self._port = BytePort(url, self._stop)
         self._is_network = isinstance(url, NetworkUrl)
         is_tcp = isinstance(url, NetworkUrl) and url.scheme == "tcp"
-        self._framing = (TcpFraming if is_tcp else RtuFraming)(self._channel)
+        self._framing = (TcpFraming if is_tcp else RtuFraming)(self._port)
         self._owed: defaultdict[tuple[int, int], OwedReplies] = defaultdict(OwedReplies)
         """By unit and function."""
         self._reply_seconds: dict[int, float] = {}
@@ -69,7 +69,7 @@ class ModbusClient:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._channel.close()
+        self._port.close()
 
     def read(self, unit: int, function: int, address: int, size: int, timeout: float) -> bytes:
         """The bytes of `size` registers."""
@@ -130,7 +130,7 @@ class ModbusClient:
         """The reply's PDU."""
         pause, gap = self._pause(timeout)
         self._send(request, timeout)
-        self._served = self._channel.frames_sent - 1
+        self._served = self._port.frames_sent - 1
         is_new = not self._served
         if is_new and pause is self._after_reply:
             pause, gap = self._after_connecting, 0.0
@@ -148,13 +148,13 @@ class ModbusClient:
             pdu = self._ask_again_early(request, timeout)
         if pdu:
             self._log_quirks()
-            if self._limit.use_up(self._channel.frames_sent):
-                self._channel.close()
+            if self._limit.use_up(self._port.frames_sent):
+                self._port.close()
             return pdu
         # The socket may be half open. A new one is kept for one more read, as its device may be deaf still.
         if self._framing.seen or (self._is_network and not (early and is_new)):
-            self._channel.close()
-        where = f"unit {request.unit} at {self._channel.url}"
+            self._port.close()
+        where = f"unit {request.unit} at {self._port.url}"
         if self._framing.seen:
             raise BadReplyError(f"asked {where}, and got only {self._framing.seen}")
         raise NoReplyError(f"no reply from {where} within {timeout:g} s")
@@ -162,7 +162,7 @@ class ModbusClient:
     def _ask_again(self, request: Request, timeout: float, pause: Pause, gap: float) -> bytes | None:
         """For a unit that has been answering: on the same connection, and then on a new one."""
         wait = self._allow(request, min(timeout / 4 + 2 * self._reply_seconds[request.unit], timeout))
-        if self._wait_until(max(self._replied_at, self._channel.opened_at) + LONGEST_PAUSE_SECONDS):
+        if self._wait_until(max(self._replied_at, self._port.opened_at) + LONGEST_PAUSE_SECONDS):
             return None
         self._send(request, timeout)
         if pdu := self._receive(request, wait):
@@ -172,7 +172,7 @@ class ModbusClient:
             return pdu
         if not self._is_network or not self._served or self._stop.is_set():
             return None
-        self._channel.close()
+        self._port.close()
         self._pause(timeout)
         self._send(request, timeout)
         if pdu := self._receive(request, wait):
@@ -190,7 +190,7 @@ class ModbusClient:
         # A unit that was only slow answers both, and the next request must not queue behind that.
         if (
             pdu
-            and not self._channel.hangs_up
+            and not self._port.hangs_up
             and not self._second_reply_comes(request, self._allow(request, timeout))
         ):
             self._log_lost()
@@ -208,8 +208,8 @@ class ModbusClient:
         """Wait as long as the device needs. Returns the pause that applies, and the actual gap."""
         self._wait_until(self._replied_at + self._after_reply.seconds)
         if self._after_connecting.seconds:
-            self._channel.connect(timeout)
-            if not self._channel.frames_sent:
+            self._port.connect(timeout)
+            if not self._port.frames_sent:
                 self._stop.wait(self._after_connecting.seconds)
                 return self._after_connecting, self._after_connecting.seconds
         return self._after_reply, time.monotonic() - self._replied_at
@@ -226,7 +226,7 @@ class ModbusClient:
 
     def _allow(self, request: Request, seconds: float) -> float:
         """Adds the time that the request and its reply spend on a serial line."""
-        return seconds + (13 + 2 * request.size) * self._channel.byte_seconds
+        return seconds + (13 + 2 * request.size) * self._port.byte_seconds
 
     def _receive(self, request: Request, wait: float) -> bytes | None:
         began = time.monotonic()
@@ -278,7 +278,7 @@ class ModbusClient:
     def _log_quirks(self) -> None:
         if self._framing.quirk:
             self._log_once(f"{self._framing.quirk}; reading it all the same")
-        if self._channel.hangs_up:
+        if self._port.hangs_up:
             self._log_once("closes its connections; connecting again when it does", logging.INFO)
         if self._limit.requests:
             self._log_once("serves only so many requests on a connection; closing each when it has had them")
@@ -289,7 +289,7 @@ class ModbusClient:
     def _log_once(self, lesson: str, level: int = logging.WARNING) -> None:
         if lesson not in self._logged:
             self._logged.add(lesson)
-            log.log(level, "the device at %s %s", self._channel.url, lesson)
+            log.log(level, "the device at %s %s", self._port.url, lesson)
 
 
 def _is_gateway_timeout(pdu: bytes) -> bool:

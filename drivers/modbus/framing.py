@@ -45,12 +45,12 @@ class Reply(NamedTuple):
 
 
 class Framing(ABC):
-    def __init__(self, channel: BytePort) -> None:
+    def __init__(self, port: BytePort) -> None:
         self.seen: str | None = None
         """What has arrived for the present request, other than a reply to it."""
         self.quirk: str | None = None
         """How the device's frames depart from the standard."""
-        self._channel = channel
+        self._port = port
         self._frame = b""
         self._buffer = b""
 
@@ -64,7 +64,7 @@ class Framing(ABC):
 
     def send(self, timeout: float) -> None:
         self._buffer = b""
-        self._channel.send(self._frame, timeout)
+        self._port.send(self._frame, timeout)
 
     def forget(self) -> None:
         """The device has stopped answering, and another may take its place."""
@@ -72,8 +72,8 @@ class Framing(ABC):
 
 
 class TcpFraming(Framing):
-    def __init__(self, channel: BytePort) -> None:
-        super().__init__(channel)
+    def __init__(self, port: BytePort) -> None:
+        super().__init__(port)
         from pymodbus.framer import FramerSocket
         from pymodbus.pdu import DecodePDU
 
@@ -101,7 +101,7 @@ class TcpFraming(Framing):
                     yield Reply(pdu, sender)
                 else:
                     self.seen = f"a reply from unit {sender} instead of unit {request.unit}"
-            if not (data := self._channel.receive(deadline)):
+            if not (data := self._port.receive(deadline)):
                 break
             self._buffer += data
         if self._buffer:
@@ -112,9 +112,9 @@ class TcpFraming(Framing):
         if len(buffer) <= 8:
             return None
         if buffer[2:5] != b"\0\0\0" or buffer[5] < 3:
-            self._channel.close()
+            self._port.close()
             raise MeterError(
-                f"the reply from {self._channel.url}, {_describe(buffer)}, is not Modbus TCP; try rtu-tcp://"
+                f"the reply from {self._port.url}, {_describe(buffer)}, is not Modbus TCP; try rtu-tcp://"
             )
         used, sender, transaction, pdu = self._framer.decode(buffer)
         self._buffer = buffer[used:]
@@ -147,8 +147,8 @@ def _transaction_ids() -> Iterator[int]:
 
 
 class RtuFraming(Framing):
-    def __init__(self, channel: BytePort) -> None:
-        super().__init__(channel)
+    def __init__(self, port: BytePort) -> None:
+        super().__init__(port)
         from pymodbus.framer import FramerRTU
         from pymodbus.pdu import DecodePDU
 
@@ -160,14 +160,14 @@ class RtuFraming(Framing):
 
     def replies(self, request: Request, deadline: float) -> Iterator[Reply]:
         """Sound frames from the unit asked, wherever they lie among noise, echo and others' replies."""
-        while data := self._channel.receive(deadline):
+        while data := self._port.receive(deadline):
             self._buffer = (self._buffer[-512:] + data).removeprefix(self._frame)
             while found := _find_frame(self._buffer, request.unit, request.function):
                 pdu, self._buffer = found
                 yield Reply(pdu, request.unit)
             # A serial port hands over a few bytes at a time: sleep through the rest of the reply.
             missing = max(5 + 2 * request.size - len(self._buffer), 0)
-            time.sleep(min(missing * self._channel.byte_seconds, 0.1))
+            time.sleep(min(missing * self._port.byte_seconds, 0.1))
         if self._buffer:
             self.seen = _diagnose_rtu(self._buffer, request)
 

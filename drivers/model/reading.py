@@ -7,13 +7,8 @@ BURST_SECONDS = 0.25
 # A gap is this many times a meter's pace with no usable reading, and at least this long.
 GAP_PACES = 2.5
 MIN_GAP_SECONDS = 60.0
-# What each counter is on a meter whose clamps face the wrong way.
-OPPOSITES = {
-    "import_wh": "export_wh",
-    "export_wh": "import_wh",
-    "import_varh": "export_varh",
-    "export_varh": "import_varh",
-}
+SUMMED = ("kw", "kvar", "kva", "import_wh", "export_wh", "net_wh", "import_varh", "export_varh")
+"""Power and energy, which add up over channels and take the multiplier. Volts, for example, do neither."""
 
 
 def gap_seconds(pace_seconds: float) -> float:

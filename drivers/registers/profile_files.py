@@ -7,9 +7,9 @@ import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Literal, TypeVar
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from pydantic_core import ErrorDetails
 
 from drivers.model.errors import ProfileError
@@ -17,8 +17,13 @@ from drivers.model.errors import ProfileError
 MAX_BYTES = 65536
 MODBUS_FOLDER = Path(__file__).parents[1] / "profiles"
 MONITOR_FOLDER = MODBUS_FOLDER / "monitors"
-# The profiles that are code, and have no file.
-CODED_IDS = ("home-assistant", "ieee2030.5", "rainforest-eagle", "rainforest-emu2")
+# The profiles that are code and have no file, each with what makes its source within `drivers.sources`.
+CODED_SOURCES = {
+    "home-assistant": "home_assistant.entities:open_source",
+    "ieee2030.5": "ami.ieee2030_5:SmartEnergyMeter",
+    "rainforest-eagle": "ami.eagle:Eagle",
+    "rainforest-emu2": "ami.emu2:Emu2",
+}
 
 _NOT_INHERITED = ("format", "name", "evidence", "note", "identify")
 _MERGED_TABLES = ("points", "scales", "http", "mqtt")
@@ -26,6 +31,20 @@ _IS_MODBUS = "is for a Modbus meter, which needs a url such as tcp://HOST or rtu
 _IS_NOT_MODBUS = "is for a device without Modbus, which a Modbus url such as tcp://HOST cannot reach"
 
 Schema = TypeVar("Schema", bound=BaseModel)
+
+
+class ProfileHeading(BaseModel):
+    """The keys that begin a profile of either kind."""
+
+    model_config = ConfigDict(defer_build=True)
+
+    format: Literal[1]
+    name: str = Field(min_length=1)
+    source: str = ""
+    evidence: Literal["dump", "two sources", "one source", "none"] = "none"
+    note: str = ""
+    phases_apart: bool = False
+    """Its import and export counters add up each phase's own, or may, so both can move at once."""
 
 
 def ids_in(folder: Path) -> list[str]:
@@ -76,7 +95,7 @@ class ProfileFiles(Generic[Schema]):
         wanted = name.lower()
         if wanted in ids_in(self.folder):
             return (self.folder / f"{wanted}.toml").read_bytes()
-        modbus, others = ids_in(MODBUS_FOLDER), [*ids_in(MONITOR_FOLDER), *CODED_IDS]
+        modbus, others = ids_in(MODBUS_FOLDER), [*ids_in(MONITOR_FOLDER), *CODED_SOURCES]
         if wanted in modbus:
             raise ProfileError(f"the profile {wanted} {_IS_MODBUS}")
         if wanted in others and self.folder == MODBUS_FOLDER:

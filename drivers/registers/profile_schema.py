@@ -6,6 +6,8 @@ from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
+from drivers.registers.profile_files import ProfileHeading
+
 Value = Literal["kw", "kvar", "kva", "power_factor", "volts", "amps", "hertz"]
 Counter = Literal["import_wh", "export_wh", "net_wh", "import_varh", "export_varh"]
 COUNTERS: tuple[str, ...] = get_args(Counter)
@@ -182,20 +184,13 @@ class Fingerprint(_ProfileTable):
         return self
 
 
-class Profile(RegisterLayout):
-    format: Literal[1]
-    name: str = Field(min_length=1)
-    source: str = ""
-    evidence: Literal["dump", "two sources", "one source", "none"] = "none"
-    note: str = ""
+class Profile(ProfileHeading, RegisterLayout):
     function: Literal[3, 4] = 3
     word_order: Literal["high-first", "low-first"] = "high-first"
     max_registers: int = Field(default=125, ge=4, le=125)
     max_gap: int = Field(default=0, ge=0, le=123)
     update_seconds: float = Field(default=0, ge=0, le=900)
     import_only: bool = False
-    phases_apart: bool = False
-    """Its import and export counters add up each phase's own, or may, so both can move at once."""
     pulses: bool = False
     identify: list[Fingerprint] = Field(default=[], max_length=8)
     sunspec: list[SunSpecModel] = []

@@ -7,14 +7,12 @@ from dataclasses import dataclass
 from statistics import fmean
 from typing import Any
 
-from drivers.model.reading import Count, Reading, gap_seconds
+from drivers.model.reading import SUMMED, Count, Reading, gap_seconds
 from drivers.sources.leg_counter import Elapsed, LegCounter
 from drivers.sources.pace import ChangingPace, SendingPace
 from drivers.sources.source import Sample, Sending
 
 COUNTERS = ("import_wh", "export_wh", "net_wh", "import_varh")
-SUMMED = ("kw", "kvar", "kva", *COUNTERS)
-"""Any other quantity, such as volts, is the average of its channels."""
 # Until a counter has shown its pace, it may be as rare as this.
 _COUNTER_PACE_SECONDS = 300.0
 # The power at the two ends of a longer gap says nothing of its energy.
@@ -99,7 +97,7 @@ class Legs:
         for quantity, legs in self._legs.items():
             values = self._values(quantity, monotonic)
             if quantity not in SUMMED:
-                if values:
+                if values:  # Volts and the like are averaged.
                     reading.values[quantity] = fmean(values)
             elif self.has(quantity) and len(values) == len(legs):
                 if quantity in COUNTERS:

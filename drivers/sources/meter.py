@@ -10,11 +10,11 @@ from contextlib import contextmanager
 from typing import Any
 
 from drivers.model.errors import MeterError, NoReplyError, NothingYetError
-from drivers.model.reading import BURST_SECONDS, GAP_PACES, OPPOSITES, Reading, SourceReading, gap_seconds
+from drivers.model.reading import BURST_SECONDS, GAP_PACES, Reading, SourceReading, gap_seconds
 from drivers.net_counter import NetSplitter
 from drivers.settings import MeterSettings
 from drivers.sources.leg_counter import LEAST_CEILING_KW
-from drivers.sources.legs import COUNTERS, SUMMED, Legs
+from drivers.sources.legs import COUNTERS, Legs
 from drivers.sources.source import Sample, SampleSource, Sending
 
 log = logging.getLogger(__name__)
@@ -206,17 +206,10 @@ class SourceMeter:
 
     def _scaled(self, sample: Sample) -> Sample | None:
         """Apply the settings to a sample. Return None if it is not to be used."""
-        settings = self.settings
-        quantity, channel, value = sample[:3]
-        if settings.reversed:
-            quantity = OPPOSITES.get(quantity, quantity)
+        quantity, factor = self.settings.scaling(sample.quantity)
+        channel, value = sample.channel, sample.value
         if quantity == "export_varh" or (self._named and channel not in self._named):
             return None
-        factor = settings.multiplier if quantity in SUMMED else 1.0
-        if settings.reversed and quantity in ("kw", "kvar", "net_wh"):
-            factor = -factor
-        if settings.invert_power and quantity in ("kw", "kvar"):
-            factor = -factor
         least = 0 if quantity in COUNTERS and quantity != "net_wh" else -_LARGEST_VALUE
         value = value * factor + 0.0 if value is not None and least <= value <= _LARGEST_VALUE else None
         return Sample(quantity, channel, value, abs(sample.step * factor), sample.restarts)

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import unquote
 
-from drivers.home_assistant.login import HomeAssistantLogin as HomeAssistantLogin
+from drivers.home_assistant.login import HomeAssistantLogin
 from drivers.model.errors import ProfileError
 from drivers.settings import MeterSettings
 

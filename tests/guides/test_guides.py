@@ -8,7 +8,7 @@ import pytest
 
 from agent.demo.house import House
 from drivers.simulator import LoadState, SimulatedMeter, Simulator, SyntheticLoad
-from drivers.simulator.devices.device import DeviceSetup, simulated_device
+from drivers.simulator.devices.device import DeviceSetup
 from tests.agent.control.entities.house import obey
 from tests.agent.notify.conftest import ntfy  # noqa: F401
 from tests.agent.web.conftest import browser  # noqa: F401
@@ -16,6 +16,7 @@ from tests.guides.reader import DESKTOP, PHONE, TABLET, Reader, StillClock
 from tests.needs import ROOT
 from tests.relays import Tasmota
 from tests.rig import CHICAGO, at
+from tests.simulated_home_assistant import ScriptedHomeAssistant
 
 pytestmark = pytest.mark.slow
 
@@ -71,7 +72,7 @@ def test_the_home_guide(reader, tmp_path, request):
 
     plug, charged_at, ha_clock = "binary_sensor.car_plugged_in", [], StillClock(at(start))
     load = WithMore(house, start, lambda _: 7 * (is_on(charger) and is_on(plug)))
-    ha = simulated_device(DeviceSetup("home-assistant", load, ha_clock, tmp_path))
+    ha = ScriptedHomeAssistant(DeviceSetup("home-assistant", load, ha_clock, tmp_path))
     ha.start()
     request.addfinalizer(ha.stop)
     request.addfinalizer(reader.stop)

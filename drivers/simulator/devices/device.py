@@ -1,22 +1,27 @@
 """What every simulated device without Modbus has in common."""
 
+import secrets
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from importlib import import_module
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import Any, NamedTuple
 
 from drivers.model.clock import Clock
 from drivers.simulator.loads import SimulatedLoad
 
-# Each module defines `simulate(setup)`. Any other profile is data, and is simulated from its file.
-_CODED_DEVICES = {
-    "rainforest-eagle": "drivers.simulator.devices.eagle",
-    "rainforest-emu2": "drivers.simulator.devices.emu2",
-    "ieee2030.5": "drivers.simulator.devices.ieee2030_5",
-    "home-assistant": "drivers.simulator.devices.home_assistant",
+# Each is imported only if it is used.
+_DEVICES = {
+    "esphome": "monitor:EmporiaVue",
+    "home-assistant": "home_assistant:SimulatedHomeAssistant",
+    "ieee2030.5": "ieee2030_5:SimulatedRiva",
+    "rainforest-eagle": "eagle:SimulatedEagle",
+    "rainforest-emu2": "emu2:SimulatedEmu2",
+    "shelly-gen1": "monitor:ShellyEm",
+    "shelly-gen2": "monitor:ShellyProEm",
+    "tasmota": "monitor:TasmotaMonitor",
+    "zigbee2mqtt": "monitor:ZigbeeClamps",
 }
-_JSON_DEVICE = "drivers.simulator.devices.monitor"
 
 
 class DeviceSetup(NamedTuple):
@@ -30,6 +35,18 @@ class DeviceSetup(NamedTuple):
     topic: str | None = None
     publish: Callable[[str, str, bool], object] | None = None
     """With `topic`, it sends over MQTT instead: this takes a topic, a payload and whether to retain it."""
+
+    def secret(self, name: str) -> str:
+        """That of an earlier run in the same folder, which a client may still hold, or else a new one."""
+        file = self.folder / name
+        return (file.exists() and file.read_text().strip()) or secrets.token_hex(16)
+
+    def write_secret(self, name: str, secret: str) -> str:
+        """Returns the file's path, for a config."""
+        file = self.folder.absolute() / name
+        file.touch(0o600)
+        file.write_text(secret)
+        return str(file)
 
 
 class SimulatedDevice(ABC):
@@ -52,6 +69,6 @@ class SimulatedDevice(ABC):
 
 
 def simulated_device(setup: DeviceSetup) -> SimulatedDevice:
-    module = _CODED_DEVICES.get(setup.profile.lower(), _JSON_DEVICE)
-    device: SimulatedDevice = import_module(module).simulate(setup)
+    """The device of a built-in profile."""
+    device: SimulatedDevice = resolve_name(f"{__package__}.{_DEVICES[setup.profile.lower()]}")(setup)
     return device

@@ -21,11 +21,9 @@ class SimulatedEagle(SimulatedDevice):
         self._contact = int(setup.clock.time())
 
     def start(self) -> dict[str, Any]:
-        password_file = self._setup.folder / "eagle-install-code"
-        password_file.touch(0o600)
-        password_file.write_text(f"{_INSTALL_CODE}\n")
+        password_file = self._setup.write_secret("eagle-install-code", _INSTALL_CODE)
         self._server = DeviceServer(self._setup.url, self._answer)
-        login = {"username": _CLOUD_ID, "password_file": str(password_file.absolute())}
+        login = {"username": _CLOUD_ID, "password_file": password_file}
         return {"meter": {"profile": "rainforest-eagle", "url": self._server.url, **login}}
 
     def stop(self) -> None:
@@ -68,7 +66,3 @@ class SimulatedEagle(SimulatedDevice):
             f"<Variable><Name>zigbee:{name}</Name><Value>{value}</Value><Units>{unit}</Units></Variable>"
             for name, value, unit in variables
         )
-
-
-def simulate(setup: DeviceSetup) -> SimulatedDevice:
-    return SimulatedEagle(setup)

@@ -17,8 +17,6 @@ _UNASKED_SECONDS = 8
 
 class SimulatedEmu2(SimulatedDevice):
     name = "Rainforest EMU-2"
-    in_range = True
-    """While this is false it has lost the meter, and answers with what it last heard."""
 
     def __init__(self, setup: DeviceSetup) -> None:
         self._setup = setup
@@ -26,20 +24,8 @@ class SimulatedEmu2(SimulatedDevice):
         if not device:
             raise ValueError("a simulated EMU-2's url is a path for it to make, such as serial:///tmp/emu2")
         self._link = Path(device)
-        self._contact = self._sent_at = setup.clock.time()
+        self._sent_at = setup.clock.time()
         self._thread: threading.Thread | None = None
-
-    @property
-    def online(self) -> bool:
-        """Setting this unplugs the device, or plugs it in."""
-        return self._thread is not None
-
-    @online.setter
-    def online(self, plugged_in: bool) -> None:
-        if plugged_in and not self._thread:
-            self.start()
-        elif not plugged_in:
-            self.stop()
 
     def start(self) -> dict[str, Any]:
         if self._link.is_symlink() and self._link.readlink().parent == Path("/dev/pts"):
@@ -62,14 +48,9 @@ class SimulatedEmu2(SimulatedDevice):
             for descriptor in (self._device_end, self._port_end, self._stop_reader):
                 os.close(descriptor)
 
-    def reboot(self) -> None:
-        if self.online:
-            self.stop()
-            self.start()
-
     def send_due(self) -> None:
         now = self._setup.clock.time()
-        if self.online and self.in_range and abs(now - self._sent_at) >= _UNASKED_SECONDS:
+        if self._thread and abs(now - self._sent_at) >= _UNASKED_SECONDS:
             self._sent_at = now
             self._send("InstantaneousDemand")
 
@@ -85,10 +66,9 @@ class SimulatedEmu2(SimulatedDevice):
                         self._send("CurrentSummationDelivered")
 
     def _send(self, element: str) -> None:
-        if self.in_range:
-            self._contact = self._setup.clock.time()
-        state = self._setup.load.state(self._contact)
-        fields = {"MeterMacId": "0x0013500100000001", "TimeStamp": f"{int(self._contact) - _YEAR_2000:#010x}"}
+        now = self._setup.clock.time()
+        state = self._setup.load.state(now)
+        fields = {"MeterMacId": "0x0013500100000001", "TimeStamp": f"{int(now) - _YEAR_2000:#010x}"}
         if element == "InstantaneousDemand":
             fields["Demand"] = f"{round(1000 * state.kw) & 0xFFFFFFFF:#08x}"
         else:
@@ -98,7 +78,3 @@ class SimulatedEmu2(SimulatedDevice):
         lines = "".join(f"  <{name}>{value}</{name}>\r\n" for name, value in fields.items())
         with suppress(BlockingIOError):  # What nobody reads is lost.
             os.write(self._device_end, f"<{element}>\r\n{lines}</{element}>\r\n".encode())
-
-
-def simulate(setup: DeviceSetup) -> SimulatedDevice:
-    return SimulatedEmu2(setup)

@@ -69,7 +69,3 @@ class SimulatedRiva(SimulatedDevice):
 def _reply(element: str, content: str) -> DeviceReply:
     body = f'<{element} xmlns="urn:ieee:std:2030.5:ns">{content}</{element}>'
     return DeviceReply(body.encode(), headers=(("Content-Type", "application/sep+xml"),))
-
-
-def simulate(setup: DeviceSetup) -> SimulatedDevice:
-    return SimulatedRiva(setup)

@@ -25,7 +25,7 @@ _ZONE = ZoneInfo("America/Chicago")
 _Messages = dict[str, object]
 
 
-class _Leg(NamedTuple):
+class ClampState(NamedTuple):
     watts: float
     import_wh: float
     export_wh: float
@@ -42,7 +42,7 @@ class SimulatedMonitor(SimulatedDevice):
     serves_http = True
 
     def __init__(self, setup: DeviceSetup) -> None:
-        self.password: str | None = secrets.token_hex(8)
+        self.password: str | None = setup.secret(f"{setup.profile}-password")
         """Set it to None before `start` for a device that has none."""
         self._setup = setup
         self._server: DeviceServer | None = None
@@ -62,10 +62,7 @@ class SimulatedMonitor(SimulatedDevice):
         self._server = DeviceServer(setup.url, lambda request: self._answer(request) if self.online else None)
         meter["url"] = self._server.url
         if self.password:
-            file = setup.folder / f"{setup.profile}-{self._server.server_port}-password"
-            file.touch(0o600)
-            file.write_text(self.password)
-            meter["password_file"] = str(file)
+            meter["password_file"] = setup.write_secret(f"{setup.profile}-password", self.password)
         return {"meter": meter}
 
     def stop(self) -> None:
@@ -87,7 +84,7 @@ class SimulatedMonitor(SimulatedDevice):
                 text = value if isinstance(value, str) else json.dumps(value)
                 publish(f"{self._base}/{ending}".rstrip("/"), text, self.retains)
 
-    def _legs(self, at: float | None = None) -> tuple[_Leg, _Leg]:
+    def _legs(self, at: float | None = None) -> tuple[ClampState, ClampState]:
         """While the site exports, the first leg still imports a quarter as much, and the second makes up."""
         at = self._setup.clock.time() if at is None else at
         watts = 1000 * self._setup.load.state(at).kw
@@ -95,8 +92,8 @@ class SimulatedMonitor(SimulatedDevice):
         _, _, import_wh, export_wh, _ = self._setup.load.state(counted_at)
         first = watts * (0.6 if watts > 0 else -0.25)
         return (
-            _Leg(round(first, 1), round(0.6 * import_wh + 0.25 * export_wh, 1), 0.0),
-            _Leg(round(watts - first, 1), round(0.4 * import_wh, 1), round(1.25 * export_wh, 1)),
+            ClampState(round(first, 1), round(0.6 * import_wh + 0.25 * export_wh, 1), 0.0),
+            ClampState(round(watts - first, 1), round(0.4 * import_wh, 1), round(1.25 * export_wh, 1)),
         )
 
     def _messages(self) -> _Messages:
@@ -182,20 +179,6 @@ class ShellyProEm(SimulatedMonitor):
         return given.get("response") == sha(proof)
 
 
-class ShellyPro3Em(ShellyProEm):
-    name = "Shelly Pro 3EM"
-
-    def _components(self) -> dict[str, object]:
-        legs = (*self._legs(), _Leg(0.0, 0.0, 0.0))
-        watts, import_wh, export_wh = (round(sum(column), 2) for column in zip(*legs, strict=True))
-        power, counts = {"total_act_power": watts}, {"total_act": import_wh, "total_act_ret": export_wh}
-        for phase, leg in zip("abc", legs, strict=True):
-            power[f"{phase}_act_power"] = leg.watts
-            counts[f"{phase}_total_act_energy"] = leg.import_wh
-            counts[f"{phase}_total_act_ret_energy"] = leg.export_wh
-        return {"em:0": power, "emdata:0": counts}
-
-
 class TasmotaMonitor(SimulatedMonitor):
     """It is set as the manual says: `TelePeriod 10`, and a total for each channel."""
 
@@ -206,8 +189,8 @@ class TasmotaMonitor(SimulatedMonitor):
     def _messages(self) -> _Messages:
         legs = self._legs()
         energy = {
-            "Total": [round(_float32(leg.import_wh / 1000), 3) for leg in legs],
-            "ExportActive": [round(_float32(leg.export_wh / 1000), 3) for leg in legs],
+            "Total": [round(float32(leg.import_wh / 1000), 3) for leg in legs],
+            "ExportActive": [round(float32(leg.export_wh / 1000), 3) for leg in legs],
             "Power": [round(leg.watts) for leg in legs],
         }
         return {"SENSOR": {"ENERGY": energy}}
@@ -250,18 +233,6 @@ class EmporiaVue(SimulatedMonitor):
         return {f"sensor/{name}/state": value for name, value in sensors.items()}
 
 
-class VueUtilityConnect(SimulatedMonitor):
-    name = "Emporia Vue Utility Connect"
-    status = EmporiaVue.status
-    retains = True
-    serves_http = False
-
-    def _messages(self) -> _Messages:
-        kw, _, import_wh, export_wh, _ = self._setup.load.state(self._setup.clock.time())
-        sensors = {"power": 1000 * kw, "energy_import": import_wh, "energy_export": export_wh}
-        return {f"sensor/{name}/state": round(_float32(value)) for name, value in sensors.items()}
-
-
 class ZigbeeClamps(SimulatedMonitor):
     name = "PJ-1203A through Zigbee2MQTT"
     period = 10
@@ -278,21 +249,5 @@ class ZigbeeClamps(SimulatedMonitor):
         return {"": state}
 
 
-def _float32(value: float) -> float:
+def float32(value: float) -> float:
     return float(struct.unpack("f", struct.pack("f", value))[0])
-
-
-# `simulate` makes the first model of a profile. The others are made from a `DeviceSetup` in the same way.
-MODELS: dict[str, tuple[type[SimulatedMonitor], ...]] = {
-    "shelly-gen1": (ShellyEm,),
-    "shelly-gen2": (ShellyProEm, ShellyPro3Em),
-    "tasmota": (TasmotaMonitor,),
-    "esphome": (EmporiaVue, VueUtilityConnect),
-    "zigbee2mqtt": (ZigbeeClamps,),
-}
-
-
-def simulate(setup: DeviceSetup) -> SimulatedMonitor:
-    if setup.profile.lower() not in MODELS:
-        raise ProfileError(f"of the monitors, only these can be simulated: {', '.join(MODELS)}")
-    return MODELS[setup.profile.lower()][0](setup)

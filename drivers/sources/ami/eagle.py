@@ -12,7 +12,6 @@ from drivers.model.errors import BadReplyError, MeterError, NoReplyError, Profil
 from drivers.sources.ami.xml_replies import ask, parse_xml, sound_count, text_of
 from drivers.sources.source import Sample, SampleSource, Sending, SourceSetup
 
-NEEDED_KEYS = ("username", "password_file")
 API_PATH = "/cgi-bin/post_manager"
 LIST_DEVICES = "<Command><Name>device_list</Name></Command>"
 # Naming the variables instead of asking for all has been seen to drop the import counter.
@@ -149,7 +148,3 @@ class Eagle(SampleSource):
 
 def note_request(place: str) -> None:
     _answered_at[place] = time.monotonic()
-
-
-def open_source(setup: SourceSetup) -> SampleSource:
-    return Eagle(setup)

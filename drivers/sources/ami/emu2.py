@@ -158,10 +158,6 @@ def _signed(raw: int) -> int | None:
     """The meter's demand is two's complement in 24 bits, which the device may widen to 32."""
     bits = next(bits for bits in (24, 32, 64) if raw < 1 << bits)
     sign = 1 << bits - 1
-    if raw == sign:
-        return None  # This is Zigbee's mark for no value.
-    return raw - 2 * sign if raw > sign else raw
-
-
-def open_source(setup: SourceSetup) -> SampleSource:
-    return Emu2(setup)
+    value = raw - 2 * sign if raw >= sign else raw
+    # The lowest number of a width is Zigbee's mark for no value, and the meter's may come widened.
+    return None if value in (-sign, -(1 << 23)) else value

@@ -19,7 +19,6 @@ from drivers.sources.source import Sample, SampleSource, Sending, SourceSetup
 
 log = logging.getLogger(__name__)
 
-NEEDED_KEYS = ("cert_file", "key_file")
 _USUAL_PORT = 8081
 _LIST = "/upt/1/mr"
 _MAX_LISTED = 64
@@ -215,7 +214,3 @@ def _client_context(cert_file: Path, key_file: Path) -> ssl.SSLContext:
     except OSError as error:
         raise ProfileError(f"cannot read key_file {key_file}: {error.strerror}") from None
     return context
-
-
-def open_source(setup: SourceSetup) -> SampleSource:
-    return SmartEnergyMeter(setup)

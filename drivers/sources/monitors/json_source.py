@@ -19,7 +19,7 @@ from drivers.sources.monitors.values import ABSENT, ValueReader, find, parse_jso
 from drivers.sources.source import Sample, SampleSource, Sending, SourceSetup
 
 # A small device on Wi-Fi often takes longer than the second that a Modbus meter is given.
-TIMEOUT_SECONDS = 5.0
+_TIMEOUT_SECONDS = 5.0
 _OFFLINE = ("offline", "false")
 
 
@@ -62,7 +62,7 @@ class HttpMonitor(_Monitor):
         self.pace_seconds = http.poll_seconds
         self._http = http
         self._url = settings.url.rstrip("/").removesuffix(http.path.partition("?")[0]) + http.path
-        self._seconds = setup.timeout_or(TIMEOUT_SECONDS)
+        self._seconds = setup.timeout_or(_TIMEOUT_SECONDS)
         self._login = MonitorLogin(http.login, settings.username or "admin", setup.password())
 
     def fetch(self) -> list[Sample]:

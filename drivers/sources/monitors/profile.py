@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
-from drivers.registers.profile_files import MONITOR_FOLDER, ProfileFiles, ids_in
+from drivers.registers.profile_files import MONITOR_FOLDER, ProfileFiles, ProfileHeading, ids_in
 
 Quantity = Literal["kw", "kvar", "import_wh", "export_wh", "net_wh", "import_varh"]
 POWERS = ("kw", "kvar")
@@ -113,13 +113,7 @@ class MonitorMqtt(_MonitorTable):
         return self
 
 
-class MonitorProfile(_MonitorTable):
-    format: Literal[1]
-    name: str = Field(min_length=1)
-    source: str = ""
-    evidence: Literal["dump", "two sources", "one source", "none"] = "none"
-    note: str = ""
-    phases_apart: bool = False
+class MonitorProfile(ProfileHeading, _MonitorTable):
     http: MonitorHttp | None = None
     mqtt: MonitorMqtt | None = None
     points: dict[Quantity, Annotated[list[MonitorPoint], BeforeValidator(_alternatives), Field(min_length=1)]]

@@ -13,10 +13,11 @@ import pytest
 from agent.config import load_config
 from drivers.model.clock import Clock, FastClock
 from drivers.simulator import LoadState
-from drivers.simulator.devices.device import DeviceSetup, simulated_device
+from drivers.simulator.devices.device import DeviceSetup
 from drivers.simulator.devices.http_server import DeviceReply, DeviceServer
 from tests.broker import PATIENCE
 from tests.refusing import refusing
+from tests.simulated_devices import device_with_faults
 
 CONFIG = Path("meter-agent.toml")
 BY_URL = ["shelly-gen1", "shelly-gen2", "tasmota", "rainforest-emu2", "ieee2030.5", "home-assistant"]
@@ -36,7 +37,7 @@ class Steady:
 def serving(profile, folder, clock=None, **more):
     folder = folder / f"device-{profile}"
     folder.mkdir()
-    device = simulated_device(DeviceSetup(profile, Steady(), clock or Clock(), folder, **more))
+    device = device_with_faults(DeviceSetup(profile, Steady(), clock or Clock(), folder, **more))
     device.tables = device.start()
     try:
         yield device

@@ -5,9 +5,11 @@ import pytest
 from drivers.home_assistant import subscription as module
 from drivers.home_assistant.connection import HomeAssistantError
 from drivers.home_assistant.subscription import EntitySubscription
-from drivers.simulator.devices.home_assistant import USER_ID
 from tests.broker import PATIENCE, eventually
-from tests.simulated_home_assistant import ha_fixture  # noqa: F401
+from tests.simulated_home_assistant import (
+    USER_ID,
+    ha_fixture,  # noqa: F401
+)
 
 HEATER = "switch.heater"
 

@@ -3,13 +3,14 @@ import json
 import pytest
 
 from drivers.settings import MeterSettings
-from drivers.simulator.devices.device import DeviceSetup, simulated_device
+from drivers.simulator.devices.device import DeviceSetup
 from drivers.simulator.loads import RecordedLoad
 from drivers.sources.ami import eagle
 from drivers.sources.kinds import open_meter
 from drivers.sources.source import SourceSetup
 from tests.needs import shared
 from tests.rig import ManualClock
+from tests.simulated_devices import device_with_faults
 
 START = 1_790_000_100
 
@@ -47,7 +48,7 @@ def simulated(tmp_path, clock, request):
 
     def simulated(profile, url=None):
         load = RecordedLoad(START, 100, [100, 0], [0, 50], initial_wh=5000)
-        device = simulated_device(DeviceSetup(profile, load, clock, tmp_path, url))
+        device = device_with_faults(DeviceSetup(profile, load, clock, tmp_path, url))
         table = device.start()["meter"]
         request.addfinalizer(device.stop)
         return device, table

@@ -6,16 +6,17 @@ import pytest
 import tomlkit
 
 from drivers.model.clock import Clock
-from drivers.simulator.devices.device import DeviceSetup, simulated_device
+from drivers.simulator.devices.device import DeviceSetup
 from drivers.simulator.loads import RecordedLoad
 from tests.rig import Agent, write_config
+from tests.simulated_devices import device_with_faults
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("profile", ["rainforest-eagle", "rainforest-emu2", "ieee2030.5"])
 def test_it_is_read_and_published(profile, tmp_path, mosquitto, listener, cli, request):
     load = RecordedLoad(time.time() - 60, 3600, [7200], initial_wh=5_000_000)
-    device = simulated_device(DeviceSetup(profile, load, Clock(), tmp_path))
+    device = device_with_faults(DeviceSetup(profile, load, Clock(), tmp_path))
     table = device.start()["meter"]
     request.addfinalizer(device.stop)
     place = {key: table.pop(key) for key in ("profile", "url")}

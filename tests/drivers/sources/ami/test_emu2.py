@@ -69,7 +69,14 @@ def test_the_captures_give_their_values(port, captured):
 
 
 @pytest.mark.parametrize(
-    ("value", "kw"), [("0xfffffa24", -1.5), ("0xfffa24", -1.5), ("0x00fa24", 64.036), ("0x800000", None)]
+    ("value", "kw"),
+    [
+        ("0xfffffa24", -1.5),
+        ("0xfffa24", -1.5),
+        ("0x00fa24", 64.036),
+        ("0x800000", None),
+        ("0xff800000", None),
+    ],
 )
 def test_demand_is_twos_complement(port, value, kw):
     port.demand = demand(value)

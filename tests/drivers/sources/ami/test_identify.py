@@ -3,10 +3,10 @@ import ssl
 
 import pytest
 
-from drivers.model.errors import LinkError
+from drivers.model.errors import LinkError, NoReplyError
 from drivers.simulator.devices.http_server import DeviceReply, DeviceServer
 from drivers.sources.ami.certificates import make_certificate
-from drivers.sources.ami.identify import identify
+from drivers.sources.identify import identify
 from tests.needs import free_port
 
 
@@ -25,13 +25,16 @@ def test_an_ordinary_server_is_none_of_them(secure, tmp_path, request):
     tls.load_cert_chain(tmp_path / "crt", tmp_path / "key")
     server = DeviceServer(None, lambda _: DeviceReply(b"<html/>"), tls if secure else None)
     request.addfinalizer(server.stop)
-    assert identify(server.url) is None
+    with pytest.raises(NoReplyError, match="not trusted" if secure else "no known meter"):
+        identify(server.url)
 
 
 def test_silence_is_none_of_them_and_an_absent_port_is_an_error(tmp_path):
-    assert identify(f"https://127.0.0.1:{free_port()}") is None
+    with pytest.raises(LinkError, match="refused"):
+        identify(f"https://127.0.0.1:{free_port()}")
     ends = os.openpty()
-    assert identify(os.ttyname(ends[1]), seconds=0.05) is None
+    with pytest.raises(NoReplyError, match="no known meter"):
+        identify(os.ttyname(ends[1]), seconds=0.05)
     for end in ends:
         os.close(end)
     with pytest.raises(LinkError, match="No such file"):

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from drivers.settings import MeterSettings
 from drivers.simulator.devices.http_server import DeviceReply, DeviceServer
+from drivers.sources.identify import identify
 from drivers.sources.monitors.json_source import open_source
 from drivers.sources.source import SourceSetup
 
@@ -24,6 +25,12 @@ def monitor(profile, password=None, **keys):
     return open_source(
         SourceSetup(MeterSettings(profile=str(profile), **keys), Path(), Path(), lambda: password)
     )
+
+
+def identified(url):
+    """The profile, and whether the device wants a password."""
+    found = identify(url)
+    return found.profile, "password_file" in found.needs
 
 
 def encoded(payload):

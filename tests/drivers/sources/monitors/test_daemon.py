@@ -3,8 +3,7 @@
 import pytest
 
 from drivers.model.clock import Clock
-from drivers.simulator.devices.device import DeviceSetup
-from drivers.simulator.devices.monitor import simulate
+from drivers.simulator.devices.device import DeviceSetup, simulated_device
 from drivers.simulator.loads import RecordedLoad
 from tests.broker import Listener, Mosquitto, eventually
 from tests.rig import Agent
@@ -13,7 +12,9 @@ from tests.rig import Agent
 @pytest.mark.slow
 def test_the_daemon_polls_one_monitor_and_hears_another(tmp_path):
     clock = Clock()
-    shelly = simulate(DeviceSetup("shelly-gen2", RecordedLoad(clock.time(), 3600, [4000]), clock, tmp_path))
+    shelly = simulated_device(
+        DeviceSetup("shelly-gen2", RecordedLoad(clock.time(), 3600, [4000]), clock, tmp_path)
+    )
     reach = shelly.start()["meter"]
     config = tmp_path / "meter-agent.toml"
     with Mosquitto(tmp_path) as broker, Listener(broker.port) as listener:

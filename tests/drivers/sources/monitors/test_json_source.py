@@ -6,9 +6,16 @@ from drivers.model.errors import BadReplyError, MeterError, NoReplyError
 from drivers.settings import MeterSettings
 from drivers.simulator.devices.http_server import DeviceReply
 from drivers.sources.meter import SourceMeter
-from drivers.sources.monitors.identify import identify
 from drivers.sources.source import Sample
-from tests.drivers.sources.monitors.support import by_channel, heard, monitor, polled, serving, totals
+from tests.drivers.sources.monitors.support import (
+    by_channel,
+    heard,
+    identified,
+    monitor,
+    polled,
+    serving,
+    totals,
+)
 
 PRO_3EM = {
     "em:0": {"a_act_power": 375.5, "b_act_power": 170.8, "c_act_power": 12.7, "total_act_power": 558.965},
@@ -170,20 +177,25 @@ def test_a_redirect_is_not_followed():
 
 def test_older_tasmota_refuses_a_login_in_its_json():
     with serving({"WARNING": "Need user=<username>&password=<password>"}) as server:
-        assert identify(server.url) == ("tasmota", True)
+        assert identified(server.url) == ("tasmota", True)
         with pytest.raises(MeterError, match="wants a password"):
             monitor("tasmota", url=server.url).fetch()
 
 
-@pytest.mark.parametrize("reply", ["<html>", "[]", DeviceReply(status=401)])
+@pytest.mark.parametrize("reply", ["<html>", "[]"])
 def test_another_server_is_not_taken_for_a_monitor(reply):
-    with serving(reply) as server:
-        assert identify(server.url) is None
+    with serving(reply) as server, pytest.raises(NoReplyError, match="no known meter"):
+        identified(server.url)
+
+
+def test_a_server_that_only_asks_for_a_login_is_not_taken_for_tasmota():
+    with serving(DeviceReply(status=401)) as server:
+        assert identified(server.url) == ("rainforest-eagle", True)
 
 
 def test_a_shelly_is_known_by_its_status_alone():
     with serving(PRO_3EM) as server:
-        assert identify(server.url) == ("shelly-gen2", False)
+        assert identified(server.url) == ("shelly-gen2", False)
 
 
 def test_a_digest_login_is_not_talked_down_to_basic():

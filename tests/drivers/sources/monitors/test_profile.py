@@ -5,9 +5,8 @@ import re
 import pytest
 
 from drivers.model.errors import ProfileError
-from drivers.registers.profile_files import CODED_IDS
+from drivers.registers.profile_files import CODED_SOURCES
 from drivers.registers.profile_loader import load_profile
-from drivers.sources.kinds import CODED_SOURCES
 from tests.drivers.sources.monitors.support import by_channel, heard, monitor, polled, totals
 from tests.needs import ROOT
 
@@ -64,7 +63,6 @@ def test_settings_that_cannot_work_are_refused(profile, keys, problem):
 
 
 def test_a_modbus_url_is_refused_for_every_other_kind(written):
-    assert sorted(CODED_IDS) == sorted(CODED_SOURCES)
     for name in ("tasmota", *CODED_SOURCES, str(written('extends = "tasmota"'))):
         with pytest.raises(ProfileError, match="is for a device without Modbus"):
             load_profile(name)

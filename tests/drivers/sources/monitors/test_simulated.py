@@ -5,17 +5,26 @@ from pathlib import Path
 import pytest
 
 from drivers.model.errors import MeterError
-from drivers.simulator.devices.device import DeviceSetup
-from drivers.simulator.devices.monitor import MODELS, EmporiaVue, VueUtilityConnect, simulate
+from drivers.simulator.devices.device import DeviceSetup, simulated_device
+from drivers.simulator.devices.monitor import EmporiaVue, ShellyEm, ShellyProEm, TasmotaMonitor, ZigbeeClamps
 from drivers.simulator.loads import RecordedLoad
-from drivers.sources.monitors.identify import builtin_ids, identify
-from tests.drivers.sources.monitors.support import by_channel, monitor, totals
+from drivers.sources.kinds import source_ids
+from tests.drivers.sources.monitors.support import by_channel, identified, monitor, totals
 from tests.rig import ManualClock, at
+from tests.simulated_devices import ShellyPro3Em, VueUtilityConnect
 
 START = at("2026-07-15 22:00")
 # An hour of 4 kW in, an hour of 2 kW out, and after midnight an hour of 6 kW in.
 LOAD = RecordedLoad(START, 3600, [4000, 0, 6000], [0, 2000, 0])
-EVERY_MODEL = [(profile, model) for profile, models in MODELS.items() for model in models]
+EVERY_MODEL = [
+    ("shelly-gen1", ShellyEm),
+    ("shelly-gen2", ShellyProEm),
+    ("shelly-gen2", ShellyPro3Em),
+    ("tasmota", TasmotaMonitor),
+    ("esphome", EmporiaVue),
+    ("esphome", VueUtilityConnect),
+    ("zigbee2mqtt", ZigbeeClamps),
+]
 
 
 def over_mqtt(profile, model, folder, minutes):
@@ -30,8 +39,11 @@ def over_mqtt(profile, model, folder, minutes):
     return device, source, clock
 
 
-def test_every_profile_is_simulated():
-    assert sorted(MODELS) == builtin_ids()
+def test_every_profile_is_simulated(tmp_path):
+    devices = [
+        simulated_device(DeviceSetup(each, LOAD, ManualClock(START), tmp_path)) for each in source_ids()
+    ]
+    assert len({device.name for device in devices}) == 9
 
 
 @pytest.mark.parametrize(("profile", "model"), [each for each in EVERY_MODEL if each[1] is not EmporiaVue])
@@ -54,7 +66,7 @@ def test_a_device_is_identified_and_read_only_with_its_password(profile, model, 
     device.password = "s3cret &ü:+"
     meter = device.start()["meter"]
     try:
-        assert identify(meter["url"]) == (profile, True)
+        assert identified(meter["url"]) == (profile, True)
         source = monitor(profile, Path(meter["password_file"]).read_text(), url=meter["url"])
         for _ in range(2):
             assert totals(source.fetch()) == pytest.approx({"kw": -2, "import_wh": 4250, "export_wh": 1250})
@@ -65,13 +77,13 @@ def test_a_device_is_identified_and_read_only_with_its_password(profile, model, 
             monitor(profile, "mistaken", url=meter["url"]).fetch()
         assert "mistaken" not in str(refusal.value)
         device.password = None
-        assert identify(meter["url"]) == (profile, False)
+        assert identified(meter["url"]) == (profile, False)
     finally:
         device.stop()
 
 
 def test_a_shelly_moves_its_counters_once_a_minute(tmp_path):
-    device, source, clock = over_mqtt("shelly-gen1", MODELS["shelly-gen1"][0], tmp_path, 30)
+    device, source, clock = over_mqtt("shelly-gen1", ShellyEm, tmp_path, 30)
     counts = []
     for _ in range(3):
         counts.append(totals(source.fetch())["import_wh"])
@@ -94,6 +106,11 @@ def test_the_vue_clips_its_power_and_restarts_at_midnight_and_at_boot(tmp_path):
     assert totals(source.fetch())["import_wh"] == 100
 
 
-def test_a_profile_of_ones_own_is_not_simulated(tmp_path):
-    with pytest.raises(ValueError, match="only these can be simulated: shelly-gen1"):
-        simulate(DeviceSetup("mine.toml", LOAD, ManualClock(START), tmp_path))
+def test_a_password_in_a_folder_outlasts_the_simulator(tmp_path):
+    logins = []
+    for _ in range(2):
+        device = simulated_device(DeviceSetup("tasmota", LOAD, ManualClock(START), tmp_path))
+        file = Path(device.start()["meter"]["password_file"])
+        device.stop()
+        logins.append((file, file.read_text()))
+    assert logins[0] == logins[1]
