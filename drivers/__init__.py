@@ -11,25 +11,17 @@ from typing import TYPE_CHECKING
 from compat.finder import install
 
 if TYPE_CHECKING:
-    from drivers.meter import Meter
-    from drivers.modbus.client import ModbusClient
-    from drivers.model.errors import LinkError, MeterError, NoReplyError, ProfileError, RefusedError, UrlError
-    from drivers.model.reading import Count, Reading
-    from drivers.settings import MeterSettings
-
-__all__ = [
-    "Count",
-    "LinkError",
-    "Meter",
-    "MeterError",
-    "MeterSettings",
-    "ModbusClient",
-    "NoReplyError",
-    "ProfileError",
-    "Reading",
-    "RefusedError",
-    "UrlError",
-]
+    from drivers.meter import Meter as Meter
+    from drivers.modbus.client import ModbusClient as ModbusClient
+    from drivers.model.errors import LinkError as LinkError
+    from drivers.model.errors import MeterError as MeterError
+    from drivers.model.errors import NoReplyError as NoReplyError
+    from drivers.model.errors import ProfileError as ProfileError
+    from drivers.model.errors import RefusedError as RefusedError
+    from drivers.model.errors import UrlError as UrlError
+    from drivers.model.reading import Count as Count
+    from drivers.model.reading import Reading as Reading
+    from drivers.settings import MeterSettings as MeterSettings
 
 # Each name is imported at its first use, so that importing one small module does not load all the others.
 _HOMES = {
@@ -45,6 +37,7 @@ _HOMES = {
     "RefusedError": "drivers.model.errors",
     "UrlError": "drivers.model.errors",
 }
+__all__ = list(_HOMES)
 
 if not TYPE_CHECKING:  # A type checker that saw this would accept any misspelt name.
 

@@ -1,9 +1,4 @@
-"""One meter: its profile applied under its settings.
-
-meter = Meter(MeterSettings(profile="eastron-sdm630", url="tcp://192.0.2.7"), Path())
-with ModbusClient(meter.url) as link:
-    print(meter.read(link).values["kw"])
-"""
+"""One Modbus meter: its profile applied under its settings. docs/python.md has an example."""
 
 import logging
 import time

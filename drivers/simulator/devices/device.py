@@ -54,6 +54,9 @@ class SimulatedDevice(ABC):
     online = True
     """While this is false it neither answers nor sends, but goes on counting."""
 
+    def __init__(self, setup: DeviceSetup) -> None:
+        self._setup = setup
+
     @abstractmethod
     def start(self) -> dict[str, Any]:
         """Begin to serve. Returns the config that reaches it: `{"meter": {...}}`, and any other table."""

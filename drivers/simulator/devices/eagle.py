@@ -3,35 +3,29 @@
 from base64 import b64encode
 from typing import Any
 
-from drivers.simulator.devices.device import DeviceSetup, SimulatedDevice
-from drivers.simulator.devices.http_server import DeviceReply, DeviceRequest, DeviceServer
+from drivers.simulator.devices.device import DeviceSetup
+from drivers.simulator.devices.http_server import DeviceReply, DeviceRequest, HttpDevice
 
 _CLOUD_ID, _INSTALL_CODE = "00abcd", "0123456789abcdef"
 _ADDRESS = "0x0013500100000001"
 _CONTACT_SECONDS = 5
 
 
-class SimulatedEagle(SimulatedDevice):
+class SimulatedEagle(HttpDevice):
     name = "Rainforest EAGLE"
     in_range = True
     """While this is false it has lost the meter, and answers with what it last heard."""
 
     def __init__(self, setup: DeviceSetup) -> None:
-        self._setup = setup
+        super().__init__(setup)
         self._contact = int(setup.clock.time())
 
     def start(self) -> dict[str, Any]:
         password_file = self._setup.write_secret("eagle-install-code", _INSTALL_CODE)
-        self._server = DeviceServer(self._setup.url, self._answer)
         login = {"username": _CLOUD_ID, "password_file": password_file}
-        return {"meter": {"profile": "rainforest-eagle", "url": self._server.url, **login}}
+        return {"meter": {"profile": "rainforest-eagle", "url": self._serve(), **login}}
 
-    def stop(self) -> None:
-        self._server.stop()
-
-    def _answer(self, request: DeviceRequest) -> DeviceReply | None:
-        if not self.online:
-            return None
+    def _answer(self, request: DeviceRequest) -> DeviceReply:
         if request.path != "/cgi-bin/post_manager":
             return DeviceReply(status=404)
         login = b64encode(f"{_CLOUD_ID}:{_INSTALL_CODE}".encode()).decode()

@@ -19,7 +19,7 @@ class SimulatedEmu2(SimulatedDevice):
     name = "Rainforest EMU-2"
 
     def __init__(self, setup: DeviceSetup) -> None:
-        self._setup = setup
+        super().__init__(setup)
         device = device_of(setup.url) if setup.url else setup.folder.absolute() / "emu2-port"
         if not device:
             raise ValueError("a simulated EMU-2's url is a path for it to make, such as serial:///tmp/emu2")

@@ -33,7 +33,7 @@ class SimulatedHomeAssistant(SimulatedDevice):
     name = "Home Assistant"
 
     def __init__(self, setup: DeviceSetup) -> None:
-        self._setup = setup
+        super().__init__(setup)
         self.token = setup.secret("ha-token")
         self.states: dict[str, Json] = {}
         """Each entity's `state` and `attributes`. Change them with `set_state`."""

@@ -8,6 +8,8 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
+from drivers.simulator.devices.device import SimulatedDevice
+
 _MAX_REQUEST_BYTES = 1 << 16
 
 
@@ -49,6 +51,26 @@ class DeviceServer(ThreadingHTTPServer):
 
     def handle_error(self, request: object, client_address: object) -> None:
         """A device takes no notice of a client that hangs up, or fails its handshake."""
+
+
+class HttpDevice(SimulatedDevice):
+    _server: DeviceServer | None = None
+
+    def stop(self) -> None:
+        if self._server:
+            self._server.stop()
+
+    def _serve(self, tls: ssl.SSLContext | None = None) -> str:
+        """Start to answer requests. Returns the URL."""
+
+        def answer(request: DeviceRequest) -> DeviceReply | None:
+            return self._answer(request) if self.online else None
+
+        self._server = DeviceServer(self._setup.url, answer, tls)
+        return self._server.url
+
+    def _answer(self, request: DeviceRequest) -> DeviceReply:
+        raise NotImplementedError
 
 
 class _Handler(BaseHTTPRequestHandler):

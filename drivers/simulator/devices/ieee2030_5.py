@@ -4,19 +4,15 @@ import ssl
 from pathlib import Path
 from typing import Any
 
-from drivers.simulator.devices.device import DeviceSetup, SimulatedDevice
-from drivers.simulator.devices.http_server import DeviceReply, DeviceRequest, DeviceServer
+from drivers.simulator.devices.http_server import DeviceReply, DeviceRequest, HttpDevice
 from drivers.sources.ami.certificates import CIPHER, make_certificate
 
 # By each MeterReading's number: its accumulationBehaviour, flowDirection and uom, and its value's path.
 _READINGS = {1: (12, 1, 38, "r"), 2: (9, 19, 72, "rs/1/r/1"), 3: (9, 1, 72, "rs/1/r/1")}
 
 
-class SimulatedRiva(SimulatedDevice):
+class SimulatedRiva(HttpDevice):
     name = "IEEE 2030.5 meter"
-
-    def __init__(self, setup: DeviceSetup) -> None:
-        self._setup = setup
 
     def start(self) -> dict[str, Any]:
         cert_file, key_file = self._certificate("meter-client")
@@ -26,12 +22,8 @@ class SimulatedRiva(SimulatedDevice):
         tls.load_cert_chain(*self._certificate("simulated-meter"))
         tls.verify_mode = ssl.CERT_REQUIRED
         tls.load_verify_locations(cert_file)
-        self._server = DeviceServer(self._setup.url, self._answer, tls)
         files = {"cert_file": str(cert_file), "key_file": str(key_file)}
-        return {"meter": {"profile": "ieee2030.5", "url": self._server.url, **files}}
-
-    def stop(self) -> None:
-        self._server.stop()
+        return {"meter": {"profile": "ieee2030.5", "url": self._serve(tls), **files}}
 
     def _certificate(self, name: str) -> tuple[Path, Path]:
         """One from an earlier run is kept, so that the pin and the registration still hold."""
@@ -40,9 +32,7 @@ class SimulatedRiva(SimulatedDevice):
             make_certificate(cert_file, key_file)
         return cert_file, key_file
 
-    def _answer(self, request: DeviceRequest) -> DeviceReply | None:
-        if not self.online:
-            return None
+    def _answer(self, request: DeviceRequest) -> DeviceReply:
         path = request.path.partition("?")[0]
         now = self._setup.clock.time()
         state = self._setup.load.state(now)

@@ -16,8 +16,8 @@ from zoneinfo import ZoneInfo
 
 from drivers.model.errors import ProfileError
 from drivers.settings import MeterSettings
-from drivers.simulator.devices.device import DeviceSetup, SimulatedDevice
-from drivers.simulator.devices.http_server import DeviceReply, DeviceRequest, DeviceServer
+from drivers.simulator.devices.device import DeviceSetup
+from drivers.simulator.devices.http_server import DeviceReply, DeviceRequest, HttpDevice
 from drivers.sources.monitors.json_source import open_source
 from drivers.sources.source import SourceSetup
 
@@ -31,7 +31,7 @@ class ClampState(NamedTuple):
     export_wh: float
 
 
-class SimulatedMonitor(SimulatedDevice):
+class SimulatedMonitor(HttpDevice):
     period = 30
     """The seconds between its messages."""
     counts_every = 0
@@ -42,10 +42,9 @@ class SimulatedMonitor(SimulatedDevice):
     serves_http = True
 
     def __init__(self, setup: DeviceSetup) -> None:
+        super().__init__(setup)
         self.password: str | None = setup.secret(f"{setup.profile}-password")
         """Set it to None before `start` for a device that has none."""
-        self._setup = setup
-        self._server: DeviceServer | None = None
         self._base = ""
         self._sent_period: float | None = None
         self._said_online: bool | None = None
@@ -59,15 +58,10 @@ class SimulatedMonitor(SimulatedDevice):
             return {"meter": meter}
         if not self.serves_http:
             raise ProfileError(f"profile {setup.profile} needs a topic")
-        self._server = DeviceServer(setup.url, lambda request: self._answer(request) if self.online else None)
-        meter["url"] = self._server.url
+        meter["url"] = self._serve()
         if self.password:
             meter["password_file"] = setup.write_secret(f"{setup.profile}-password", self.password)
         return {"meter": meter}
-
-    def stop(self) -> None:
-        if self._server:
-            self._server.stop()
 
     def send_due(self) -> None:
         publish = self._setup.publish
@@ -98,9 +92,6 @@ class SimulatedMonitor(SimulatedDevice):
 
     def _messages(self) -> _Messages:
         """By what follows the base topic."""
-        raise NotImplementedError
-
-    def _answer(self, request: DeviceRequest) -> DeviceReply:
         raise NotImplementedError
 
 

@@ -29,12 +29,8 @@ class MonitorLogin:
             login = urlencode({"user": self._username, "password": self._password}, quote_via=quote)
             url += f"{'&' if '?' in url else '?'}{login}"
         reply = self.client.request(url, self._headers(url), None, seconds, MAX_REPLY_BYTES)
-        if (
-            reply.status == 401
-            and self.has_password
-            and self._kind == "digest"
-            and self._take_challenge(reply)
-        ):
+        can_answer = self.has_password and self._kind == "digest"
+        if reply.status == 401 and can_answer and self._take_challenge(reply):
             return self.client.request(url, self._headers(url), None, seconds, MAX_REPLY_BYTES)
         return reply
 
