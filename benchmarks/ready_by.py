@@ -1,12 +1,12 @@
 """Ready-by loads in closed loop, against a linear programme that knows the whole month.
 
-    python -m benchmarks.ready_by [FOLDER] [--tuning] [--only NAME ...]
+    python -m benchmarks.ready_by [FOLDER] [--tuning | --fresh] [--only NAME ...]
 
 Each file of FOLDER is a site, to which cars are added: one of 7.2 kW at a home, on RTA and on RTA with PEV,
 and two of a tenth of the peak each at a business, on LPM. They come and go at random, on five days in six,
 and need from one to five hours of charge. Their drivers say how much when they plug in. One arrival in ten is
 in the small hours, and there is a shed event on one evening in five. Before the month that is billed,
-the site has no car.
+the site has no car. The cars can only pause, but in the rows `RTA, amps` the charger goes down to 6 A.
 
 The saving is against charging on arrival, with all three bills from the billing engine. The programme may
 charge at any rate. Like the agent, it keeps out of events as far as it can.
@@ -54,8 +54,16 @@ HELD_OUT = {
     "more/campus-musicbuilding": "03",
     "more/school": "09",
 }
-HOME_TARIFFS = {"RTA": 'tariff = "RTA"', "RTA+PEV": 'tariff = "RTA"\nriders = ["PEV"]'}
-BUSINESS_TARIFFS = {"LPM": 'tariff = "LPM"'}
+# The same sites in other months, with other arrivals and events. These too were chosen before any run.
+FRESH = dict(zip(HELD_OUT, ("11", "06", "12", "11", "07", "05"), strict=True))
+# Each case has an account, and the charger's `min_kw` if it can be turned down.
+HOME_CASES = {
+    "RTA": ('tariff = "RTA"', None),
+    "RTA+PEV": ('tariff = "RTA"\nriders = ["PEV"]', None),
+    "RTA, amps": ('tariff = "RTA"', 1.44),
+}
+BUSINESS_CASES = {"LPM": ('tariff = "LPM"', None)}
+KW_PER_AMP = 0.24
 POLL_SECONDS = 60
 WANTED_SHARE = 0.9
 
@@ -93,6 +101,18 @@ class Car:
         return kwh * HOUR / seconds
 
 
+class Charger(NamedTuple):
+    """It passes the amps that it is sent on to its car."""
+
+    car: Car
+
+    def obey(self, payload: str, _now: float) -> None:
+        self.car.kw = KW_PER_AMP * int(payload)
+
+    def draw(self, _need_kw: float, _seconds: float) -> float:
+        return 0.0
+
+
 def read(path: Path) -> Usage:
     """An hourly file gives four equal quarter hours."""
     rows = [line.split(",") for line in path.read_text().splitlines()[1:]]
@@ -101,10 +121,10 @@ def read(path: Path) -> Usage:
     return usage_of(first, [float(row[1]) * HOUR / step for row in rows for _ in range(step // QUARTER_HOUR)])
 
 
-def make_month(name: str, usage: Usage, month: str) -> Month:
+def make_month(name: str, usage: Usage, month: str, seed: str) -> Month:
     history, kws = split(usage, f"2024-{month}-01 00:00", 1)
     cars, kw = (["car"], 7.2) if "home" in name else (["car", "van"], round(max(kws) / 10, 1))
-    chance, visits, events = random.Random(name), [], []
+    chance, visits, events = random.Random(seed), [], []
     first_day = datetime.fromtimestamp(history.end, CHICAGO)
 
     def quarter(day: int, hour: float) -> int:
@@ -165,17 +185,19 @@ def with_foresight(month: Month, plan: RatePlan) -> list[float]:
     return [kw + sum(values[rate.index] for rate in charging.get(index, ())) for index, kw in enumerate(kws)]
 
 
-def with_agent(month: Month, account: str) -> tuple[list[float], int, int]:
+def with_agent(month: Month, account: str, min_kw: float | None) -> tuple[list[float], int, int]:
     """Returns the kW of each quarter hour, the deadlines missed, and the starts."""
     cars = {visit.car: Car(month.car_kw) for visit in month.visits}
     tables = "".join(
         f'[loads.{name}]\nkw = {month.car_kw}\ntopic = "{name}"\nplug_topic = "plug/{name}"\n'
         f'needs_kwh = {3 * month.car_kw}\nready_by = "07:00"\n'
+        + (f'min_kw = {min_kw}\nlevel_topic = "amps/{name}"\n' if min_kw else "")
         for name in cars
     )
+    chargers = {f"amps/{name}": Charger(car) for name, car in cars.items()}
     result, missed = [], 0
     with TemporaryDirectory() as folder:
-        loop = open_loop(folder, account, tables, month.history, cars, POLL_SECONDS)
+        loop = open_loop(folder, account, tables, month.history, cars | chargers, POLL_SECONDS)
         rig = loop.rig
         for name in cars:
             rig.send(f"/plug/{name}", "off")
@@ -210,24 +232,24 @@ def _quarter(loop: Loop, cars: dict[str, Car], kw: float) -> float:
     watched = any(not (load.plan and end <= load.plan.until < float("inf")) for load in waiting)
     watched |= any(car.is_on for car in cars.values() if car.wants_kwh)
     watched |= any(site.controller.needs[name].unplugged and not car.is_on for name, car in cars.items())
-    return loop.quarter(kw, [0.0] * len(cars), watched)
+    return loop.quarter(kw, [0.0] * len(loop.appliances), watched)
 
 
-def run(folder: Path, sites: dict[str, str]) -> Iterator[str]:
+def run(folder: Path, sites: dict[str, str], fresh: bool) -> Iterator[str]:
     """Prints a row for each case, and yields what falls short."""
     totals: dict[str, list[tuple[float, float]]] = {}
-    print(f"{'':<38}saved  foresight   share  peak kW  foresight's  missed  starts a visit  kWh in events")
+    print(f"{'':<40}saved  foresight   share  peak kW  foresight's  missed  starts a visit  kWh in events")
     for name, number in sites.items():
-        month = make_month(name, read(folder / f"{name}.csv"), number)
-        for tariff, account in (HOME_TARIFFS if "home" in name else BUSINESS_TARIFFS).items():
+        month = make_month(name, read(folder / f"{name}.csv"), number, f"{name} {number}" if fresh else name)
+        for tariff, (account, min_kw) in (HOME_CASES if "home" in name else BUSINESS_CASES).items():
             plan = RatePlan(AccountSettings(**tomllib.loads(account)), Path())
-            best, (kws, missed, starts) = with_foresight(month, plan), with_agent(month, account)
+            best, (kws, missed, starts) = with_foresight(month, plan), with_agent(month, account, min_kw)
             unplanned = billed(plan, month.history, on_arrival(month))
             saved, bound = (unplanned - billed(plan, month.history, each) for each in (kws, best))
             totals.setdefault(tariff, []).append((saved, bound))
             ours, least = (sum(each[n] - month.kws[n] for n in in_events(month)) / 4 for each in (kws, best))
             print(
-                f"{name:<27}{tariff:<8}{saved:>8.2f}{bound:>11.2f}{saved / (bound or 1):>8.1%}"
+                f"{name:<27}{tariff:<10}{saved:>8.2f}{bound:>11.2f}{saved / (bound or 1):>8.1%}"
                 f"{max(kws):>9.1f}{max(best):>13.1f}{missed:>8}{starts / len(month.visits):>16.1f}"
                 f"{ours:>8.1f} ({least:.1f})",
                 flush=True,
@@ -244,15 +266,17 @@ def run(folder: Path, sites: dict[str, str]) -> Iterator[str]:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("folder", nargs="?", type=Path, default=SHARED / "loads")
-    parser.add_argument("--tuning", action="store_true", help="run the half that the planner was tuned on")
+    which = parser.add_mutually_exclusive_group()
+    which.add_argument("--tuning", action="store_true", help="run the half that the planner was tuned on")
+    which.add_argument("--fresh", action="store_true", help="run the other half in other months")
     parser.add_argument("--only", nargs="+", choices=TUNING | HELD_OUT, metavar="NAME")
     args = parser.parse_args()
     if not args.folder.exists():
         print(f"Skipped: give a folder that holds a CSV file for each of {', '.join(HELD_OUT)}.")
         return 0
     half = TUNING if args.tuning else HELD_OUT
-    sites = {name: (TUNING | HELD_OUT)[name] for name in args.only or half}
-    misses = list(run(args.folder, sites))
+    sites = {name: (TUNING | (FRESH if args.fresh else HELD_OUT))[name] for name in args.only or half}
+    misses = list(run(args.folder, sites, args.fresh))
     for miss in misses:
         print(f"MISSED {miss}")
     return bool(misses)
