@@ -1,7 +1,7 @@
 """An account as the daemon sees it: the billing engine fed up to now, and what follows from it."""
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from decimal import Decimal
 
 from agent.accounts.aggregation import add_up_all
@@ -27,6 +27,11 @@ class LiveAccount:
         self.own_target_kw, self._sheddable_kw = target_kw, sheddable_kw
         self._latest: deque[Interval] = deque(maxlen=3)
         self._fed_until = 0
+        self.planned_draws: list[Mapping[int, float]] = []
+        """Each planned load keeps its kWh of recent quarter hours here."""
+
+    def planned_kwh(self, start: int) -> float:
+        return sum(drawn.get(start, 0.0) for drawn in self.planned_draws)
 
     def rebuild(self, now: float) -> None:
         """Start again from the ledger, when something has changed for time that is past."""
@@ -37,7 +42,7 @@ class LiveAccount:
         self._fed_until = self._history_start = self.plan.history_start(latest)
         self.market = self.books.market(self._history_start)
         self.biller = Biller(self.plan, self.market)
-        self._pattern = LoadProfile(self.plan)
+        self._pattern = LoadProfile(self.plan, self.planned_kwh)
         # The bill may look back on less than the load profile does, as on the first day of a cycle.
         profile_start = quarter_start(latest) - KEPT_DAYS * DAY
         if profile_start < self._history_start:

@@ -2,7 +2,7 @@
 
 from array import array
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from datetime import date, datetime, timedelta
 from math import ceil
 from typing import NamedTuple, Self
@@ -59,8 +59,9 @@ def _mean(rows: Sequence[Sequence[int]]) -> list[int]:
 class LoadProfile:
     """A load profile learns from recent usage what the site is likely to use on the days to come."""
 
-    def __init__(self, plan: RatePlan) -> None:
-        self.plan = plan
+    def __init__(self, plan: RatePlan, planned_kwh: Callable[[int], float] = lambda _: 0.0) -> None:
+        """`planned_kwh` gives what planned loads drew in a quarter hour, which is no sign of a heavy day."""
+        self.plan, self._planned_kwh = plan, planned_kwh
         self.revision = 0
         """This goes up whenever the profile changes, which is daily once it knows a whole day."""
         self.latest: Interval | None = None
@@ -173,7 +174,8 @@ class LoadProfile:
         day = self._days[-1]
         usual, so_far = self._profile(day.off)[0], day.columns[0]
         before, last = (quarter_of_day(each.start, self.plan.timezone) for each in self._today[-2:])
-        extra = min(so_far[before] - usual[before], so_far[last] - usual[last]) // 2
+        planned_wh = round(WH_PER_KWH * max(self._planned_kwh(each.start) for each in self._today[-2:]))
+        extra = (min(so_far[before] - usual[before], so_far[last] - usual[last]) - planned_wh) // 2
         return DayShape.of([*so_far[: last + 1], *(wh + extra for wh in usual[last + 1 :])])
 
     def peak_within(self, days: float, measure: str, times: int = 1) -> Peak | None:

@@ -11,7 +11,7 @@ from agent.control.load import Load, PlanOrder
 from agent.control.planning.live_room import RESERVE, LiveRoom
 from agent.control.planning.need import LoadNeed
 from agent.control.planning.outlook import ComingQuarter, Outlook
-from agent.control.planning.planner import Plan, Quarter, make_plan
+from agent.control.planning.planner import CandidateQuarter, Plan, make_plan
 from agent.metering.clock_steps import EARLIEST_TIME
 from agent.metering.meter_state import LiveMeter
 from agent.mqtt.payloads import iso_time, number
@@ -20,6 +20,8 @@ from tariffs.model.time_units import HOUR, QUARTER_HOUR, quarter_start
 
 # With no more time than this to spare, a load runs whatever it costs.
 LAST_SECONDS = 120
+# A plan that goes over the target is made again when the rest of the site falls by this share of the load.
+FALL_SHARE = 0.1
 NO_PLAN = Plan({}, [], 0.0, 0.0)
 
 # Why a load has no runs to follow. Only in the first case does the plan hold it off.
@@ -59,6 +61,8 @@ class PlanFollower:
         self._plans: dict[LoadNeed, Plan] = {}
         """In the order in which the loads have a claim on the room."""
         self._made_from: object = None
+        self._rest_kw: float | None = None
+        """What the rest of the site drew when the plans were made."""
 
     def step(self, inputs: ControlInputs, monotonic: float) -> ControlInputs:
         """Give each load its order. The result is for the peak guard, and leaves out what will pause."""
@@ -68,6 +72,9 @@ class PlanFollower:
             self._watch(need, now, monotonic)
             if has_clock:
                 need.follow_deadline(now)
+        self._signals.account.planned_draws = [
+            need.record.drawn for need in self.needs if not need.load.dry_run
+        ]
         states = {need: _state(need, inputs, monotonic) if has_clock else "no clock" for need in self.needs}
         made_from = (
             quarter_start(now),
@@ -79,9 +86,12 @@ class PlanFollower:
                 for need, state in states.items()
             ],
         )
-        is_new = made_from != self._made_from
+        rest_kw = None
+        if inputs.projection:
+            rest_kw = max(0.0, inputs.projection.present_kw - sum(need.metered_kw for need in self.needs))
+        is_new = made_from != self._made_from or self._is_needlessly_over(rest_kw, inputs, monotonic)
         if is_new:
-            self._made_from = made_from
+            self._made_from, self._rest_kw = made_from, rest_kw
             self._make_plans([need for need, state in states.items() if not state], inputs)
         for need, state in states.items():
             if state:
@@ -100,17 +110,24 @@ class PlanFollower:
             state = self._entities.link.available(entity)
             need.take_plug(state.state if state else "unknown", now)
 
+    def _is_needlessly_over(self, rest_kw: float | None, inputs: ControlInputs, monotonic: float) -> bool:
+        """Whether a plan goes over the target because of other load that has since gone."""
+        settling = any(monotonic - need.load.switched_at < inputs.settle_seconds for need in self.needs)
+        if rest_kw is None or self._rest_kw is None or settling:
+            return False
+        fall_kw = self._rest_kw - rest_kw
+        return any(plan.over_kw > 0 and fall_kw > FALL_SHARE * need.kw for need, plan in self._plans.items())
+
     def _make_plans(self, needs: list[LoadNeed], inputs: ControlInputs) -> None:
         """The earliest deadline chooses first, then a run under way. Each has the room that is left."""
         now, before, self._plans = inputs.now, self._plans, {}
         if not needs:
             return
-        rest_kw = None
-        if inputs.projection:
-            rest_kw = max(0.0, inputs.projection.present_kw - sum(need.metered_kw for need in self.needs))
         until = max(need.record.deadline for need in needs)
-        coming = self._outlook.quarters(now, until, [need.record.drawn for need in self.needs], rest_kw)
-        under_way = {need for need, plan in before.items() if need.load.mode != "shed" and 0 in plan.kwh}
+        coming = self._outlook.quarters(now, until, self._rest_kw)
+        under_way = {
+            need for need, plan in before.items() if plan.runs and plan.runs[0][0] <= now <= plan.runs[0][1]
+        }
         for need in sorted(needs, key=lambda need: (need.record.deadline, need not in under_way)):
             quarters = [
                 _as_seen_by(need, each, inputs) for each in coming if each.start < need.record.deadline
@@ -123,7 +140,7 @@ class PlanFollower:
                 need.load.min_run_seconds,
                 need.min_shed_seconds,
                 need.least_kw,
-                _least_slack(need, inputs, is_on=True),
+                _least_slack(need, inputs, with_hold=need.least_kw == need.kw),
             )
             # The plan's own target may be lower than that of the headroom.
             lower_kw = max(0.0, (inputs.target_kw or 0) - coming[0].target_kw)
@@ -141,12 +158,18 @@ class PlanFollower:
             load, now = need.load, inputs.now
             is_on = load.mode != "shed"
             start = plan.runs[0][0] if plan.runs else math.inf
-            if need.slack_seconds(now) <= _least_slack(need, inputs, is_on):
+            if (slack := need.slack_seconds(now)) <= _least_slack(need, inputs, with_hold=is_on):
                 room.take(need)
-                load.plan = PlanOrder(False, "it must run to be ready in time", is_urgent=True)
-            elif now < start and not (is_on and 0 in plan.kwh):
+                # There may still be time to turn it down.
+                over_kw = plan.over_kw if slack > _least_slack(need, inputs, with_hold=False) else math.inf
+                load.plan = PlanOrder(
+                    False, "it must run to be ready in time", is_urgent=True, over_kw=over_kw
+                )
+            elif now < start and not (plan.takes_any_room or (is_on and 0 in plan.kwh)):
                 room.allow_for_hold(need, 0)
                 load.plan = PlanOrder(True, "waiting for its planned run", start, over_kw=plan.over_kw)
+            elif not is_on and _would_run_into_event(load, plan, inputs):
+                load.plan = PlanOrder(True, "waiting for the event to pass", over_kw=plan.over_kw)
             elif "peak" in load.settings.shed_on and not room.admits(need, plan.over_kw):
                 load.plan = PlanOrder(True, "waiting for room under the target", over_kw=plan.over_kw)
             else:
@@ -177,9 +200,16 @@ class PlanFollower:
         self._publisher.retain_if_changed(f"loads/{need.load.name}/plan", message)
 
 
-def _least_slack(need: LoadNeed, inputs: ControlInputs, is_on: bool) -> float:
-    """With no more seconds to spare it runs flat out. A hold that could not end in time is not begun."""
-    return LAST_SECONDS + inputs.settle_seconds + is_on * need.min_shed_seconds
+def _least_slack(need: LoadNeed, inputs: ControlInputs, with_hold: bool) -> float:
+    """The seconds that it must keep in hand. To begin a hold, it needs time for the shortest one too."""
+    return LAST_SECONDS + inputs.settle_seconds + with_hold * need.min_shed_seconds
+
+
+def _would_run_into_event(load: Load, plan: Plan, inputs: ControlInputs) -> bool:
+    """Whether a minimum run that began now would reach into an event that the plan keeps out of."""
+    if not (inputs.event and "event" in load.settings.shed_on):
+        return False
+    return plan.runs[0][1] <= inputs.event.start < inputs.now + load.min_run_seconds
 
 
 def _state(need: LoadNeed, inputs: ControlInputs, monotonic: float) -> str | None:
@@ -196,7 +226,7 @@ def _state(need: LoadNeed, inputs: ControlInputs, monotonic: float) -> str | Non
     return next((state for state, is_so in holds.items() if is_so), None)
 
 
-def _as_seen_by(need: LoadNeed, coming: ComingQuarter, inputs: ControlInputs) -> Quarter:
+def _as_seen_by(need: LoadNeed, coming: ComingQuarter, inputs: ControlInputs) -> CandidateQuarter:
     settings = need.load.settings
     from_surplus = min(1.0, max(0.0, -coming.usual_kw) / need.kw)
     limit = settings.price_limit
@@ -204,7 +234,7 @@ def _as_seen_by(need: LoadNeed, coming: ComingQuarter, inputs: ControlInputs) ->
     # A load is switched only at a reading, so a quarter hour loses half the time between two.
     lost_kw = need.least_kw * inputs.settle_seconds / 4 / QUARTER_HOUR
     room_kw = (1 - RESERVE) * coming.target_kw - coming.usual_kw - lost_kw
-    return Quarter(
+    return CandidateQuarter(
         max(inputs.now, coming.start),
         min(need.record.deadline, coming.start + QUARTER_HOUR),
         from_surplus * coming.surplus_price + (1 - from_surplus) * coming.marginal_price,

@@ -59,7 +59,11 @@ class LiveRoom:
         min_run, settle = load.min_run_seconds, self._inputs.settle_seconds
         seconds = (self._room + over) / kw
         if load.mode == "shed":
-            fits = seconds >= self._left and (self._next_room + over) / kw >= min_run - self._left
+            next_seconds = (self._next_room + over) / kw
+            # A later start would leave most of its minimum run to an interval whose load is not known yet.
+            is_late = self._left < (min(min_run, self._seconds) - settle) / 2
+            next_needed = self._seconds if is_late else min(self._seconds, min_run - self._left)
+            fits = seconds >= self._left and next_seconds >= next_needed
         else:
             # Until the meter shows a new level, the room looks smaller than it is.
             is_turning = self._monotonic - load.level_set_at < settle + RESPONSE_SECONDS

@@ -22,6 +22,8 @@ IDLE_SHARE, IDLE_SECONDS = 0.05, 300
 TRIP_SECONDS = 30 * 60
 # Less than this is not worth a start, or a write to the SD card.
 LEAST_KWH = 0.01
+# A run that is under way goes on to the last Wh.
+LAST_KWH = 0.001
 UNPLUGGED_WORDS = ("off", "false", "0", "disconnected", "not connected", "unplugged", "available", "a")
 
 
@@ -70,7 +72,7 @@ class LoadNeed:
     @property
     def to_go_kwh(self) -> float:
         left = self.needs_kwh - self.record.had_kwh
-        return left if left >= LEAST_KWH else 0.0
+        return left if left >= (LAST_KWH if self.has_power else LEAST_KWH) else 0.0
 
     @property
     def kw(self) -> float:

@@ -1,7 +1,6 @@
 """The coming quarter hours of an account: the marginal price, the target and the usual load of each."""
 
 import math
-from collections.abc import Mapping, Sequence
 from datetime import datetime
 from statistics import fmean
 from typing import NamedTuple
@@ -14,7 +13,7 @@ from tariffs.signals.price_forecast import Slot
 
 USUAL_DAYS = 14
 # The share of today's departure from the usual load that is expected to remain a quarter hour later.
-PERSISTENCE = 0.9
+PERSISTENCE = 0.75
 
 
 class ComingQuarter(NamedTuple):
@@ -25,7 +24,7 @@ class ComingQuarter(NamedTuple):
     surplus_price: float
     """What a kWh costs that would otherwise be exported."""
     target_kw: float
-    """Without the default's rise after a new peak, which a planned run would set off and then fill."""
+    """Without the default's rise after a new peak, which a planned run would only fill."""
     usual_kw: float
     """Without the planned loads. It is negative where the site usually exports."""
     in_event: bool
@@ -40,12 +39,10 @@ class Outlook:
         self._costs: dict[object, tuple[float, float]] = {}
         self._costs_from: object = None
 
-    def quarters(
-        self, now: float, until: float, drawn: Sequence[Mapping[int, float]], rest_kw: float | None
-    ) -> list[ComingQuarter]:
-        """`drawn` has each planned load's past kWh by quarter hour, and `rest_kw` leaves them out."""
+    def quarters(self, now: float, until: float, rest_kw: float | None) -> list[ComingQuarter]:
+        """`rest_kw` is what the site draws now, without the planned loads."""
         signals, account = self._signals, self._signals.account
-        self._learn_usual(now, drawn)
+        self._learn_usual(now)
         costs_from = (now // HOUR, signals.quote.price, signals.costs.target_kw, account.biller)
         if costs_from != self._costs_from:
             self._costs_from, self._costs = costs_from, {}
@@ -93,7 +90,7 @@ class Outlook:
             self._costs[key] = float(extra), costs.target_kw or math.inf
         return self._costs[key]
 
-    def _learn_usual(self, now: float, drawn: Sequence[Mapping[int, float]]) -> None:
+    def _learn_usual(self, now: float) -> None:
         """The planned loads' own runs are taken out, or each night's would crowd out the next."""
         account = self._signals.account
         usual_from = (now // DAY, account.biller)
@@ -105,7 +102,7 @@ class Outlook:
         seen: dict[tuple[bool, int], list[float]] = {}
         for usage in account.books.usage(first, quarter_start(now)):
             for interval in usage.since(first):
-                planned_kw = 4 * sum(kwh.get(interval.start, 0.0) for kwh in drawn)
+                planned_kw = 4 * account.planned_kwh(interval.start)
                 net_kw = (interval.wh - interval.untimed_wh - interval.export_wh) / 250
                 # A load that is counted by its rating may have drawn less, which is no sign of exports.
                 least_kw = -math.inf if interval.export_wh else 0.0

@@ -1,7 +1,7 @@
 """Choosing the quarter hours in which one load runs. It has no clock and no state.
 
 >>> prices = (0.3, 0.1, 0.1, 0.2, 0.3)
->>> quarters = [Quarter(900 * n, 900 * n + 900, price) for n, price in enumerate(prices)]
+>>> quarters = [CandidateQuarter(900 * n, 900 * n + 900, price) for n, price in enumerate(prices)]
 >>> plan = make_plan(quarters, kwh=2.5, kw=4)
 >>> plan.kwh, plan.runs, round(plan.cost, 2)
 ({1: 1.0, 2: 1.0, 3: 0.5}, [(900, 3150, 2.5)], 0.3)
@@ -16,9 +16,6 @@ from tariffs.model.time_units import HOUR, QUARTER_HOUR
 
 # The last minutes before the deadline are used only to keep out of a peak or an event.
 MARGIN_SECONDS = 15 * 60
-# A long run over the target leaves this share of its time free, not counting its last two hours. A late
-# shortfall is made up in little time, and so at a much higher peak.
-OVER_MARGIN_SHARE = 0.1
 # A run leaves equally cheap time after it, in case it is held up: this long, and this share of its length.
 SPARE_SECONDS, SPARE_SHARE = 30 * 60, 0.5
 # Prices that agree to a tenth of a cent are not worth another start.
@@ -27,7 +24,7 @@ TINY_KWH = 1e-6
 _HALVINGS = 12
 
 
-class Quarter(NamedTuple):
+class CandidateQuarter(NamedTuple):
     """A quarter hour, or the part of one that lies between now and the deadline."""
 
     start: float
@@ -47,10 +44,12 @@ class Plan(NamedTuple):
     cost: float
     over_kw: float
     """How far above the target the deadline makes it go."""
+    takes_any_room: bool = False
+    """It has little room to spare, so it should run now if the meter shows more room than was expected."""
 
 
 def make_plan(
-    quarters: Sequence[Quarter],
+    quarters: Sequence[CandidateQuarter],
     kwh: float,
     kw: float,
     running: bool = False,
@@ -67,7 +66,7 @@ def make_plan(
     least_kw = min(kw, least_kw)
     whole = [kw * (quarter.end - quarter.start) / HOUR for quarter in quarters]
 
-    def most_kwh(quarter: Quarter, over_kw: float, margin: float) -> float:
+    def most_kwh(quarter: CandidateQuarter, over_kw: float, margin: float) -> float:
         room_kw = min(kw, quarter.room_kw + over_kw)
         if room_kw < least_kw:
             room_kw = least_kw * _share(room_kw / least_kw, min_run_seconds, min_shed_seconds)
@@ -85,12 +84,11 @@ def make_plan(
     if sum(limits) < kwh:
         limits = capacity(0)
     if quarters and sum(limits) < kwh:
-        margin = max(least_margin, OVER_MARGIN_SHARE * (quarters[-1].end - quarters[0].start - 2 * HOUR))
         too_low = 0.0
         over_kw = max([0.0, *(kw - quarter.room_kw for quarter in quarters)])
         for _ in range(_HALVINGS):
             middle = (too_low + over_kw) / 2
-            too_low, over_kw = (middle, over_kw) if sum(capacity(middle, margin)) < kwh else (too_low, middle)
+            too_low, over_kw = (middle, over_kw) if sum(capacity(middle)) < kwh else (too_low, middle)
         limits = capacity(over_kw + TINY_KWH)
     if sum(limits) < kwh:
         limits = capacity(over_kw + TINY_KWH, 0)
@@ -104,7 +102,18 @@ def make_plan(
                 chosen |= _pick({index: allowed[index] for index in equals}, whole, left, kw, taken)
     chosen = dict(sorted(chosen.items()))
     cost = sum(quarters[index].price * amount for index, amount in chosen.items())
-    return Plan(chosen, _runs(quarters, chosen, whole, limits), cost, over_kw)
+    runs = _runs(quarters, chosen, whole, limits)
+    return Plan(chosen, runs, cost, over_kw, bool(chosen) and _takes_any_room(quarters, chosen, limits))
+
+
+def _takes_any_room(
+    quarters: Sequence[CandidateQuarter], chosen: dict[int, float], limits: Sequence[float]
+) -> bool:
+    """Whether the first quarter hour was left out only for want of room, and its kWh would be welcome."""
+    dearest = max(quarters[index].price for index in chosen)
+    if limits[0] or quarters[0].avoid or round(quarters[0].price - dearest, PRICE_PLACES) > 0:
+        return False
+    return sum(limits) < (1 + SPARE_SHARE) * sum(chosen.values())
 
 
 def _share(fits: float, min_run_seconds: float, min_shed_seconds: float) -> float:
@@ -116,7 +125,7 @@ def _share(fits: float, min_run_seconds: float, min_shed_seconds: float) -> floa
     return share if 2 * QUARTER_HOUR * share >= min_run_seconds else 0.0
 
 
-def _by_price(quarters: Sequence[Quarter], allowed: Sequence[float]) -> list[list[int]]:
+def _by_price(quarters: Sequence[CandidateQuarter], allowed: Sequence[float]) -> list[list[int]]:
     priced = sorted(
         (round(quarter.price, PRICE_PLACES), index)
         for index, quarter in enumerate(quarters)
@@ -162,7 +171,10 @@ def _pick(
 
 
 def _runs(
-    quarters: Sequence[Quarter], chosen: dict[int, float], whole: Sequence[float], limits: Sequence[float]
+    quarters: Sequence[CandidateQuarter],
+    chosen: dict[int, float],
+    whole: Sequence[float],
+    limits: Sequence[float],
 ) -> list[tuple[float, float, float]]:
     runs: list[tuple[float, float, float]] = []
     for index, kwh in chosen.items():

@@ -171,6 +171,39 @@ def test_its_own_run_does_not_raise_the_peak_that_it_keeps_to(tmp_path):
         assert max(site.quarters()) < 5.7
 
 
+def test_a_planned_run_does_not_raise_the_target_above_the_peak_that_it_sets(tmp_path):
+    # The house draws 4 kW, and 9 from 18:00. The car's 6 set a peak of 10, and say nothing of the evening.
+    config = write_config(tmp_path, 'tariff = "RTA"', car(ready_by="01:00"), "discovery = false", poll=60)
+    midnight = at(f"{DAY} 00:00")
+    past = range(midnight - 10 * 86400, midnight, 900)
+    post(config, (Interval(t, 2250 if (t - midnight) % 86400 >= 18 * 3600 else 1000) for t in past))
+    with Garage(config, "00:00", 4.0) as site:
+        site.until("00:50")
+        assert site.broker.last("demand")["target_kw"] == pytest.approx(10, abs=0.01)
+
+
+def test_no_run_begins_that_would_reach_into_an_event(garage):
+    # There is room for seven minutes in fifteen, so the next run would begin at 19:53.
+    site = garage(car(ready_by="23:30", needs_kwh=4.5), start="19:30")
+    site.event("20:00", "22:00", "shed")
+    site.until("21:59", fixed_kw=7.1)
+    assert [time for time, _ in site.switches("car") if time > "19:45"] == []
+
+
+def test_a_long_minimum_run_does_not_keep_it_from_starting(garage):
+    site = garage(car(ready_by="22:00", min_run_minutes=60))
+    site.until("21:00")
+    assert site.plan()["state"] == "done"
+
+
+def test_no_run_begins_in_the_last_minutes_of_an_interval_where_room_is_short(garage):
+    site = garage(car(ready_by="22:00", needs_kwh=9), start="19:00")
+    site.until("19:09", fixed_kw=7.1)
+    site.until("19:29", fixed_kw=5.2)
+    assert [time for time, command in site.switches("car") if command == "ON" and time < "19:15"] == []
+    assert site.switches("car")[-1][1] == "ON"
+
+
 def test_a_dry_run_plans_and_counts_and_sends_nothing(garage):
     site = garage(car(dry_run=True, **LEVEL))
     site.until("20:15")

@@ -6,12 +6,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from agent.control.planning import planner
-from agent.control.planning.planner import Quarter, make_plan
+from agent.control.planning.planner import CandidateQuarter, make_plan
 
 
 def quarters(prices, rooms=None, avoid=()):
     rooms = rooms or [math.inf] * len(prices)
-    return [Quarter(900 * n, 900 * n + 900, price, rooms[n], n in avoid) for n, price in enumerate(prices)]
+    return [
+        CandidateQuarter(900 * n, 900 * n + 900, price, rooms[n], n in avoid)
+        for n, price in enumerate(prices)
+    ]
 
 
 def test_the_example_in_the_docstring():
@@ -47,6 +50,14 @@ def test_it_goes_further_over_the_target_so_as_not_to_end_flat_out():
     # The last 10 minutes are kept, which leaves 1/3 kWh for the last quarter hour and 2.25 for the others.
     plan = make_plan(quarters([0.1] * 4, [1] * 4), 2.25 + 1 / 3, 4, least_margin=600)
     assert plan.over_kw == pytest.approx(2, abs=0.01)
+
+
+def test_a_plan_with_little_room_to_spare_takes_any_that_the_meter_shows():
+    rooms = [0] + [2] * 8
+    assert make_plan(quarters([0.1] * 9, rooms), 3, 4).takes_any_room
+    assert not make_plan(quarters([0.1] * 9, rooms), 1, 4).takes_any_room
+    assert not make_plan(quarters([0.2] + [0.1] * 8, rooms), 3, 4).takes_any_room
+    assert not make_plan(quarters([0.1] * 9, rooms, avoid={0}), 3, 4).takes_any_room
 
 
 def test_a_level_uses_room_that_is_too_small_for_a_minimum_run():
