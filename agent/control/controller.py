@@ -285,12 +285,8 @@ class LoadController:
             if name in self.actuator.pending_restores:
                 own.append(Action(now, name, "restore", ""))
             recall_sheds(load, own, monotonic - now)
-            if (
-                own
-                and own[-1].action == "restore"
-                and now - own[-1].time < RETURN_SECONDS
-                and not load.dry_run
-            ):
+            just_restored = own and own[-1].action == "restore" and now - own[-1].time < RETURN_SECONDS
+            if just_restored and not load.dry_run:
                 load.unanswered_restore_at = monotonic  # The last run may have ended before the answer came.
 
     def _note_lapse(self, load: Load, monotonic: float) -> None:

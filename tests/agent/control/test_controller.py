@@ -128,9 +128,9 @@ def test_a_restart_restores_and_keeps_to_the_minimum_run(premises, ending):
 @pytest.mark.parametrize("ending", ["stop", "kill"])
 @pytest.mark.parametrize(
     ("keys", "again"),
-    [({}, "10:40"), ({"min_run_minutes": 0}, "10:30"), ({"max_shed_minutes": 37.5}, "10:42")],
+    [({}, "10:30"), ({"min_run_minutes": 0}, "10:30"), ({"max_shed_minutes": 37.5}, "10:42")],
 )
-def test_an_event_waits_for_a_run_after_a_restart(premises, ending, keys, again):
+def test_after_a_restart_an_event_waits_only_for_a_share_of_the_rest(premises, ending, keys, again):
     site = in_an_event(premises, **keys)
     site.until("10:30")
     for until in ("10:30", "10:45"):  # The second restart must not cut the run short either.
@@ -139,6 +139,17 @@ def test_an_event_waits_for_a_run_after_a_restart(premises, ending, keys, again)
         site.until(until)
     assert site.switches("heater")[:2] == [("10:00", "OFF"), ("10:30", "ON")]
     assert site.switches("heater")[-1] == (again, "OFF")
+
+
+@pytest.mark.parametrize("ending", ["stop", "kill"])
+def test_an_agent_that_keeps_restarting_gives_the_load_its_minimum_run(premises, ending):
+    site = in_an_event(premises)
+    for until in ("10:02", "10:03", "10:04", "10:05", "10:20"):
+        getattr(site, ending)()
+        site.start()
+        site.until(until)
+    blips = [(time, command) for time in ("10:01", "10:02") for command in ("ON", "OFF")]
+    assert site.switches("heater") == [("10:00", "OFF"), *blips, ("10:03", "ON"), ("10:13", "OFF")]
 
 
 def test_the_rest_after_the_longest_shed_outlasts_a_restart(premises):

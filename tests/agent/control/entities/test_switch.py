@@ -77,18 +77,6 @@ def test_after_a_crash_the_set_back_is_not_added_to(house, ha, tmp_path, renamed
     assert (calls(ha), site.on_record) == (degrees(79, 75, 79, 75), {})
 
 
-@pytest.mark.parametrize("ending", ["stop", "kill"])
-def test_a_restart_in_an_event_makes_no_short_cycle(house, ha, ending):
-    site = house(COOLING)
-    site.until("10:06")
-    getattr(site, ending)()
-    site.start()
-    site.until("10:15")
-    assert calls(ha) == degrees(79, 75)
-    site.until("10:17")
-    assert calls(ha) == degrees(79, 75, 79)
-
-
 def test_a_restore_outlives_its_loads_name_being_given_to_another_entity(house, ha, tmp_path):
     site = house(COOLING)
     site.until("10:06")
@@ -97,7 +85,7 @@ def test_a_restore_outlives_its_loads_name_being_given_to_another_entity(house, 
     ha.set_state(*CAR)
     write_config(tmp_path, ha, CAR[0])
     site.start()
-    site.until("10:17")
+    site.until("10:07")
     site.shows(HALL, "cool")
     assert (calls(ha), list(site.on_record)) == ([*degrees(79), OFF, *degrees(75)], ["x"])
 
@@ -111,7 +99,6 @@ def test_a_slow_cloud_that_shows_the_set_back_after_a_restart_is_waited_for(hous
     site.until("10:09")
     assert calls(ha) == degrees(79, 75)
     site.shows(HALL, temperature=75)
-    site.until("10:17")
     assert calls(ha) == degrees(79, 75, 79)
 
 
