@@ -206,7 +206,10 @@ class _TrialBill:
         _, lacking = ratchet(rules, [earlier.tally for earlier in self.recorded()[1]])
         if rules.extra or rule is None or theirs < ours.billing_demand:
             self.unexplained = True
-            advice = "Check the meter's multiplier, earlier peaks (past_peaks) and contract_capacity."
+            advice = (
+                "Check the meter's multiplier, the earlier peaks and the contract capacity "
+                "(set past_peaks or contract_capacity)."
+            )
         elif rule.ratchet and rule.ratchet.percent and lacking:
             peak = round(theirs * 100 / rule.ratchet.percent, 3)
             self.keys["past_peaks"] = {**self.terms.past_peaks, lacking[-1]: peak}
