@@ -124,7 +124,8 @@ def _describe(found: Json) -> Iterator[str]:
         yield from (f"  {line}" for line in _describe_account(**account))
     for name, load in found["loads"].items():
         until = f" until {short_time(load['until'])}" if load.get("until") else ""
-        yield f"Load {name}: {load['state']}{until}" + (f" ({load['reason']})" if load.get("reason") else "")
+        why = f" ({load['reason']})" if load.get("reason") else ""
+        yield f"Load {name}: {load['state']}{until}{why}" + (" (dry run)" if load.get("dry_run") else "")
         if (plan := load.get("plan")) and plan["ready_by"]:
             yield from (f"  {line}" for line in _describe_plan(plan))
         if load["problem"]:

@@ -144,13 +144,15 @@ def test_bad_messages_are_answered_and_the_client_lives_on(config, listener):
 
 
 def test_status_and_bill_see_the_running_daemon(config, listener, cli):
+    config.write_text(f'{config.read_text()}[loads.heater]\nkw = 4\ntopic = "cmnd/heater"\ndry_run = true')
     with Agent(config) as agent:
         used = listener.wait("bill", lambda bill: bill["kwh"] > 0)["kwh"]
         status = eventually(lambda: (found := cli("status", "--json").json)["live"] and found)
         assert status["meters"]["main"]["status"] == "online"
         assert status["accounts"]["main"]["bill"]["kwh"] >= used
         assert cli("bill", "--json").json[-1]["kwh"] >= used
-        assert "the daemon is running" in cli("status").out
+        said = cli("status").out
+        assert "the daemon is running" in said and "Load heater: running (dry run)" in said
         agent.stop()
     assert "not running" in cli("status").out
 
