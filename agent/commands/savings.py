@@ -12,6 +12,7 @@ from agent.commands.common import month, report
 from agent.commands.ledgers import open_ledger
 from agent.config import load_config
 from agent.ledger.tables import Json
+from tariffs.model.formatting import money
 
 _HOW = """All of these are estimates, since no meter sees what a shed load would have drawn.
 Events: the usual use less the actual, net of making the energy up afterwards.
@@ -47,10 +48,6 @@ def _as_json(fields: list[tuple[str, object]]) -> Json:
     return {name: plain(value) for name, value in fields}
 
 
-def _dollars(amount: float) -> str:
-    return f"{'-' if amount < 0 else ''}${abs(amount):,.2f}"
-
-
 def _month_lines(saved: MonthSavings) -> Iterator[str]:
     yield saved.billing_month + ("" if saved.complete else " (part of the month)")
     events = f"{saved.event_count} event{'' if saved.event_count == 1 else 's'}"
@@ -60,8 +57,8 @@ def _month_lines(saved: MonthSavings) -> Iterator[str]:
         ("Peak", saved.peak, f"billing demand {saved.peak_kw.value:,.1f} lower"),
         ("Total", saved.total, ""),
     ):
-        span = f"{_dollars(dollars.low)} to {_dollars(dollars.high)}"
-        yield f"  {label:<7}{_dollars(dollars.value):>10}  {span:<23} {detail}".rstrip()
+        span = f"{money(dollars.low)} to {money(dollars.high)}"
+        yield f"  {label:<7}{money(dollars.value):>10}  {span:<23} {detail}".rstrip()
     for load in saved.loads:
         causes = ", ".join(f"{cause} {hours:,.1f}" for cause, hours in load.hours_by_cause.items())
         cycles = f"{load.cycles:,} cycle{'' if load.cycles == 1 else 's'}"
