@@ -56,9 +56,10 @@ def identify(url: str, seconds: float = 3.0) -> FoundSource:
     # This comes last, since any device that asks for a login looks like an EAGLE.
     if found := _utility_meter(url, seconds):
         return found
-    raise unreachable or NoReplyError(
-        f"no known meter answers at {url}. Another kind needs a profile of its own, or Home Assistant"
-    )
+    remedy = "Another kind needs a profile of its own, or Home Assistant"
+    if url.startswith("/"):
+        remedy = f"For a Modbus meter, write rtu://{url}"
+    raise unreachable or NoReplyError(f"no known meter answers at {url}. {remedy}")
 
 
 def _monitor(url: str, seconds: float) -> FoundSource | None:

@@ -1,6 +1,7 @@
 """`read`, `probe`, `init`, `doctor` and `simulate`, with each meter that has no Modbus."""
 
 import json
+import os
 import subprocess
 import sys
 import threading
@@ -136,6 +137,14 @@ def test_probe_says_that_it_knows_no_such_server_or_that_none_answers(cli):
         refused = cli("probe", "--url", f"http://{absent}")
     assert unknown.status == 1 and "no known meter answers" in unknown.err
     assert refused.status == 1 and "refused" in refused.err
+
+
+def test_probe_of_a_bare_serial_port_says_how_to_try_modbus(cli):
+    far_end, near_end = os.openpty()
+    with os.fdopen(far_end, "rb"), os.fdopen(near_end, "rb"):
+        port = os.ttyname(near_end)
+        outcome = cli("probe", "--url", port, "--timeout", 0.1)
+    assert outcome.status == 1 and f"write rtu://{port}" in outcome.err
 
 
 def test_a_silent_topic_is_a_failure_that_names_it(cli, mosquitto):
