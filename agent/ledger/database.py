@@ -11,7 +11,7 @@ from sqlite_utils import Database
 
 from agent.ledger.intervals import Intervals
 from agent.ledger.marks import Marks
-from agent.ledger.migrations import ACTION_DETAILS, APPLICATION_ID, FORMAT, migrations
+from agent.ledger.migrations import APPLICATION_ID, FORMAT, migrations
 from agent.ledger.tables import Actions, Bills, Events, HourlyPrices, State
 
 BUSY_SECONDS = 10
@@ -58,7 +58,8 @@ class Ledger:
             if isinstance(error, sqlite3.OperationalError):
                 raise LedgerError(f"cannot open the ledger {path}: {error}") from error
             raise
-        self.db.conn.text_factory = partial(str, errors="replace")  # `tables` finds garbled text.
+        # Bytes that are not text get as far as tables.py, which reports a garbled value as damage.
+        self.db.conn.text_factory = partial(str, errors="replace")
         self._busy_seconds = busy_seconds
         self._wait_at_most(busy_seconds)
         self.intervals = Intervals(self.db)
@@ -126,10 +127,6 @@ class Ledger:
             self.db.execute("BEGIN IMMEDIATE")
             migrations.apply(self.db)
             self.db.commit()
-        try:
-            self.db.execute(f"CREATE TABLE IF NOT EXISTS {ACTION_DETAILS}")
-        except sqlite3.OperationalError:  # A ledger of version 0.1 must open on a full disk too.
-            self.db.execute(f"CREATE TEMP TABLE {ACTION_DETAILS}")
 
     def _index_actions(self) -> None:
         """The index only saves time, so it needs no new format, and a full disk is no reason to stop."""

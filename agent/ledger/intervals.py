@@ -43,7 +43,7 @@ class Intervals:
         return map(_interval, self._select(_INTERVAL, source, start, end))
 
     def usage(self, source: Source, start: int, end: int) -> Usage:
-        """The same as columns. Every start of the daemon reads a year this way, so it takes a short cut.
+        """The intervals as columns. Every start of the daemon reads a year, so this takes a short cut.
 
         SQLite joins each column into one text. That is quicker than a tuple for each row, and does
         not set off the garbage collector, which stops every thread.
@@ -93,12 +93,11 @@ class Intervals:
         """Set entries aside in a table of this connection's own, which keeps no other writer waiting."""
         self._db.execute("DROP TABLE IF EXISTS temp.staged")
         self._db.execute("CREATE TEMP TABLE staged AS SELECT * FROM intervals LIMIT 0")
-        self._db.execute("SAVEPOINT staging")  # Without it, each row would be a transaction of its own.
-        self._db.conn.executemany(f"INSERT INTO staged VALUES {_ROW}", map(partial(_row, None), entries))
-        self._db.execute("RELEASE staging")
+        with self._db.atomic():  # Without it, each row would be a transaction of its own.
+            self._db.conn.executemany(f"INSERT INTO staged VALUES {_ROW}", map(partial(_row, None), entries))
 
     def write_staged(self, source: Source) -> None:
-        """This is ten times as quick as `write`. An interval that has been revised since is left alone."""
+        """Write what `stage` set aside, ten times as fast as `write`. One revised since is left alone."""
         columns = _ENTRY.replace("intervals.", "")
         staged = ", ".join(f"excluded.{column}" for column in columns.split(", "))
         self._db.execute(

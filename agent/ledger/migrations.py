@@ -6,8 +6,6 @@ from sqlite_utils.migrations import Migrations
 FORMAT = 1
 """Kept in `PRAGMA user_version`, so that an older program can refuse a newer ledger."""
 APPLICATION_ID = int.from_bytes(b"mtra")
-# Version 0.1 writes to `actions` by position. A new column there would stop users from going back to it.
-ACTION_DETAILS = "action_details (id INTEGER PRIMARY KEY, cause TEXT, kwh REAL)"
 
 migrations = Migrations("meter-agent")
 

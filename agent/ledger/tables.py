@@ -52,7 +52,7 @@ class _Table:
     def __init__(self, db: Database) -> None:
         self._db = db
 
-    def _table(self, name: Literal["events", "bills", "actions"]) -> Table:
+    def _table(self, name: Literal["events", "bills"]) -> Table:
         table = self._db.table(name)
         # sqlite-utils would read a missing table as empty, and create it without its key at the first write.
         if not table.exists():
@@ -121,8 +121,9 @@ class Bills(_Table):
         return [ClosedBill(row["start"], row["end"], _parse(row["bill"])) for row in rows]
 
     def first_start(self, account: str) -> int | None:
-        row = self._db.execute("SELECT min(start) FROM bills WHERE account = ?", (account,)).fetchone()
-        return int(row[0]) if row[0] is not None else None
+        query = "SELECT min(start) FROM bills WHERE account = ?"
+        start: int | None = self._db.execute(query, (account,)).fetchone()[0]
+        return start
 
     def close(self, account: str, closed: ClosedBill, now: float) -> None:
         """Fails, rather than overwrite, if that bill is closed already."""
@@ -152,6 +153,10 @@ class Action(NamedTuple):
     """For the action "withheld", what a low level kept from the load in that quarter hour."""
 
 
+# Version 0.1 writes to `actions` by position, so a new column there would stop users from going back to it.
+# The first action that needs this table makes it, so that a ledger of 0.1 can be opened without a write.
+_CREATE_DETAILS = "CREATE TABLE IF NOT EXISTS action_details (id INTEGER PRIMARY KEY, cause TEXT, kwh REAL)"
+_NO_DETAILS = "(SELECT NULL AS id, NULL AS cause, NULL AS kwh)"
 # Version 0.1 recorded no cause, but ended or began each reason with fixed words.
 _READ_ACTIONS = """
     SELECT time, load, action, reason, dry_run, coalesce(cause, CASE
@@ -159,7 +164,7 @@ _READ_ACTIONS = """
         WHEN reason GLOB '* event' THEN 'event'
         WHEN reason GLOB 'price above *' THEN 'price'
         WHEN reason GLOB 'demand would pass *' THEN 'peak'
-    END), kwh FROM actions LEFT JOIN action_details USING (id)
+    END), kwh FROM actions LEFT JOIN {details} USING (id)
 """
 
 
@@ -170,6 +175,7 @@ class Actions(_Table):
         with self._db.atomic():
             row_id = self._db.execute("INSERT INTO actions VALUES (NULL, ?, ?, ?, ?, ?)", row).lastrowid
             if cause or kwh:
+                self._db.execute(_CREATE_DETAILS)
                 self._db.execute("REPLACE INTO action_details VALUES (?, ?, ?)", (row_id, cause, kwh))
 
     def latest(self, limit: int = -1) -> list[Action]:
@@ -182,16 +188,21 @@ class Actions(_Table):
 
     def complete_since(self) -> float:
         """The time of the oldest action if any before it have been pruned, and otherwise 0."""
-        oldest = next(self._table("actions").rows_where(order_by="id", limit=1), None)
-        return float(oldest["time"]) if oldest and oldest["id"] > 1 else 0.0
+        row_id, time = self._db.execute("SELECT min(id), time FROM actions").fetchone()
+        return float(time) if row_id and row_id > 1 else 0.0
 
     def prune(self, keep: int = MAX_ACTIONS) -> None:
         """Drop the oldest. It goes by number and not by age, so that a wrong clock cannot empty the table."""
-        self._table("actions").delete_where("id <= (SELECT max(id) FROM actions) - ?", [keep])
-        self._db.execute("DELETE FROM action_details WHERE id < (SELECT min(id) FROM actions)")
+        self._db.execute("DELETE FROM actions WHERE id <= (SELECT max(id) FROM actions) - ?", [keep])
+        if self._has_details():
+            self._db.execute("DELETE FROM action_details WHERE id NOT IN (SELECT id FROM actions)")
+
+    def _has_details(self) -> bool:
+        return "action_details" in self._db.table_names()
 
     def _select(self, clauses: str, *values: float) -> list[Action]:
-        rows = self._db.execute(_READ_ACTIONS + clauses, values)
+        details = "action_details" if self._has_details() else _NO_DETAILS
+        rows = self._db.execute(_READ_ACTIONS.format(details=details) + clauses, values)
         return [
             Action(time, load, action, reason, bool(dry_run), cause, kwh)
             for time, load, action, reason, dry_run, cause, kwh in rows
@@ -243,7 +254,7 @@ class State(_Table):
         return self.get("site", name) or 0
 
     def increment(self, name: str) -> int:
-        """Commands leave word for the daemon in counters such as these."""
+        """Add one to a counter by which a command signals to the daemon, such as `CHANGES`."""
         count = self.count(name) + 1
         self.put("site", name, count)
         return count
