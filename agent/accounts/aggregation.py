@@ -50,11 +50,12 @@ def post_meters(
     held = {entry.interval.start: entry for entry in ledger.intervals.entries(source, start, end)}
     # Subscribers have been sent what is taken back, so whatever replaces it must outrank it.
     until, outranked = ledger.state.get("retracted", account) or (0, 0)
-    if retract and (gone := ledger.intervals.retract(source, end)):
-        until, outranked = max(until, gone[0]), max(outranked, gone[1])
-        ledger.state.put("retracted", account, (until, outranked))
-    for stale in held.keys() - {interval.start for interval in sums} if retract else ():
-        ledger.intervals.retract(source, stale, stale + 1)
+    if retract:
+        if gone := ledger.intervals.retract(source, end):
+            until, outranked = max(until, gone[0]), max(outranked, gone[1])
+            ledger.state.put("retracted", account, (until, outranked))
+        for stale in held.keys() - {interval.start for interval in sums}:
+            ledger.intervals.retract(source, stale, stale + 1)
     sums = _keep_marks(ledger, account, sums, held, start if retract else None)
     complete_until = min(reached.values())
     # A meter that is new to the account, or has left it, will never report these.
@@ -150,10 +151,16 @@ def stage_usage(ledger: Ledger, source: Source, usage: Usage, detailed: bool) ->
 
 
 def post_staged(ledger: Ledger, source: Source, improved: list[Entry]) -> None:
-    """The quick half of `post_file`, which goes in a transaction."""
+    """The quick half of `post_file`, which goes in a transaction. What it replaces is unmarked."""
     ledger.intervals.write_staged(source)
     marks = _marks_of(ledger, source)
-    if _end_marks(_by_start(marks), improved):
+    marked = _by_start(marks)
+    replaced = [entry.interval.start for entry in improved if entry.interval.start in marked]
+    for start in replaced:
+        del marked[start].originals[start]
+        marked[start].replaced.append(start)
+    if replaced:
+        log.warning("the file replaces marked quarter hours (%d): see `mark --list`", len(replaced))
         ledger.marks.write(source.name, marks)
 
 
@@ -183,18 +190,8 @@ def without_displacing_imports(ledger: Ledger, source: Source, closed: Sequence[
     return [each for each in closed if each.quality is Quality.MEASURED or each.start not in imported]
 
 
-def _end_marks(marked: dict[int, Mark], improved: list[Entry]) -> bool:
-    """Release the marked quarter hours that a file has replaced, and say whether there were any."""
-    starts = [entry.interval.start for entry in improved if entry.interval.start in marked]
-    for start in starts:
-        del marked[start].originals[start]
-        marked[start].replaced.append(start)
-    if starts:
-        log.warning("the file replaces marked quarter hours (%d): see `mark --list`", len(starts))
-    return bool(starts)
-
-
 def _improves(new: Interval, old: Entry, detailed: bool) -> bool:
+    """Better quality wins. Between equals a detailed file wins, except over a measurement."""
     if new.quality != old.interval.quality:
-        return new.quality > old.interval.quality and old.interval.quality is not Quality.MEASURED
+        return new.quality > old.interval.quality
     return detailed and new.quality is not Quality.MEASURED

@@ -69,10 +69,9 @@ class AccountBilling:
         while cycle.start < end:
             for usage in self.usage(cycle.start, cycle.end):
                 biller.add(usage)
-            tail = [
-                i for i in self.open_intervals() if max(cycle.start, biller.end or 0) <= i.start < cycle.end
-            ]
-            if tail or (biller.end or 0) > cycle.start or not self.plan.metered:
+            fed_until = max(cycle.start, biller.end or 0)
+            tail = [each for each in self.open_intervals() if fed_until <= each.start < cycle.end]
+            if tail or fed_until > cycle.start or not self.plan.metered:
                 running = biller.fork()
                 if tail:
                     running.add(Usage.of(tail))
@@ -108,6 +107,7 @@ class AccountBilling:
         return [bills[start] for start in sorted(bills)]
 
     def _extent(self, now: float) -> tuple[float, float]:
+        """The time that there are bills for. It is empty for a metered account with no usage."""
         edges: list[float] = list(self.ledger.intervals.span(self.source) or [])
         edges += [edge for interval in self.open_intervals() for edge in (interval.start, interval.end)]
         if not self.plan.metered:

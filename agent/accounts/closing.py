@@ -11,13 +11,14 @@ from agent.ledger.intervals import Source
 from agent.ledger.tables import Json
 from agent.metering.clock_steps import CORRECTION_SECONDS, STEP_SECONDS
 from agent.metering.meter_state import LiveMeter
+from tariffs.model.time_units import DAY, HOUR
 
 log = logging.getLogger(__name__)
 
 # A bill waits this long for a meter or an hourly price, and then closes without it.
-LONGEST_WAIT = 35 * 86400
+LONGEST_WAIT = 35 * DAY
 # After a long stop the meters get this long to answer, before that wait counts as over.
-GRACE_SECONDS = 3600
+GRACE_SECONDS = HOUR
 
 
 class BillCloser:
@@ -62,7 +63,7 @@ class BillCloser:
                 return
             if lacking:
                 if not closed:
-                    return  # the counter may yet fill it
+                    return  # The cycle has no data, and the meter's counter may yet fill it.
                 mark_provisional(closed.bill, f"closed without all of meter {', '.join(lacking)}")
             with ledger.transaction():
                 if closed:

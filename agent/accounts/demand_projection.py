@@ -9,6 +9,7 @@ from tariffs.model.intervals import Interval
 
 # Headroom grows without bound as the interval runs out, and no relay acts that fast.
 MIN_SECONDS_LEFT = 5
+_KW_SECONDS_PER_WH = 3.6
 
 
 class Projection(NamedTuple):
@@ -45,7 +46,7 @@ def project(meters: Sequence[LiveMeter], closed: Iterable[Interval], now: float,
         kvar_seconds += kvar * (left + before)
         if (interval := integrator.open_interval) and start <= interval.start < end:
             earlier.append(interval)
-    kw_seconds += 3.6 * sum(interval.wh - interval.untimed_wh for interval in earlier)
-    kvar_seconds += 3.6 * sum(interval.varh or 0 for interval in earlier)
+    kw_seconds += _KW_SECONDS_PER_WH * sum(interval.wh - interval.untimed_wh for interval in earlier)
+    kvar_seconds += _KW_SECONDS_PER_WH * sum(interval.varh or 0 for interval in earlier)
     lag = max(meter.integrator.lag_seconds for meter in meters)
     return Projection(end, seconds, end - now, present_kw, kw_seconds / seconds, kvar_seconds / seconds, lag)

@@ -25,7 +25,7 @@ IDLE_SHARE = 0.25
 ADJUSTMENT_SECONDS = 3 * HOUR
 # How long before and after an event the load is not its usual self, for preparing and catching up.
 UPSET = 5 * HOUR
-# The range holds this share of the latest misses. It is over four in five, as seasons change the misses.
+# The range holds this share of the latest misses: a little over four in five, as seasons change them.
 HELD_SHARE = 0.82
 MOST_MISSES, FEWEST_MISSES = 20, 5
 # With too few misses to go by, the range is this share of the baseline on either side.
@@ -74,7 +74,7 @@ def baseline(books: AccountBilling, event: Event, prepared_at: float | None = No
     misses = sorted(islice(_misses(days, seconds), MOST_MISSES))
     if len(misses) < FEWEST_MISSES:
         return Baseline(kwh, ASSUMED_MISS * kwh, like_days, 0)
-    # The next miss is as likely to take any place among the others, of which there is one more than misses.
+    # The next miss is as likely to fall in one gap of this list as another, and 20 misses leave 21 gaps.
     place = min(len(misses), math.ceil(HELD_SHARE * (len(misses) + 1)))
     return Baseline(kwh, misses[place - 1], like_days, len(misses))
 

@@ -58,12 +58,9 @@ class EventStore:
         if reason := self._refusal(event, now):
             return EventResult(event.id, False, reason)
         self._events.write(self._account, EventRecord(event))
-        return EventResult(
-            event.id,
-            True,
-            "changed" if old else "added",
-            min(event.start, (old.event if old else event).start),
-        )
+        if old:
+            return EventResult(event.id, True, "changed", min(event.start, old.event.start))
+        return EventResult(event.id, True, "added", event.start)
 
     def cancel(self, event_id: str, now: float, erase: bool = False) -> EventResult:
         """With `erase` the elapsed part goes too: for an event that was entered by mistake."""
@@ -111,7 +108,7 @@ class EventStore:
         return event._replace(start=start) if start < event.end else None
 
     def _keep_elapsed(self, old: EventRecord, now: float) -> None:
-        """As an event of its own, so that its id is free."""
+        """Keep the elapsed part as an event of its own, so that its id is free."""
         renamed = old.event._replace(id=f"{old.event.id}@{old.event.start}")
         self._events.write(self._account, EventRecord(renamed, old.cancelled_at or int(now)))
 
@@ -127,6 +124,7 @@ class EventStore:
         )
 
     def _refusal(self, event: Event, now: float, also: Event | None = None) -> str | None:
+        """Why the event cannot be taken, beside those in the ledger and `also`, which is not there yet."""
         records = self._events.records(self._account, min(event.start, int(now)) - YEAR)
         others = [other for record in records if (other := record.effective) and other.id != event.id]
         if event.end > now and sum(other.end > now for other in others) >= MAX_PENDING:
@@ -136,11 +134,8 @@ class EventStore:
         others += [also] if also else []
         # The rest of an event that was renamed while it ran is judged together with what went before.
         for record in records:
-            if (
-                (part := record.effective)
-                and record.cancelled_at
-                and (part.kind, part.end) == (event.kind, event.start)
-            ):
+            part = record.effective
+            if part and record.cancelled_at and (part.kind, part.end) == (event.kind, event.start):
                 others = [other for other in others if other != part]
                 event = event._replace(start=part.start)
         return self._plan.check_event(event, others)

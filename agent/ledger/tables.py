@@ -188,8 +188,9 @@ class Actions(_Table):
 
     def complete_since(self) -> float:
         """The time of the oldest action if any before it have been pruned, and otherwise 0."""
-        row_id, time = self._db.execute("SELECT min(id), time FROM actions").fetchone()
-        return float(time) if row_id and row_id > 1 else 0.0
+        oldest = self._db.execute("SELECT id, time FROM actions ORDER BY id LIMIT 1").fetchone()
+        row_id, time = oldest or (1, 0)
+        return float(time) if row_id > 1 else 0.0
 
     def prune(self, keep: int = MAX_ACTIONS) -> None:
         """Drop the oldest. It goes by number and not by age, so that a wrong clock cannot empty the table."""

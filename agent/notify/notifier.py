@@ -48,7 +48,7 @@ NewsSource = Callable[[Told, float, float], Iterator[Notice]]
 
 
 class Notifier:
-    """All of it runs on the work loop, but for its sender."""
+    """It runs on the work loop, and its sender on a thread of its own."""
 
     def __init__(self, site: str, settings: NotifySettings, channel: NotifyChannel, clock: Clock) -> None:
         self._site, self._kinds, self._clock = site, settings.kinds, clock
@@ -143,7 +143,7 @@ class Notifier:
         self._send([message], told, [*sent, (now, kind, message.urgent)])
 
     def _send(self, messages: list[Notification], told: Told, sent: list[tuple[float, str, bool]]) -> None:
-        """What the last run could not deliver goes first."""
+        """Record `told` and `sent`, then send. What the last run could not deliver goes first."""
         monotonic = self._clock.monotonic()
         if not self._save(told, sent, []) and monotonic - self._started < STEADY_RUN_SECONDS:
             self._look_at = monotonic + WRITE_RETRY_SECONDS

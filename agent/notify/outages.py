@@ -98,6 +98,7 @@ class OutageNews:
         """What to remember, if `failing` is not what was last said and has lasted long enough to say."""
         if subject not in self._states or self._states[subject][0] != failing:
             self._states[subject] = failing, monotonic
+        # `outages` counts those in a row that each came within a day of the last.
         was_failing, outages, told_at = told.get(subject, (False, 0, 0))
         if failing == was_failing:
             return None

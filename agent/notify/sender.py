@@ -81,6 +81,7 @@ class NotificationSender:
             log.warning("a notification could not be sent: %s", error)
             if error.doubtful:
                 self._replace(message, message._replace(doubtful_tries=message.doubtful_tries + 1))
+                # After its last try there is no wait, as `_next` gives up on it.
                 return (*DOUBTFUL_RETRY_SECONDS, 0)[message.doubtful_tries]
             self._retry_seconds = min(2 * self._retry_seconds or FIRST_RETRY_SECONDS, LONGEST_RETRY_SECONDS)
             return self._retry_seconds

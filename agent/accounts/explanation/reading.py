@@ -121,7 +121,7 @@ class _Explainer:
     def explain(self) -> Explanation | None:
         books, cycle = self._books, self._cycle
         closed = self._closed(cycle)
-        own = self._tallies(cycle.start, cycle.end) if self._plan.metered else []
+        own = self._determinants(cycle.start, cycle.end) if self._plan.metered else []
         if closed and not own:
             return Explanation(closed)
         if not own:
@@ -131,7 +131,7 @@ class _Explainer:
 
         history = self._history(own[0])
         last_index = own[0].rules.index + self._plan.lookback
-        states = chained([*history, *own, *self._tallies(cycle.end, self._start_after(last_index))])
+        states = chained([*history, *own, *self._determinants(cycle.end, self._start_after(last_index))])
         state = states[len(history)]
         today = books.bill_of(state).bill
         bill = closed or today | {"closed": False}
@@ -162,24 +162,26 @@ class _Explainer:
                 usage.append(interval)
         return usage
 
-    def _tallies(self, start: int, end: int) -> list[Determinants]:
+    def _determinants(self, start: int, end: int) -> list[Determinants]:
         """Return the determinants of each cycle from `start` that has data, counting none past `end`."""
-        tallies = []
+        found = []
         while start < end:
             rules = self._plan.rules_at(start)
             if usage := self._usage(start, min(end, rules.cycle.end)):
-                tallies.append(Determinants(self._plan, rules))
-                tallies[-1].add(usage, 0, len(usage), self._market)
+                found.append(Determinants(self._plan, rules))
+                found[-1].add(usage, 0, len(usage), self._market)
             start = rules.cycle.end
-        return tallies
+        return found
 
     def _history(self, own: Determinants) -> list[Determinants]:
         since = self._plan.history_start(self._cycle.start - 1)
-        history = self._tallies(since, self._cycle.start)
+        history = self._determinants(since, self._cycle.start)
         peak = ratchet_peak(own.rules, history)
-        for cycle in _cycles_of(self._plan, peak.billing_month) if peak else ():
-            return [*self._tallies(self._plan.history_start(cycle.start), since), *history]
-        return history
+        peak_cycle = next(_cycles_of(self._plan, peak.billing_month), None) if peak else None
+        if not peak_cycle:
+            return history
+        # The bill with the ratchet's peak has a lookback of its own.
+        return [*self._determinants(self._plan.history_start(peak_cycle.start), since), *history]
 
     def _start_after(self, last_index: int) -> int:
         """Return the start of the first cycle after this one that is billed later than that month."""
@@ -229,7 +231,7 @@ class _Explainer:
         if to_date:
             # A quarter hour that is still open cannot be held against a whole one, so both bills get it.
             unfinished = list(self._open.since(reached - QUARTER_HOUR))[:1]
-            so_far = self._tallies(last.start, same_point - len(unfinished) * QUARTER_HOUR)
+            so_far = self._determinants(last.start, same_point - len(unfinished) * QUARTER_HOUR)
             if not so_far:
                 return None
             for interval in unfinished:

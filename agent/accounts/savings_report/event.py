@@ -47,12 +47,12 @@ def event_saving(books: AccountBilling, biller: Biller, event: Event) -> EventSa
     # A load can still be shed from an earlier event, with no action since.
     actions = books.ledger.actions.between(event.start - LONGEST_EVENT_DAYS * DAY, event.end)
     sheds = read_sheds(books, actions, event.end)
-    shed_kwh = _shed_kwh(books, event, sheds)
+    ratings = RatingHistory(books.ledger, books.loads)
+    shed_kwh = _shed_kwh(books, event, sheds, ratings)
     report = EventSaving(round(used, 3))
     if shed_kwh is not None:
         report = report._replace(basis="loads", shed_kwh=round(shed_kwh, 3))
 
-    ratings = RatingHistory(books.ledger, books.loads)
     prepared = (
         action.time
         for action in actions
@@ -62,7 +62,7 @@ def event_saving(books: AccountBilling, biller: Biller, event: Event) -> EventSa
     usual = baseline(books, event, min(prepared, default=None))
     if usual is None:
         return report
-    kwh = _possible(usual.kwh - used, usual.miss_kwh, math.inf if shed_kwh is None else shed_kwh)
+    kwh = _capped_saving(usual.kwh - used, usual.miss_kwh, math.inf if shed_kwh is None else shed_kwh)
     saved_kwh = kwh.rounded(3)
     report = report._replace(
         baseline_kwh=round(usual.kwh, 3),
@@ -89,12 +89,12 @@ def event_saving(books: AccountBilling, biller: Biller, event: Event) -> EventSa
     )
 
 
-def _shed_kwh(books: AccountBilling, event: Event, sheds: list[Shed]) -> float | None:
+def _shed_kwh(books: AccountBilling, event: Event, sheds: list[Shed], ratings: RatingHistory) -> float | None:
     """The most that the loads shed for it could have drawn. None if the response was not the agent's."""
     shed_hours = [
         (shed, hours) for shed in sheds if (hours := shed.hours_for("event", event.start, event.end))
     ]
-    loads = RatingHistory(books.ledger, books.loads).in_force(event.start).values()
+    loads = ratings.in_force(event.start).values()
     if not (shed_hours or any(load.for_events and load.account == books.account for load in loads)):
         return None
     real = [(shed.kw, hours) for shed, hours in shed_hours if not shed.dry_run]
@@ -103,7 +103,7 @@ def _shed_kwh(books: AccountBilling, event: Event, sheds: list[Shed]) -> float |
     return sum(((kw or 0) * hours for kw, hours in real), 0.0)
 
 
-def _possible(less_kwh: float, miss_kwh: float, most_kwh: float) -> Estimate:
+def _capped_saving(less_kwh: float, miss_kwh: float, most_kwh: float) -> Estimate:
     """The saving, given that it lies between none and `most_kwh`, and that the meter shows `less_kwh`."""
     value = min(max(less_kwh, 0.0), most_kwh)
     # A range around `less_kwh` itself would be cut to nothing just when the baseline is plainly wrong.

@@ -8,6 +8,7 @@ from agent.accounts.savings_report.event import EventSaving, event_saving
 from agent.ledger.tables import EventRecord
 from tariffs.engine.biller import Biller
 from tariffs.model.events import Event
+from tariffs.model.time_units import HOUR
 
 
 class ListedEvent(NamedTuple):
@@ -25,7 +26,7 @@ def list_events(books: AccountBilling, records: Sequence[EventRecord], now: floa
         ListedEvent(
             event or record.event,
             _state(record, now),
-            round((event.end - event.start) / 3600, 3) if event else 0,
+            round((event.end - event.start) / HOUR, 3) if event else 0,
             savings.get(record.event.id),
         )
         for record, event in zip(records, counted, strict=True)

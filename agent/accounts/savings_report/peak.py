@@ -15,7 +15,8 @@ from tariffs.engine.biller import Biller
 from tariffs.model.intervals import WH_PER_KWH, Quality, Usage
 from tariffs.model.time_units import QUARTER_HOUR, quarter_start
 
-# The share of their kW that the loads would have drawn: as it was, for the low end, and flat out.
+# The share of the shed kW that counts as demand: none in the bill as it was, half for the low end of the
+# saving, and all of it for the estimate.
 _SHARES = (0.0, 0.5, 1.0)
 
 
@@ -54,6 +55,4 @@ class PeakComparison:
         guarded, *unguarded = (biller.bill(at) for biller in self._billers)
         low_kw, kw = (float((bill.billing_demand or 0) - (guarded.billing_demand or 0)) for bill in unguarded)
         low, dollars = (float(bill.total - guarded.total) for bill in unguarded)
-        return Estimate(kw, min(low_kw, kw), max(low_kw, kw)), Estimate(
-            dollars, min(low, dollars), max(low, dollars)
-        )
+        return Estimate(kw, *sorted((low_kw, kw))), Estimate(dollars, *sorted((low, dollars)))

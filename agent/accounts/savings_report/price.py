@@ -13,7 +13,7 @@ from agent.accounts.billing import AccountBilling
 from agent.accounts.savings_report.estimate import Estimate
 from agent.accounts.savings_report.sheds import Shed
 from tariffs.engine.biller import Biller
-from tariffs.model.intervals import Quality
+from tariffs.model.intervals import WH_PER_KWH, Quality
 from tariffs.model.time_units import DAY, HOUR, QUARTER_HOUR, QUARTERS_AN_HOUR, quarter_start
 from tariffs.signals.price_forecast import timeline
 
@@ -59,9 +59,10 @@ def _made_up(books: AccountBilling, shed: Shed, kw: float, taken: dict[int, floa
     restored, seconds = quarter_start(shed.end), shed.end - shed.start
     # It cannot have more to make up than it would draw in the length of the shed.
     after = shed.parts[-1]._replace(start=shed.end, end=shed.end + min(seconds, DAY))
+    # The rise is over the site's load in the last hour of the shed, or at least its last quarter hour.
     since = min(restored - QUARTER_HOUR, max(restored - HOUR, quarter_start(shed.start) + QUARTER_HOUR))
     site_kw = {
-        interval.start: interval.kw - interval.export_wh * QUARTERS_AN_HOUR / 1000
+        interval.start: interval.kw - interval.export_wh * QUARTERS_AN_HOUR / WH_PER_KWH
         for interval in books.ledger.intervals.between(books.source, since, int(after.end))
         if interval.quality > Quality.ESTIMATED
     }
@@ -73,9 +74,10 @@ def _made_up(books: AccountBilling, shed: Shed, kw: float, taken: dict[int, floa
         if start not in site_kw:
             break
         rated_kw = kw * hours * QUARTERS_AN_HOUR
-        rise_kw = min(rated_kw, site_kw[start] - fmean(before) - taken[start]) if running else 0
-        highest_kw = max(highest_kw, site_kw[start] - taken[start])
-        stopped = highest_kw - (site_kw[start] - taken[start]) > _STOPPED_SHARE * kw
+        untaken_kw = site_kw[start] - taken[start]
+        rise_kw = min(rated_kw, untaken_kw - fmean(before)) if running else 0
+        highest_kw = max(highest_kw, untaken_kw)
+        stopped = highest_kw - untaken_kw > _STOPPED_SHARE * kw
         # The restore can fall so late in its quarter hour that the rise is lost there.
         running = running and not stopped and (rise_kw >= _RUNNING_SHARE * rated_kw or start == restored)
         if running and rise_kw > 0:

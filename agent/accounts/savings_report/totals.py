@@ -66,7 +66,7 @@ def monthly_savings(books: AccountBilling, billing_month: str | None = None) -> 
     ledger, zone = books.ledger, books.plan.timezone
     since = ledger.actions.complete_since()
     first_recorded, until = ledger.intervals.span(books.source) or (0, 0)
-    actions = list(ledger.actions.between(first_recorded, until)) if until else []
+    actions = ledger.actions.between(first_recorded, until)
     sheds = read_sheds(books, actions, until)
     turn_downs = [each for each in read_turn_downs(books, actions, until) if not each.dry_run]
     events = [event for event in _events(books, until) if event.start >= max(since, first_recorded)]

@@ -37,14 +37,16 @@ class EntityRestore:
 
     @classmethod
     def of(cls, settings: LoadSettings) -> Self | None:
-        """What the config alone can tell, when it is not known whether the load is shed."""
+        """The record by the config alone, for a load that may be shed. None if that gives no restore."""
         assert settings.entity
         payload = settings.restore_payload
         if not payload and "power" in kind_of(settings.entity).words:
             payload = "off" if settings.shed_payload.lower() == "on" else "on"
         return cls(settings.entity, payload, settings.timer) if payload else None
 
-    def then(self, settings: LoadSettings, state: ShownState, unit: str, preparing: bool) -> Self | None:
+    def after_change(
+        self, settings: LoadSettings, state: ShownState, unit: str, preparing: bool
+    ) -> Self | None:
         """The record once the load is shed or prepared, or None if that would gain nothing.
 
         Raises ValueError if the entity cannot do as the settings say.

@@ -108,7 +108,10 @@ def shown(state: ShownState, like: Setting) -> Setting:
     for name in like:
         dial = DIALS[name]
         value = state.state if dial.is_state else state.attributes.get(name)
-        found[name] = _number(value) if dial.limits else "none" if value is None else value
+        if dial.limits:
+            found[name] = _number(value)
+        else:
+            found[name] = "none" if value is None else value  # The word "none" clears a preset.
     return found
 
 

@@ -40,14 +40,18 @@ class _Progress:
     error: str | None = None
     """Why the last call failed."""
     was_away: bool = False
+    """It has been unavailable, so it may have lost our setting."""
     by_hand: bool = False
+    """A person has changed it while it was shed."""
     restore_sent: bool = False
     timer_started_at: float = -math.inf
 
     def is_busy(self) -> bool:
+        """Whether a call is on its way. One that has ended leaves its outcome in `error`."""
         if self.call and self.call.done():
             error = self.call.exception()
-            self.call, self.error = None, (str(error) or type(error).__name__) if error else None
+            self.call = None
+            self.error = (str(error) or type(error).__name__) if error else None
         return self.call is not None
 
 
@@ -66,7 +70,7 @@ class EntitySwitch:
             return None
         record = progress.held or EntityRestore(settings.entity)
         try:
-            return record.then(settings, state, self.link.temperature_unit, preparing)
+            return record.after_change(settings, state, self.link.temperature_unit, preparing)
         except ValueError:
             return None  # `follow` reports it.
 
@@ -176,10 +180,10 @@ class EntitySwitch:
         if state.state == "off" and settings.shed_payload.lower() != "on":
             return "off"
         try:
-            prepared = settings.prepare_payload and record.then(settings, state, unit, preparing=True)
-            if prepared:
-                prepared.then(settings, state, unit, preparing=False)
-            return "on" if record.then(settings, state, unit, preparing=False) else "as shed"
+            prepared = settings.prepare_payload and record.after_change(settings, state, unit, preparing=True)
+            if prepared:  # This is only to find out whether a shed could follow.
+                prepared.after_change(settings, state, unit, preparing=False)
+            return "on" if record.after_change(settings, state, unit, preparing=False) else "as shed"
         except ValueError as error:
             load.unreadable = str(error)
             return None
@@ -195,6 +199,7 @@ class EntitySwitch:
         shows_ours = self._restored_lately(entity, state)
         overdue = abs(self._clock.time() - restored["time"]) >= CONFIRM_SECONDS
         may_waver = kind_of(entity).wavers and not overdue
+        # "back" says that it has shown its restore. A device that wavers can take that back for a while.
         restored["back"] = not shows_ours or (restored["back"] and not may_waver)
         if restored["back"] and not may_waver:
             self._forget_restore(entity)

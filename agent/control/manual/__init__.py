@@ -1,5 +1,5 @@
-"""What a person asks of a load: `override` lets it run, and `load_test` sheds it for a moment.
+"""What a person asks of a load, from any thread or process that has opened the ledger.
 
-`plan_change` moves its next deadline.
-Any thread or process that has opened the ledger can ask. `requests` carries that to the daemon.
+`override` lets it run, `load_test` sheds it for a moment, and `plan_change` moves its next deadline.
+`requests` carries each to the daemon. It may import what `control` may.
 """

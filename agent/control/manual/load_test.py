@@ -14,9 +14,9 @@ LONGEST_TEST_SECONDS = 900
 STALE_SECONDS = 30
 # How long to wait for a connection, a state and a first reading.
 READY_SECONDS = 10
-# With no length given, a shed that nothing has seen goes on for up to this many times the usual length.
-PATIENCE = 3
-# The meter has seen the load if its power changes by this much of the load's kW.
+# A shed or a restore that nothing has seen is watched for up to this many times the settling time.
+WATCH_FACTOR = 3
+# The meter has seen the load if its power changes by between these shares of the load's kW.
 LEAST_SHARE, MOST_SHARE = 0.5, 1.5
 
 
@@ -69,7 +69,7 @@ class LoadTest:
     def longest_seconds(self) -> float:
         """No test lasts longer than this, with its waits for the relay and the meter."""
         length = max(self.request.seconds or 0, 60 * self.load.settings.min_shed_minutes)
-        return READY_SECONDS + 2 * length + (1 + 2 * PATIENCE) * self._settle_seconds()
+        return READY_SECONDS + 2 * length + (1 + 2 * WATCH_FACTOR) * self._settle_seconds()
 
     def step(self, now: float, monotonic: float) -> bool:
         """Says whether the test goes on."""
@@ -104,7 +104,7 @@ class LoadTest:
         longest = min(load.longest_shed_seconds, self.request.seconds or math.inf)
         usual = self.request.seconds or max(self._settle_seconds(), 60 * settings.min_shed_minutes)
         yield from self._wait(min(usual, longest))
-        most = min(PATIENCE * self._settle_seconds(), longest)
+        most = min(WATCH_FACTOR * self._settle_seconds(), longest)
         yield from self._wait(load.shed_at + most - self._monotonic, is_seen)
         result.seconds = round(self._monotonic - load.shed_at, 1)
 
@@ -124,7 +124,7 @@ class LoadTest:
             )
 
         self._switch(load, "running", self._now, self._monotonic)
-        yield from self._wait(max(PATIENCE * self._settle_seconds(), self.request.seconds or 0), is_seen)
+        yield from self._wait(max(WATCH_FACTOR * self._settle_seconds(), self.request.seconds or 0), is_seen)
 
     def _wait(self, seconds: float, done: Callable[[], bool] = lambda: False) -> Iterator[bool]:
         deadline = self._monotonic + seconds
@@ -163,12 +163,11 @@ class LoadTest:
 
     def _settle_seconds(self) -> float:
         """How long a change takes to show in the readings."""
-        return 3 + max(
-            (2 * each.pace_seconds + each.integrator.lag_seconds for each in self._meters), default=2
-        )
+        delays = (2 * meter.pace_seconds + meter.integrator.lag_seconds for meter in self._meters)
+        return 3 + max(delays, default=2)
 
     def _kw(self) -> float | None:
-        """By readings that were taken since the load was last switched."""
+        """The meters' power, or None unless each has been read since the load was last switched."""
         readings = [
             meter.integrator.kw
             for meter in self._meters

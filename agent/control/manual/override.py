@@ -39,7 +39,9 @@ def is_repeat(ledger: Ledger, load: str, minutes: float, now: float) -> bool:
     if waiting := waiting_for(ledger, load, "override"):
         return waiting.seconds == 60 * minutes and waiting.age_seconds < REPEAT_SECONDS
     left = (ledger.state.get("override", load) or 0) - now
-    return left > 0 and 0 <= 60 * minutes - left < REPEAT_SECONDS if minutes else left <= 0
+    if left <= 0:
+        return minutes == 0
+    return 0 <= 60 * minutes - left < REPEAT_SECONDS
 
 
 def override_load(ledger: Ledger, load: str, minutes: float, by: str) -> OverrideOutcome:

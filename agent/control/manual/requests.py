@@ -17,7 +17,7 @@ class LoadRequest(NamedTuple):
     seconds: float | None
     by: str
     asked_at: float
-    """By the system's clock, which in a trial is not the daemon's."""
+    """By the system's clock, as the daemon's own can be sped up for a trial."""
     recorded: bool = False
     """It is among the load's actions already."""
     change: str = ""
@@ -60,10 +60,13 @@ class LoadRequest(NamedTuple):
             log.error("a request for load %s cannot be taken out of the ledger: %s", self.load, error)
 
 
+def _waiting(ledger: Ledger) -> set[LoadRequest]:
+    return {LoadRequest(*saved) for saved in ledger.state.all("request").values()}
+
+
 def waiting_for(ledger: Ledger, load: str, kind: str) -> LoadRequest | None:
     """The latest such request that the daemon has yet to take."""
-    waiting = (LoadRequest(*saved) for saved in ledger.state.all("request").values())
-    alike = [request for request in waiting if (request.load, request.kind) == (load, kind)]
+    alike = [request for request in _waiting(ledger) if (request.load, request.kind) == (load, kind)]
     return max(alike, key=lambda request: request.asked_at, default=None)
 
 
@@ -75,6 +78,6 @@ class RequestReader:
         self._seen: set[LoadRequest] = set()
 
     def new(self) -> list[LoadRequest]:
-        waiting = {LoadRequest(*saved) for saved in self._ledger.state.all("request").values()}
+        waiting = _waiting(self._ledger)
         new, self._seen = waiting - self._seen, waiting
         return sorted(new, key=lambda request: request.asked_at)
