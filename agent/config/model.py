@@ -178,6 +178,8 @@ class Config(BaseModel):
         for name, load in self.loads.items():
             if (load.max_price or 0) > 2:
                 found.append(f"loads.{name}.max_price is in dollars a kWh: is {load.max_price:g} in cents?")
+            if load.kw >= 1000:
+                found.append(f"loads.{name}.kw is in kilowatts: is {load.kw:g} in watts?")
             if load.ready_by and not (
                 load.hold_from or load.plug_topic or load.plug_entity or load.max_shed_minutes
             ):

@@ -370,8 +370,8 @@ def reconcile(
             trial.unexplained = True
             trial.notes.append(
                 f"We have {plain(before.kwh)} kWh, the paper {plain(paper.kwh)}. The hour of the reading "
-                "explains a day's use at most; beyond that, check the meter's multiplier or the inventory. "
-                "No setting is proposed for it."
+                "explains a day's use at most. If the gap is larger, check the meter's multiplier, or "
+                "the inventory of an unmetered account. No setting is proposed for it."
             )
         trial.explain_demand(state, before)
     trial.move_on()

@@ -31,10 +31,10 @@ def old_price_note(share: ShareCharges, tax_percent: Decimal) -> str | None:
         gap = f"{money(least)} to {money(most)} too low"
     else:
         gap = f"within {money(max(-least, most))} of the real one"
-    own = f"{plain(risen, 1)}¢ of that" if risen else "none of that"
+    own = f"these prices include {plain(risen, 1)}¢ of that" if risen else "these prices include none of that"
     return (
-        f"This bill is likely to be {gap}: known prices have risen by {rise.least_cents}¢ to "
-        f"{rise.most_cents}¢ a kWh since {rise.since}, and {schedule.code}'s of {version} hold {own}"
+        f"This bill is likely to be {gap}, since it uses {schedule.code}'s prices of {version}. Other rates "
+        f"have risen {rise.least_cents}¢ to {rise.most_cents}¢ a kWh since {rise.since}, and {own}"
     )
 
 

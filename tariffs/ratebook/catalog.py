@@ -138,7 +138,7 @@ def _find(name: str, base_dir: Path) -> str | Path:
         raise TariffError(f"{name} is {tariff} with the rider {' and '.join(riders)}; name only one here")
     known = [builtin_id.partition("/")[2] for builtin_id in _names()]
     known += [alias for book in _books().values() for alias in book["aliases"]]
-    hint = suggestion(wanted.rpartition("/")[2], known)
+    hint = suggestion(wanted.rpartition("/")[2], known) or "; `tariffs list` gives each one's id, such as FD"
     raise TariffError(f"there is no built-in tariff or tariff file {name!r}{hint}")
 
 

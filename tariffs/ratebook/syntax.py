@@ -16,6 +16,8 @@ def explain_toml(error: tomllib.TOMLDecodeError, text: str) -> str:
     place = re.search(r"at line (\d+), column (\d+)", str(error))
     if not place:
         return str(error)
+    if str(error).startswith("Cannot declare"):
+        return f"{error}; that heading comes twice: put all of its keys under the first"
     lines_before = text.split("\n")[: int(place[1]) - 1]
     position = sum(len(line) + 1 for line in lines_before) + int(place[2]) - 1
     return str(error) + _cause(text, position)

@@ -142,9 +142,10 @@ def test_the_store_guide(reader, tmp_path, mosquitto, listener, ntfy, request): 
     reader.wait_until("2026-06-16 14:01")
     reader.follow(until="When shedding is not enough")
     assert relay.history == [True, False, True]
-    reader.wait_until("2026-06-16 14:02")
+    # The test's shed lasts longer on a busy machine, so the quoted figures are of the next quarter hour.
+    reader.wait_until("2026-06-16 14:15")
     heat["kw"] = 110
-    reader.wait_until("2026-06-16 14:04:30")
+    reader.wait_until("2026-06-16 14:18")
     reader.follow()
 
 

@@ -83,7 +83,7 @@ def show_reading(reading: Reading) -> None:
     values, counters = reading
     shown = [f"{values['kw']:,.2f} kW"] if "kw" in values else []
     shown += [f"{counters['import_wh'].value / 1000:,.1f} kWh"] if "import_wh" in counters else []
-    say(f"It reads {' and '.join(shown)}: hold that against its display")
+    say(f"It reads {' and '.join(shown)}: check that against what it shows itself")
 
 
 def _add_flagged(questions: Questions, table: Table) -> None:

@@ -128,6 +128,7 @@ def test_with_no_terminal_it_does_not_wait_for_a_pipe_that_stays_open(tmp_path):
     [
         ("--site a/b", "--site: an id is"),
         ("--tariff LPN", "--tariff: there is no built-in tariff"),
+        ("--tariff Family_Dwelling", "`tariffs list` gives each one's id"),
         ("--tariff ILD", "needs standard_tariff"),
         ("--rider XYZ", "riders"),
         ("--cycle-day 0", "--cycle-day"),

@@ -97,3 +97,8 @@ def test_likely_slips_are_warned_of(tmp_path):
     warnings = [*config.warnings, *config.plan("main").warnings]
     expected = ("billed twice", "15 in cents", "2.6 in cents", "0.04 a fraction")
     assert all(words in warning for words, warning in zip(expected, warnings, strict=True))
+
+
+def test_a_rating_that_looks_like_watts_is_warned_of(tmp_path):
+    config = load(tmp_path, MQTT + ACCOUNT + '[loads.heater]\nkw = 4500\ntopic = "heater"')
+    assert config.warnings == ["loads.heater.kw is in kilowatts: is 4500 in watts?"]

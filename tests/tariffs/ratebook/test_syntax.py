@@ -50,3 +50,8 @@ def test_json(cli, tmp_path, command, text, cause):
 def test_another_slip_is_not_blamed_on_a_comma(cli, tmp_path):
     (tmp_path / "bad.toml").write_text("a = 1,000\n")
     assert "comma" not in cli("status", "--config", "bad.toml").err
+
+
+def test_a_heading_that_comes_twice_is_explained(cli, tmp_path):
+    (tmp_path / "bad.toml").write_text("[control]\ndry_run = true\n[control]\nstagger_seconds = 5\n")
+    assert "put all of its keys under the first" in cli("status", "--config", "bad.toml").err
