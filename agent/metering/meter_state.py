@@ -43,6 +43,8 @@ class LiveMeter:
         self._source_saved_at = -math.inf
         if self._source_saved and not isinstance(meter, Meter):
             meter.restore(self._source_saved)
+        if saved and saved["identity"] != meter.scale_identity:
+            log.warning("meter %s has new settings, so counting starts again from its next count", name)
         self.pace_seconds = meter.pace_seconds
         self.integrator = Integrator(
             meter.pace_seconds,

@@ -349,3 +349,13 @@ def test_intervals_wait_in_memory_while_the_disk_is_full(tmp_path):
         rig.run(900, kw=4)
         assert [(each.wh, each.quality) for each in intervals(rig)] == [(1000, Quality.MEASURED)] * 6
         assert rig.broker.last("health")["ledger"] is None
+
+
+@pytest.mark.parametrize(("meter", "is_logged"), [("", False), ("multiplier = 40", True)])
+def test_the_log_says_when_new_settings_start_the_count_again(tmp_path, caplog, meter, is_logged):
+    with site(tmp_path, "2026-07-15 10:00") as rig:
+        rig.run(1000, kw=2)
+        rig.stop()
+        write_config(tmp_path, poll=60, meter=meter)
+        rig.start()
+    assert ("meter main has new settings" in caplog.text) == is_logged

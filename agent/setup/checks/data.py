@@ -103,7 +103,7 @@ def check_ledger(config: Config, ledger: Ledger, now: float, problem: str | None
 def check_prices(books: AccountBilling, now: float) -> Iterator[Finding]:
     check, plan = Check("prices", books.account), books.plan
     rules = plan.rules_at(now)
-    remedy = "give `meter-agent reconcile` a recent paper bill"
+    remedy = "give `meter-agent reconcile --write` a recent paper bill"
     found = [check.warning(text.removesuffix(RECONCILE_ADVICE), remedy) for text in rules.price_warnings]
     hours = rules.price_hours
     market = Market(prices=books.ledger.prices.since(books.account, int(now) - HOUR))
