@@ -121,11 +121,11 @@ def test_by_default_a_shed_lasts_five_minutes_and_a_run_ten(premises):
 
 def test_loads_of_equal_priority_share_a_long_peak(premises):
     site = premises(*(load(name, 10) for name in "abc"), account=LPM, kw=79, poll=30)
-    site.until("12:20")
+    site.until("14:40")
     assert max(site.quarters()) <= 100
     for name in "abc":
         spans = minutes_between_switches(site, name)
-        assert 30 <= sum(spans[::2]) <= 60  # a third of the 140 minutes is 47
+        assert 60 <= sum(spans[::2]) <= 120  # a third of the 280 minutes is 93
         assert min(spans[::2]) >= 5 and min(spans[1::2]) >= 10
 
 
