@@ -16,7 +16,15 @@ from agent.commands.ledgers import open_ledger
 from agent.commands.running_config import last_good_of
 from agent.config import Config, load_config
 from agent.config.reader import salvage_config
-from agent.control.actuator import AnyRestore, LoadActuator, Restore, entities_of, restores_on_record, to_json
+from agent.control.actuator import (
+    RELEASED,
+    AnyRestore,
+    LoadActuator,
+    Restore,
+    entities_of,
+    restores_on_record,
+    to_json,
+)
 from agent.control.entities.record import EntityRestore
 from agent.control.entities.switch import EntitySwitch
 from agent.control.release import copy_pending_restores, salvage_entity_restores
@@ -148,7 +156,7 @@ def _call_restores(ledger: Ledger, config: Config, shed: dict[str, AnyRestore]) 
     actuator.pending_restores = shed
     link.start()
     if link.tried.wait(RELEASE_SECONDS) and not link.problem:
-        actuator.restore_pending(time.time(), "released")
+        actuator.restore_pending(time.time(), RELEASED)
         actuator.wait_for_restores(RELEASE_SECONDS)
     left = {name: each for name, each in actuator.pending_restores.items() if isinstance(each, EntityRestore)}
     problems = {
@@ -198,8 +206,8 @@ def _send_restores(ledger: Ledger, config: Config, shed: dict[str, Restore]) -> 
         # First, so that the broker has them by the time it acknowledges the commands.
         publisher = Publisher(config.site, broker)
         for name in {name.partition(".")[0] for name in shed}:
-            publisher.retain(f"loads/{name}/state", payloads.load_state(time.time(), UTC, reason="released"))
-        actuator.restore_pending(time.time(), "released")
+            publisher.retain(f"loads/{name}/state", payloads.load_state(time.time(), UTC, reason=RELEASED))
+        actuator.restore_pending(time.time(), RELEASED)
         actuator.wait_for_restores(RELEASE_SECONDS)
     problem = broker.problem or "the broker did not acknowledge"
     broker.stop()

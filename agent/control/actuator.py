@@ -26,6 +26,8 @@ log = logging.getLogger(__name__)
 # A load that is turned down has a second restore on record, under its name and this ending.
 LEVEL_ENDING = ".level"
 TURN_DOWN, TURN_UP = "turn_down", "turn_up"
+# The reasons of the restores that a restart makes. Ledgers hold these words, so they must not change.
+STOPPED, RELEASED, STARTED = "the agent stopped", "released", "the agent started"
 
 
 class Restore(NamedTuple):

@@ -10,7 +10,7 @@ from datetime import datetime, tzinfo
 from typing import TYPE_CHECKING
 
 from agent.accounts.signals import AccountSignals
-from agent.control.actuator import LoadActuator, Restore
+from agent.control.actuator import STARTED, STOPPED, LoadActuator, Restore
 from agent.control.entities.switch import EntitySwitch
 from agent.control.inputs import ControlInputs, LoadChange
 from agent.control.levels.follower import LevelFollower
@@ -120,7 +120,7 @@ class LoadController:
         for name in self._ledger.state.all("plan").keys() - self.needs.keys():
             self._publisher.retain(f"loads/{name}/plan", "")  # The broker then drops the old plan.
         self._recall_sheds(now, monotonic)
-        self.actuator.restore_pending(now, "the agent started")
+        self.actuator.restore_pending(now, STARTED)
         self.take_requests(now, monotonic)
         self._follow_late_restores(monotonic)
 
@@ -244,15 +244,15 @@ class LoadController:
 
     def stop(self, now: float, monotonic: float) -> None:
         if self.test:
-            self._end_test(self.test.load, "the agent stopped", now, monotonic)
+            self._end_test(self.test.load, STOPPED, now, monotonic)
         for need in self.needs.values():
             need.save(now)
         for load in self.loads.values():
             if load.mode != "running":
-                self._apply(LoadChange(load, "running", None, "the agent stopped"), now, monotonic)
+                self._apply(LoadChange(load, "running", None, STOPPED), now, monotonic)
                 self._announce(load, None, now, monotonic)
         for level in self._levels.values():
-            level.set(level.full, "the agent stopped", now, monotonic)
+            level.set(level.full, STOPPED, now, monotonic)
             self._announce(level.load, None, now, monotonic)
 
     def _take_test(self, request: LoadRequest, load: Load, now: float, monotonic: float) -> None:
@@ -283,7 +283,7 @@ class LoadController:
             own = [each for each in actions if (each.load, each.dry_run) == (name, load.dry_run)]
             own = [each for each in own if each.action in SWITCHINGS]
             if name in self.actuator.pending_restores:
-                own.append(Action(now, name, "restore", ""))
+                own.append(Action(now, name, "restore", STARTED))
             recall_sheds(load, own, monotonic - now)
             just_restored = own and own[-1].action == "restore" and now - own[-1].time < RETURN_SECONDS
             if just_restored and not load.dry_run:

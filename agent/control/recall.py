@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 
+from agent.control.actuator import RELEASED, STARTED, STOPPED
 from agent.control.load import Load
 from agent.ledger.tables import Action
 
 SWITCHINGS = ("shed", "hold", "restore", "leave", "prepare", "test")
-# This many starts within one minimum run show that the agent keeps restarting.
-MOST_QUICK_STARTS = 3
+# In an event, each restart switches a load on and straight off again. After this many in a row it stays on.
+MOST_CUT_SHORT = 5
+_AT_A_RESTART = (STOPPED, RELEASED, STARTED)
 
 
 def recall_sheds(load: Load, actions: Sequence[Action], offset: float) -> None:
@@ -30,9 +32,10 @@ def _recall_daily_use(load: Load, actions: Sequence[Action], offset: float) -> N
 
 
 def _recall_run(load: Load, actions: Sequence[Action], offset: float) -> None:
+    """Work out how long it must run after its latest restore, before even an event can shed it."""
     shed_at = None
-    starts: list[float] = []
     run_owed = 0.0
+    cut_short = 0
     for action in actions:
         time = action.time + offset
         if action.action in ("shed", "hold"):
@@ -41,17 +44,11 @@ def _recall_run(load: Load, actions: Sequence[Action], offset: float) -> None:
             run_owed = 0.0
         else:
             if shed_at is not None:
-                starts.append(time)
-                run_owed = _run_owed(load, time - shed_at, starts)
+                is_cut_short = action.reason in _AT_A_RESTART and time - shed_at < load.min_run_seconds
+                cut_short = cut_short + 1 if is_cut_short else 0
+                # A restart begins `max_shed_minutes` anew, so it gets a share of its rest.
+                rest = load.rest_seconds * min(1, (time - shed_at) / load.longest_shed_seconds)
+                run_owed = max(rest, load.min_run_seconds if cut_short >= MOST_CUT_SHORT else 0)
             load.running_since = time
             load.must_run_until = time + run_owed
             shed_at = None
-
-
-def _run_owed(load: Load, shed_seconds: float, starts: Sequence[float]) -> float:
-    """Return how long it must run after its latest start, before even an event can shed it."""
-    # A restart begins `max_shed_minutes` anew, so the load gets a share of its rest for what it has used.
-    rest = load.rest_seconds * min(1, shed_seconds / load.longest_shed_seconds)
-    # In an event each restart switches the load on and straight off again, which must not go on and on.
-    quick_starts = sum(starts[-1] - start < load.min_run_seconds for start in starts[-MOST_QUICK_STARTS:])
-    return max(rest, load.min_run_seconds if quick_starts == MOST_QUICK_STARTS else 0)

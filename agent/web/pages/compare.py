@@ -49,13 +49,15 @@ class RateComparison:
         self.begun_at = self.looked_at = -math.inf
         self.idle = threading.Event()
         self.idle.set()
+        self._starting = threading.Lock()
 
     def update(self, version: UsageVersion) -> None:
-        if self.idle.is_set():
-            given = visit.config.path, visit.account, _car_rider()
-            self.version, self.begun_at = version, visit.now
-            self.idle.clear()
-            threading.Thread(target=self._work_out, args=given, name="compare", daemon=True).start()
+        with self._starting:  # Two visitors at once must not start a process each.
+            if self.idle.is_set():
+                given = visit.config.path, visit.account, _car_rider()
+                self.version, self.begun_at = version, visit.now
+                self.idle.clear()
+                threading.Thread(target=self._work_out, args=given, name="compare", daemon=True).start()
 
     def _work_out(self, config_path: Path, account: str, car_rider: Schedule | None) -> None:
         flags = [f"--with={car_rider.code}"] if car_rider else []

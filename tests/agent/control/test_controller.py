@@ -144,12 +144,12 @@ def test_after_a_restart_an_event_waits_only_for_a_share_of_the_rest(premises, e
 @pytest.mark.parametrize("ending", ["stop", "kill"])
 def test_an_agent_that_keeps_restarting_gives_the_load_its_minimum_run(premises, ending):
     site = in_an_event(premises)
-    for until in ("10:02", "10:03", "10:04", "10:05", "10:20"):
+    for until in ("10:02", "10:03", "10:04", "10:05", "10:06", "10:20"):
         getattr(site, ending)()
         site.start()
         site.until(until)
-    blips = [(time, command) for time in ("10:01", "10:02") for command in ("ON", "OFF")]
-    assert site.switches("heater") == [("10:00", "OFF"), *blips, ("10:03", "ON"), ("10:13", "OFF")]
+    blips = [(time, command) for time in ("10:01", "10:02", "10:03", "10:04") for command in ("ON", "OFF")]
+    assert site.switches("heater") == [("10:00", "OFF"), *blips, ("10:05", "ON"), ("10:15", "OFF")]
 
 
 def test_the_rest_after_the_longest_shed_outlasts_a_restart(premises):

@@ -6,6 +6,7 @@ import time
 
 import pytest
 
+from tests.needs import ROOT
 from tests.rig import steady_file
 from tests.systemd.live.pi import CONFIG, HEATER, LEDGER
 
@@ -130,6 +131,28 @@ def test_it_starts_at_boot_after_a_power_cut(pi, shed):
     pi.boot()
     assert pi.service("ActiveState") == "active"
     pi.hear("meters/main/usage")
+
+
+def test_the_manuals_steps_bring_the_site_back_on_a_new_card(pi):
+    manual = (ROOT / "docs/operations.md").read_text()
+    saving, restoring = (
+        re.search(rf"(?s)## {heading}\n.*?```sh\n(.*?)```", manual)[1]
+        for heading in ("Before you leave the site", "A dead SD card")
+    )
+    config, bill = pi.file(CONFIG).read_text(), pi.ask("bill --month 2025-07")[0]
+    pi.run(saving, user="owner")
+    pi.sudo("new/systemd/install --remove")
+    pi.run("rm -r /etc/meter-agent /var/lib/meter-agent")
+
+    pi.run(
+        restoring.replace("meter-agent/systemd", "new/systemd").removesuffix("sudo reboot\n"), user="owner"
+    )
+    pi.shut_down()
+    pi.boot()
+    pi.hear("meters/main/usage")
+    assert pi.file(CONFIG).read_text() == config
+    assert pi.ask("bill --month 2025-07")[0]["total"] == bill["total"]
+    assert pi.ask("doctor")["ok"]
 
 
 def test_removal_restores_the_load_and_keeps_the_config_and_ledger(pi):
