@@ -70,8 +70,11 @@ def build(folder, years, closed):
 
 
 def visitor(config):
-    """A new server each time, so that no plan or page is kept. An empty page has compiled the templates."""
-    client = PageServer(config, ManualClock(END + HOUR), dict).app.test_client()
+    """A new server each time, so that no plan or page is kept. Compiling templates is no cost of a visit."""
+    app = PageServer(config, ManualClock(END + HOUR), dict).app
+    for name in app.jinja_env.list_templates(filter_func=lambda name: name.startswith("history")):
+        app.jinja_env.get_template(name)
+    client = app.test_client()
     assert client.get("/history/1990-01-01").status_code == 200
     gc.collect()  # The servers that were thrown away are no cost of the next visit.
     return client
