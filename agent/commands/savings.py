@@ -31,6 +31,7 @@ def savings(args: argparse.Namespace) -> None:
         found = monthly_savings(AccountBilling(ledger, account), args.month)
     blocks = ["\n".join(_month_lines(each)) for each in found.months]
     nothing = f"No shed or event is on record{f' for {args.month}' if args.month else ''}."
+    nothing += " One counts once its quarter hour is over."
     blocks.append(_HOW if blocks else nothing)
     if found.since:
         blocks.append(

@@ -165,7 +165,7 @@ def test_after_pruning_it_says_how_far_back_it_goes(site, savings):
 def test_a_site_with_no_ledger_has_nothing_to_show(tmp_path, savings):
     assert (
         savings(write_config(tmp_path), "--month", "2026-07")
-        == "No shed or event is on record for 2026-07.\n"
+        == "No shed or event is on record for 2026-07. One counts once its quarter hour is over.\n"
     )
 
 

@@ -378,3 +378,11 @@ def test_home_assistant_is_told_of_the_plan(garage):
 def test_a_bad_config_is_refused(tmp_path, table, words):
     with pytest.raises(ValueError, match=words):
         load_config(write_config(tmp_path, RTA, table))
+
+
+def test_a_plan_that_goes_over_the_target_is_made_again_when_the_house_draws_less(garage):
+    site = garage(car(ready_by="21:00", needs_kwh=4.5), start="19:14")
+    site.until("19:18", fixed_kw=9.5)
+    assert site.plan()["over_target_kw"] > 0
+    site.until("19:22", fixed_kw=1)
+    assert not site.plan()["over_target_kw"]
