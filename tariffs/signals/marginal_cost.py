@@ -235,8 +235,10 @@ class _Future:
         """
         rules, ratchet = self.rules, self.lookback.ratchet
         rule = rules.main.rates.ratchet
+        if not (ratchet and ratchet.value and rule):
+            return ratchet
         sets_ratchet = counts(self.biller.plan.rules_at(rules.cycle.end), rules.index)
-        if not (ratchet and ratchet.value and rule and sets_ratchet):
+        if not sets_ratchet:
             return ratchet
         season = set(takewhile(lambda index: counts(rules, index), count(rules.index - 1, -1)))
         peaks = [standard_share(each, self.unit).value for each in self.earlier if each.rules.index in season]
