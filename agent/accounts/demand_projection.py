@@ -29,6 +29,11 @@ class Projection(NamedTuple):
         return (allowed_kw - self.kw) * self.seconds / max(self.seconds_left, MIN_SECONDS_LEFT)
 
 
+def time_to_settle(poll_seconds: float) -> float:
+    """How many seconds a change of load takes to show in readings that come at this pace."""
+    return 2 * poll_seconds + 3
+
+
 def project(meters: Sequence[LiveMeter], closed: Iterable[Interval], now: float, seconds: int) -> Projection:
     """`closed` holds the account's latest quarter hours, for a demand of 30 or 60 minutes."""
     start = int(now // seconds) * seconds

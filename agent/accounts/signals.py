@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from agent.accounts.account_state import LiveAccount
-from agent.accounts.demand_projection import Projection
+from agent.accounts.demand_projection import Projection, time_to_settle
 from agent.accounts.savings_report.event import EventSaving, event_saving
 from agent.ledger.tables import Json
 from tariffs.engine.biller import Biller
@@ -75,7 +75,7 @@ class AccountSignals:
         self._demand_unit = "kW"
 
     def follow_pace(self, poll_seconds: float) -> None:
-        self.settle_seconds = 2 * poll_seconds + 3
+        self.settle_seconds = time_to_settle(poll_seconds)
         """How long a change of load takes to show in the readings."""
 
     def invalidate(self) -> None:

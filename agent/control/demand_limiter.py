@@ -35,10 +35,9 @@ class DemandBudget:
         # Under a kVA target this is less than the target, and a load brings its own kvar with it.
         self._allowed_kw = projection.kw + headroom * left / projection.seconds
         self._weight = min(2.0, (target / self._allowed_kw) ** 2) if self._allowed_kw > 0 else 1.0
-        settle = situation.settle_seconds + projection.lag_seconds
-        self._settle = settle
+        self._settle = situation.seconds_to_show
         self._is_default = situation.target_is_default
-        unseen = [load for load in loads if monotonic - load.switched_at < settle and not load.dry_run]
+        unseen = [load for load in loads if monotonic - load.switched_at < self._settle and not load.dry_run]
         self.settled = not unseen
         coming = _yet_to_show(unseen, projection.present_kw)
         self._present_kw = projection.present_kw + coming

@@ -32,6 +32,11 @@ class ControlInputs(NamedTuple):
     target_is_default: bool = False
     """The target is there to save money, and is no limit of the user's own."""
 
+    @property
+    def seconds_to_show(self) -> float:
+        """How long a command takes to show in full, on a meter that lags too."""
+        return self.settle_seconds + (self.projection.lag_seconds if self.projection else 0)
+
     @classmethod
     def of(cls, signals: AccountSignals, now: float, cheapest: Cheapest | None = None) -> Self:
         has_target = not signals.target_is_guess

@@ -75,7 +75,7 @@ class LevelFollower:
             if load.mode == "shed":
                 # It is sent nothing, as a level can switch a charger on. It may come back at its least.
                 self._were_shed.add(level)
-                if monotonic - load.shed_at >= _settle_seconds(inputs):
+                if monotonic - load.shed_at >= inputs.seconds_to_show:
                     load.level = min(level.least, level.full)
             elif reason := _why_full(load, inputs, monotonic):
                 self._were_shed.discard(level)
@@ -150,11 +150,11 @@ class LevelFollower:
         load, kw_before = level.load, level.load.kw
         level.set(value, reason, inputs.now, monotonic)
         # The policy's own sums allow for all of a load that has just been restored.
-        just_restored = monotonic - load.restored_at < _settle_seconds(inputs)
+        just_restored = monotonic - load.restored_at < inputs.seconds_to_show
         if load.kw != kw_before and inputs.projection and not (load.dry_run or just_restored):
             self._unseen_kw = self._yet_to_show(inputs, monotonic) + load.kw - kw_before
             self._kw_before = inputs.projection.present_kw
-            self._seen_by = monotonic + _settle_seconds(inputs) + RESPONSE_SECONDS
+            self._seen_by = monotonic + inputs.seconds_to_show + RESPONSE_SECONDS
 
     def _room(self, loads: Sequence[Load], inputs: ControlInputs, monotonic: float) -> DemandBudget:
         return DemandBudget(loads, self._as_expected(inputs, monotonic), monotonic)
@@ -211,10 +211,6 @@ def _over_kw(load: Load, inputs: ControlInputs) -> float:
 
 def _short(inputs: ControlInputs) -> str:
     return f"demand would pass the target of {inputs.target_kw or 0:.1f}"
-
-
-def _settle_seconds(inputs: ControlInputs) -> float:
-    return inputs.settle_seconds + (inputs.projection.lag_seconds if inputs.projection else 0)
 
 
 def _with_more_load(inputs: ControlInputs, kw: float) -> ControlInputs:

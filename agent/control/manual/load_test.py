@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
+from agent.accounts.demand_projection import time_to_settle
 from agent.control.actuator import LoadActuator
 from agent.control.load import Load, Mode
 from agent.control.manual.requests import LoadRequest
@@ -163,8 +164,8 @@ class LoadTest:
 
     def _settle_seconds(self) -> float:
         """How long a change takes to show in the readings."""
-        delays = (2 * meter.pace_seconds + meter.integrator.lag_seconds for meter in self._meters)
-        return 3 + max(delays, default=2)
+        delays = (time_to_settle(meter.pace_seconds) + meter.integrator.lag_seconds for meter in self._meters)
+        return max(delays, default=time_to_settle(1))
 
     def _kw(self) -> float | None:
         """The meters' power, or None unless each has been read since the load was last switched."""

@@ -6,7 +6,7 @@ from statistics import fmean
 from typing import NamedTuple
 
 from agent.accounts.signals import AccountSignals
-from tariffs.model.intervals import Interval
+from tariffs.model.intervals import WH_PER_KW_QUARTER, Interval
 from tariffs.model.time_units import DAY, HOUR, QUARTER_HOUR, quarter_start
 from tariffs.model.tou_calendar import quarter_of_day
 from tariffs.signals.price_forecast import Slot
@@ -83,7 +83,7 @@ class Outlook:
         rules = account.plan.rules_at(slot.start)
         key = (rules.cycle.start, slot.period, rules.main.demand_timetable.at(slot.start), exporting)
         if key not in self._costs:
-            wh = round(250 * max(0.0, self._usual_kw(slot.start)))
+            wh = round(WH_PER_KW_QUARTER * max(0.0, self._usual_kw(slot.start)))
             load = Interval(slot.start, 0, export_wh=1) if exporting else Interval(slot.start, wh)
             costs = account.outlook(max(now, slot.start), load=load)
             extra = 0 if costs.marginal_price is None else costs.marginal_price - (slot.price or 0)
@@ -103,7 +103,7 @@ class Outlook:
         for usage in account.books.usage(first, quarter_start(now)):
             for interval in usage.since(first):
                 planned_kw = 4 * account.planned_kwh(interval.start)
-                net_kw = (interval.wh - interval.untimed_wh - interval.export_wh) / 250
+                net_kw = (interval.wh - interval.untimed_wh - interval.export_wh) / WH_PER_KW_QUARTER
                 # A load that is counted by its rating may have drawn less, which is no sign of exports.
                 least_kw = -math.inf if interval.export_wh else 0.0
                 seen.setdefault(self._time_of(interval.start), []).append(max(least_kw, net_kw - planned_kw))
